@@ -1,0 +1,89 @@
+"""Spatial stochastic epidemics: one model, seen as its limit, its fluctuations and its particles.
+
+The names in ``__all__`` are the public interface. Each is imported on first use, so that the command line
+starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from femsir.errors import FemsirWarning, InputError
+    from femsir.fluctuations.result import Fluctuations, fluctuate
+    from femsir.io.figure import plot
+    from femsir.io.meshes import mesh
+    from femsir.io.outlines import outline
+    from femsir.io.results import write_results
+    from femsir.io.scenario import load
+    from femsir.io.tables import places
+    from femsir.limit.result import Limit, solve
+    from femsir.model import kernels
+    from femsir.model.model import Model, sir
+    from femsir.model.parts import Compartment, Infection, Progression
+    from femsir.model.run import Run
+    from femsir.particles.result import Runs, simulate
+    from femsir.space.domain import Domain
+    from femsir.space.grid import box, torus
+    from femsir.space.meshing import disc
+
+__all__ = [
+    "Compartment",
+    "Domain",
+    "FemsirWarning",
+    "Fluctuations",
+    "Infection",
+    "InputError",
+    "Limit",
+    "Model",
+    "Progression",
+    "Run",
+    "Runs",
+    "box",
+    "disc",
+    "fluctuate",
+    "kernels",
+    "load",
+    "mesh",
+    "outline",
+    "places",
+    "plot",
+    "simulate",
+    "sir",
+    "solve",
+    "torus",
+    "write_results",
+]
+
+_HOMES = {
+    "errors": ("FemsirWarning", "InputError"),
+    "fluctuations.result": ("Fluctuations", "fluctuate"),
+    "io.figure": ("plot",),
+    "io.meshes": ("mesh",),
+    "io.outlines": ("outline",),
+    "io.results": ("write_results",),
+    "io.scenario": ("load",),
+    "io.tables": ("places",),
+    "limit.result": ("Limit", "solve"),
+    "model.model": ("Model", "sir"),
+    "model.parts": ("Compartment", "Infection", "Progression"),
+    "model.run": ("Run",),
+    "particles.result": ("Runs", "simulate"),
+    "space.domain": ("Domain",),
+    "space.grid": ("box", "torus"),
+    "space.meshing": ("disc",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "kernels":
+        return import_module("femsir.model.kernels")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"femsir.{module}"), name)
+    raise AttributeError(f"module 'femsir' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

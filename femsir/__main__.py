@@ -1,0 +1,7 @@
+"""``python -m femsir``."""
+
+import sys
+
+from femsir.cli import main
+
+sys.exit(main())

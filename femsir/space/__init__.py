@@ -1,0 +1,1 @@
+"""Meshes, elements, operators and convolution. Nothing here knows about epidemics."""

@@ -1,0 +1,249 @@
+"""The Laplacian Δ = −M⁻¹K: products with it, and solutions of (1 − sΔ) x = b.
+
+Both solvers build each value from its neighbours', so a tiny value far from the large ones keeps its relative
+accuracy. A solver by FFT would cover it with round-off, from which an epidemic would grow.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from femsir.arrays import Array
+from femsir.compute import by_rows, compiled, inlined
+from femsir.space.domain import Domain
+from femsir.space.products import multiply_rows
+
+# By dimension: the most nodes whose factors fit in memory, and what factorising costs in iterations.
+_FACTORISABLE = {1: np.inf, 2: 400_000, 3: 20_000}
+_FACTORISING_COST = {1: 0, 2: 300, 3: 3000}
+_SOLVING_COST = 10
+_KEPT = 6
+
+
+class Laplacian:
+    """Acts on blocks of nodal values, as (node, column)."""
+
+    def __init__(self, domain: Domain) -> None:
+        self._domain, self._links, self._weights = domain, domain.links, domain.weights
+        self._graph = (self._links.indptr, self._links.indices, self._links.data)
+        self._stiffness = (sparse.diags_array(self._links.sum(axis=1)) - self._links).tocsr()
+        self._solvers: dict[float, _Resolvent] = {}
+        self.work = self._stiffness.nnz
+        # Gershgorin's bound on the spectral radius, for the symmetric matrix that is similar to Δ.
+        root = np.sqrt(self._weights)
+        self.radius = float((abs(self._stiffness) @ (1 / root) / root).max())
+
+    def apply(self, factor: float, block: Array, out: Array) -> None:
+        """out = factor · Δ block."""
+        arguments = (*self._graph, self._weights, factor, block, out)
+        by_rows(_apply, len(block), self.work * block.shape[1], *arguments)
+
+    def add_energy(self, factor: float, density: Array, block: Array, out: Array) -> None:
+        """Add Q ψ to `out`, where ψᵀ Q ψ = factor · Σ_edges weight (uᵢ + uⱼ)(ψᵢ − ψⱼ)² ≈ factor · ∫ 2u|∇ψ|²."""
+        arguments = (*self._graph, density, factor, block, out)
+        by_rows(_add_energy, len(block), self.work * block.shape[1], *arguments)
+
+    def resolvent(self, shift: float) -> Callable[[Array, Array], None]:
+        """A function of (b, x) that solves (1 − shift·Δ) x = b. Several threads may call it at once."""
+        key = float(f"{shift:.11e}")
+        solver = self._solvers.pop(key, None) or _Resolvent(self._domain, self._stiffness, key)
+        self._solvers[key] = solver
+        if len(self._solvers) > _KEPT:
+            del self._solvers[next(iter(self._solvers))]
+        solver.reconsider()
+        return solver
+
+
+class _Factors(NamedTuple):
+    """A = Pᵀ L D Lᵀ P, with L by columns and without its unit diagonal."""
+
+    starts: Array
+    rows: Array
+    entries: Array
+    pivots: Array
+    position: Array
+
+
+class _Resolvent:
+    """Iterates until that has cost as much as a factorisation would, and factorises then."""
+
+    def __init__(self, domain: Domain, stiffness: sparse.csr_array, shift: float) -> None:
+        self._weights, self._dimension = domain.weights, domain.dimension
+        self._matrix = (domain.mass + shift * stiffness).tocsr()
+        self._inverse_diagonal = 1 / self._matrix.diagonal()
+        self._factors: _Factors | None = None
+        self._costs: list[float] = []
+
+    def reconsider(self) -> None:
+        if self._factors is not None or len(self._weights) > _FACTORISABLE[self._dimension]:
+            return
+        if sum(self._costs) >= _FACTORISING_COST[self._dimension]:
+            options = {"SymmetricMode": True}
+            lu = splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+            lower = sparse.tril(lu.L, -1, format="csc")
+            self._factors = _Factors(
+                lower.indptr, lower.indices, lower.data, lu.U.diagonal(), lu.perm_c.copy()
+            )
+
+    def __call__(self, right: Array, out: Array) -> None:
+        if self._factors is not None:
+            _substitute(self._factors, self._weights, right, np.empty_like(right), out)
+        else:
+            matrix = (self._matrix.indptr, self._matrix.indices, self._matrix.data)
+            scratch = np.empty((3, *right.shape))
+            count = _conjugate_gradients(*matrix, self._inverse_diagonal, self._weights, right, scratch, out)
+            self._costs.append(max(count - _SOLVING_COST, 0) * (1 + right.shape[1] // 3))
+        if right.shape[1] == 1:
+            restore_mass(self._weights, right[:, 0], out[:, 0])
+
+
+@compiled
+def restore_mass(weights: Array, before: Array, after: Array) -> None:
+    """Give `after` the integral of `before`, changing each value in proportion to its size."""
+    lost, size = 0.0, 0.0
+    for node in range(len(weights)):
+        lost += weights[node] * (before[node] - after[node])
+        size += weights[node] * abs(after[node])
+    if size > 0:
+        for node in range(len(weights)):
+            after[node] += abs(after[node]) * (lost / size)
+
+
+@compiled
+def _apply(
+    first: int,
+    last: int,
+    starts: Array,
+    others: Array,
+    links: Array,
+    weights: Array,
+    factor: float,
+    block: Array,
+    out: Array,
+) -> None:
+    # Written with differences, so that constants and the total mass are kept exactly.
+    columns = block.shape[1]
+    for node in range(first, last):
+        span = range(np.uint64(starts[node]), np.uint64(starts[node + 1]))
+        here, target, scale = block[node], out[node], factor / weights[node]
+        if columns == 1:
+            total = 0.0
+            for k in span:
+                total += links[k] * (block[np.uint32(others[k]), 0] - here[0])
+            target[0] = scale * total
+            continue
+        for column in range(columns):
+            target[column] = 0.0
+        for k in span:
+            weight, there = scale * links[k], block[np.uint32(others[k])]
+            for column in range(columns):
+                target[column] += weight * (there[column] - here[column])
+
+
+@compiled
+def _add_energy(
+    first: int,
+    last: int,
+    starts: Array,
+    others: Array,
+    links: Array,
+    density: Array,
+    factor: float,
+    block: Array,
+    out: Array,
+) -> None:
+    for node in range(first, last):
+        here, target = block[node], out[node]
+        for k in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
+            other = np.uint32(others[k])
+            weight, there = factor * links[k] * (density[node] + density[other]), block[other]
+            for column in range(block.shape[1]):
+                target[column] += weight * (here[column] - there[column])
+
+
+@inlined
+def _subtract(target: Array, factor: float, source: Array) -> None:
+    for column in range(len(target)):
+        target[column] -= factor * source[column]
+
+
+@compiled
+def _substitute(factors: _Factors, weights: Array, right: Array, work: Array, out: Array) -> None:
+    starts, rows, entries, pivots, position = factors
+    count, columns = right.shape
+    for node in range(count):
+        for column in range(columns):
+            work[position[node], column] = weights[node] * right[node, column]
+    for j in range(count):
+        span = range(np.uint64(starts[j]), np.uint64(starts[j + 1]))
+        if columns == 1:
+            value = work[j, 0]
+            for k in span:
+                work[np.uint32(rows[k]), 0] -= entries[k] * value
+        else:
+            for k in span:
+                _subtract(work[np.uint32(rows[k])], entries[k], work[j])
+    for j in range(count - 1, -1, -1):
+        span = range(np.uint64(starts[j]), np.uint64(starts[j + 1]))
+        for column in range(columns):
+            work[j, column] /= pivots[j]
+        if columns == 1:
+            value = work[j, 0]
+            for k in span:
+                value -= entries[k] * work[np.uint32(rows[k]), 0]
+            work[j, 0] = value
+        else:
+            for k in span:
+                _subtract(work[j], entries[k], work[np.uint32(rows[k])])
+    for node in range(count):
+        for column in range(columns):
+            out[node, column] = work[position[node], column]
+
+
+@compiled
+def _conjugate_gradients(
+    starts: Array,
+    indices: Array,
+    entries: Array,
+    inverse_diagonal: Array,
+    weights: Array,
+    right: Array,
+    scratch: Array,
+    x: Array,
+) -> int:
+    """Solve for all the columns as one system, with Jacobi's preconditioner. Returns the iterations."""
+    count, columns = right.shape
+    residual, direction, product = scratch[0], scratch[1], scratch[2]
+    multiply_rows(0, count, starts, indices, entries, right, product)
+    size, goal = 0.0, 0.0
+    for node in range(count):
+        for column in range(columns):
+            load = weights[node] * right[node, column]
+            x[node, column] = right[node, column]
+            residual[node, column] = load - product[node, column]
+            direction[node, column] = inverse_diagonal[node] * residual[node, column]
+            size += direction[node, column] * residual[node, column]
+            goal += 1e-20 * inverse_diagonal[node] * load * load
+    iterations = 0
+    while size > goal and size > 1e-290:
+        iterations += 1
+        multiply_rows(0, count, starts, indices, entries, direction, product)
+        curvature, previous, size = 0.0, size, 0.0
+        for node in range(count):
+            for column in range(columns):
+                curvature += direction[node, column] * product[node, column]
+        length = previous / curvature
+        for node in range(count):
+            for column in range(columns):
+                residual[node, column] -= length * product[node, column]
+                size += inverse_diagonal[node] * residual[node, column] ** 2
+        turn = size / previous
+        for node in range(count):
+            for column in range(columns):
+                step = direction[node, column]
+                x[node, column] += length * step
+                direction[node, column] = inverse_diagonal[node] * residual[node, column] + turn * step
+    return iterations

@@ -1,0 +1,141 @@
+"""Adaptive integration of functions that may jump, such as the indicator of a region.
+
+Every cell is the image of the unit cube (collapsed, for a simplex), so one scheme serves all of them: boxes
+of the cube are halved along the axis on which the function looks least like a polynomial.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from femsir.arrays import Array
+from femsir.space.domain import Domain
+from femsir.space.elements import lattice
+
+Function = Callable[[Array], Array]
+
+_POINTS = 6  # per axis; even, so that no point sits in the middle of a box, where jumps like to be
+_SURVEY = {1: 2**15, 2: 2**19, 3: 2**20}  # least number of samples in which to look for small features
+_BUDGET = 12_000_000  # samples spent on following jumps
+_CHUNK = 2**16
+
+
+class Boxes(NamedTuple):
+    """Boxes of the cells' unit cubes, with what sampling them showed."""
+
+    cell: Array
+    low: Array
+    size: Array
+    mass: Array
+    least: Array
+    most: Array
+    roughness: Array  # along each axis: the size of the two highest Legendre coefficients
+
+    def take(self, which: Array) -> "Boxes":
+        return Boxes(*(column[which] for column in self))
+
+
+def _joined(parts: list[Boxes]) -> Boxes:
+    return Boxes(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+@cache
+def _rule(dimension: int) -> tuple[Array, Array, Array]:
+    """Gauss–Lobatto points and weights on the cube, and the rows that give the highest coefficients."""
+    highest = legendre.Legendre.basis(_POINTS - 1)
+    roots = np.concatenate([[-1], highest.deriv().roots(), [1]])
+    weights = 1 / (_POINTS * (_POINTS - 1) * highest(roots) ** 2)
+    # Points on a box's sides see every jump that crosses it. They are pulled in by a hair, differently on
+    # each axis, so that round-off never decides on which side of a mesh line or a diagonal they fall.
+    points = lattice(*[(1 + roots * (1 - 1e-7 * np.sqrt(axis + 1))) / 2 for axis in range(dimension)])
+    tail = np.linalg.inv(legendre.legvander(roots, _POINTS - 1))[-2:]
+    return points, lattice(*dimension * [weights]).prod(axis=1), tail
+
+
+def _samples(
+    domain: Domain, function: Function, cell: Array, low: Array, size: Array
+) -> Iterator[tuple[slice, Array, Array, Array]]:
+    """A chunk of boxes at a time: reference points, values there, and the volume that each stands for."""
+    points, weights, _ = _rule(domain.dimension)
+    step = _CHUNK // len(points)
+    for first in range(0, len(cell), step):
+        part = slice(first, first + step)
+        reference, density = domain.element.from_cube(low[part, None] + size[part, None] * points)
+        values = function(domain.place(cell[part], reference).reshape(-1, domain.dimension))
+        volumes = density * weights * (domain.volumes[cell[part]] * size[part].prod(axis=1))[:, None]
+        yield part, reference, values.reshape(density.shape), volumes
+
+
+def _examine(domain: Domain, function: Function, cell: Array, low: Array, size: Array) -> Boxes:
+    boxes = Boxes(cell, low, size, *np.empty((3, len(cell))), np.empty(low.shape))  # type: ignore[call-arg]
+    tail = _rule(domain.dimension)[2]
+    for part, _, values, volumes in _samples(domain, function, cell, low, size):
+        boxes.mass[part] = (values * volumes).sum(axis=1)
+        boxes.least[part], boxes.most[part] = values.min(axis=1), values.max(axis=1)
+        cube = np.ascontiguousarray(values.T).reshape(*domain.dimension * [_POINTS], -1)
+        for axis in range(domain.dimension):
+            coefficients = np.einsum("kp,p...->k...", tail, np.moveaxis(cube, axis, 0))
+            boxes.roughness[part, axis] = np.abs(coefficients).reshape(-1, len(values)).max(axis=0)
+    return boxes
+
+
+def _survey(domain: Domain, function: Function, cells: Array) -> Boxes:
+    dimension = domain.dimension
+    cuts = int(np.ceil((_SURVEY[dimension] / len(cells)) ** (1 / dimension) / _POINTS))
+    corners = lattice(*dimension * [np.arange(cuts) / cuts])
+    low = np.tile(corners, (len(cells), 1))
+    return _examine(domain, function, np.repeat(cells, len(corners)), low, np.full(low.shape, 1 / cuts))
+
+
+def _is_rough(boxes: Boxes, scale: float) -> Array:
+    roughness = boxes.roughness.max(axis=1)
+    return (roughness > 0.01 * (boxes.most - boxes.least)) & (roughness > 1e-10 * scale)
+
+
+def partition(domain: Domain, function: Function) -> tuple[Boxes, Array]:
+    """Boxes that cover the domain and resolve the function, and whether it is rough in each cell."""
+    boxes = _survey(domain, function, np.arange(len(domain.volumes)))
+    scale = max(boxes.most.max(), -boxes.least.min())
+    rough = np.zeros(len(domain.volumes), bool)
+    rough[boxes.cell[_is_rough(boxes, scale)]] = True
+    if not rough.any():
+        return boxes, rough
+
+    # A small set can reach between the samples of a neighbouring cell, so those get a closer look too.
+    touched = np.zeros(len(domain.nodes), bool)
+    touched[domain.cell_nodes[rough]] = True
+    suspect = touched[domain.cell_nodes].any(axis=1)
+    done = [boxes.take(~suspect[boxes.cell])]
+    boxes = _survey(domain, function, np.flatnonzero(suspect))
+    rough[boxes.cell[_is_rough(boxes, scale)]] = True
+
+    negligible = 2e-8 * (np.abs(done[0].mass).sum() + np.abs(boxes.mass).sum())
+    budget = _BUDGET
+    while True:
+        errors = boxes.roughness.max(axis=1) * boxes.size.prod(axis=1) * domain.volumes[boxes.cell]
+        split = (errors > negligible) & (boxes.size.min(axis=1) > 1e-7)
+        budget -= 2 * int(split.sum()) * _POINTS**domain.dimension
+        if budget < 0 or not split.any():
+            return _joined([*done, boxes]), rough
+        done.append(boxes.take(~split))
+        boxes = _halved(domain, function, boxes.take(split))
+
+
+def _halved(domain: Domain, function: Function, boxes: Boxes) -> Boxes:
+    # Among the axes that are about as rough as the roughest, cut the longest.
+    candidates = boxes.roughness > 0.123 * boxes.roughness.max(axis=1, keepdims=True)
+    cut = np.eye(domain.dimension)[(boxes.size * candidates).argmax(axis=1)] * boxes.size / 2
+    low = np.concatenate([boxes.low, boxes.low + cut])
+    return _examine(domain, function, np.tile(boxes.cell, 2), low, np.tile(boxes.size - cut, (2, 1)))
+
+
+def moments(domain: Domain, function: Function, boxes: Boxes) -> Array:
+    """∫ f φ over the boxes, for each cell (rows) and each of its shape functions φ."""
+    result = np.zeros(domain.cell_nodes.shape)
+    for part, reference, values, volumes in _samples(domain, function, boxes.cell, boxes.low, boxes.size):
+        each = np.einsum("bp,bpk->bk", values * volumes, domain.element.shapes(reference))
+        np.add.at(result, boxes.cell[part], each)
+    return result
