@@ -1,0 +1,1 @@
+"""What the user says: compartments, transitions, kernels and expressions."""

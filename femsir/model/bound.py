@@ -1,0 +1,124 @@
+"""Transitions and kernels once they are checked and bound to a model: what the three views read."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from femsir.arrays import Array
+from femsir.errors import InputError, choice, located, number, positive, shown
+from femsir.model import kernels
+from femsir.model.fields import Field, Scope
+from femsir.model.parts import Infection, Progression
+from femsir.space.radial import Radial
+
+
+class BoundKernel:
+    """K(t, r) on a domain."""
+
+    def __init__(self, key: str, kernel: Any, scope: Scope) -> None:
+        if not isinstance(kernel, kernels._Shape | kernels.Expression):
+            raise InputError(
+                f"{key}: expected a kernel such as kernels.Gaussian(0.1), or kernels.Expression(...) "
+                f"around a function of r, not {shown(kernel)}."
+            )
+        self.key, self._kernel, self._domain = key, kernel, scope.domain
+        axes = ("r",) if isinstance(kernel, kernels.Expression) else ()
+        names = [part.name for part in dataclasses.fields(kernel)]  # type: ignore[arg-type]
+        self._parts = [scope.field(f"{key}.{name}", getattr(kernel, name), axes=axes) for name in names]
+        self._probes = np.append(0, np.geomspace(1e-4, 1, 255) * scope.domain.diameter)[:, None]
+        self.in_time = any(part.in_time for part in self._parts)
+        self(self._probes[:, 0], 0.0)
+
+    def __call__(self, distances: Array, time: float) -> Array:
+        if isinstance(self._kernel, kernels.Expression):
+            return self._parts[0](distances[:, None], time)
+        sizes = [positive(part.key, part.at(time)) for part in self._parts]
+        with located(self.key):
+            return self._kernel._profile(distances, self._domain.dimension, *sizes)
+
+    def radial(self, time: float) -> Radial:
+        profile = partial(self, time=time)
+        return Radial(profile, self._domain.dimension, self._domain.diameter, self._kernel._smooth)
+
+    def signature(self, time: float) -> bytes:
+        """Equal at two times if the kernel is."""
+        if not self.in_time:
+            return b""
+        return self(np.append(self._probes, np.linspace(0, self._domain.diameter, 8192)), time).tobytes()
+
+    def switches(self, until: float) -> list[float]:
+        return [t for part in self._parts for t in part.switches(until, self._probes[:, : len(part.axes)])]
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """A transition out of compartment number `origin`, into number `to`. On its own, a progression."""
+
+    key: str
+    origin: int
+    to: int
+    rate: Field
+
+
+@dataclass(frozen=True, eq=False)
+class Contagion(Flow):
+    """An infection.
+
+    Attributes:
+        infectivity: each compartment's weight in F.
+        at_target: whether W is taken at the susceptible's place. Without a kernel it always is.
+        exponent: 0 where nothing is normalised.
+    """
+
+    infectivity: Array
+    kernel: BoundKernel | None
+    at_target: bool
+    exponent: float
+
+
+def bind(transitions: Sequence[Any], names: list[str], infectivity: Array, scope: Scope) -> list[Flow]:
+    """Check the user's transitions. Keys count each kind from 0, as a scenario's tables do."""
+    flows: list[Flow] = []
+    for transition in transitions:
+        if not isinstance(transition, Infection | Progression):
+            raise InputError(f"transitions: expected an Infection or a Progression, not {shown(transition)}.")
+        infects = isinstance(transition, Infection)
+        count = sum(isinstance(flow, Contagion) == infects for flow in flows)
+        key = f"{'infection' if infects else 'progression'}[{count}]"
+        origin, to = _index(f"{key}.from", transition.from_, names), _index(f"{key}.to", transition.to, names)
+        if origin == to:
+            raise InputError(f"{key}: from and to are both {names[to]!r}; they must differ.")
+        flow = Flow(key, origin, to, scope.field(f"{key}.rate", transition.rate))
+        if isinstance(transition, Infection):
+            flow = _contagion(flow, transition, names, infectivity, scope)
+        flows.append(flow)
+    return flows
+
+
+def _index(key: str, name: Any, names: list[str]) -> int:
+    with located(key):
+        return names.index(choice("compartment", name, names))
+
+
+def _contagion(flow: Flow, infection: Infection, names: list[str], infectivity: Array, scope: Scope) -> Flow:
+    key = flow.key
+    by = infection.to if infection.by is None else infection.by
+    by = [by] if isinstance(by, str) else by
+    if not isinstance(by, list | tuple | set) or not by:
+        raise InputError(f'{key}.by: expected a list of compartments, such as ["I"], not {shown(by)}.')
+    infectious = np.isin(np.arange(len(names)), [_index(f"{key}.by", name, names) for name in by])
+    with located(f"{key}.normalise"):
+        normalise = choice("normalisation", infection.normalise, ("source", "target", "none"))
+    exponent = number(f"{key}.exponent", scope.number(f"{key}.exponent", infection.exponent), most=1)
+    kernel = None if infection.kernel is None else BoundKernel(f"{key}.kernel", infection.kernel, scope)
+    return Contagion(
+        **vars(flow),
+        infectivity=infectivity * infectious,
+        kernel=kernel,
+        at_target=kernel is None or normalise == "target",
+        exponent=0.0 if normalise == "none" else exponent,
+    )

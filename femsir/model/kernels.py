@@ -1,0 +1,113 @@
+"""Contact kernels: how the chance of a contact falls with the distance r.
+
+The built-in shapes have mass 1 over all of space. Each size may be a number, an expression in the model's
+parameters and t, or a function of t.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from femsir.arrays import Array
+from femsir.errors import InputError
+from femsir.space.radial import SPHERE_AREA
+
+__all__ = ["Bump", "Disc", "Exponential", "Expression", "Gaussian", "Kernel", "Power"]
+
+_Size: TypeAlias = float | str | Callable[[float], float]
+
+
+class Kernel:
+    """The base class of the kernels in this module."""
+
+    _smooth: ClassVar[bool] = False
+
+
+class _Shape(Kernel, ABC):
+    """A built-in kernel. Its first field is a length."""
+
+    @staticmethod
+    @abstractmethod
+    def _unit(s: Array, dimension: int, *others: float) -> Array:
+        """The kernel of length 1 at distance s, scaled to have the mass of the unit sphere's area."""
+
+    def _profile(self, r: Array, dimension: int, length: float, *others: float) -> Array:
+        return self._unit(r / length, dimension, *others) / (SPHERE_AREA[dimension] * length**dimension)
+
+
+@dataclass(frozen=True)
+class Gaussian(_Shape):
+    """K ∝ exp(−r² / 2·scale²): `scale` is the standard deviation along an axis."""
+
+    scale: _Size
+    _smooth = True
+
+    @staticmethod
+    def _unit(s: Array, dimension: int, *others: float) -> Array:
+        return np.exp(-(s**2) / 2) / (2 ** (dimension / 2 - 1) * special.gamma(dimension / 2))
+
+
+@dataclass(frozen=True)
+class Bump(_Shape):
+    """K ∝ (1 − r²/radius²)⁴ within `radius`."""
+
+    radius: _Size
+    _smooth = True
+
+    @staticmethod
+    def _unit(s: Array, dimension: int, *others: float) -> Array:
+        return np.square(np.square(np.maximum(1 - s**2, 0))) * 2 / special.beta(dimension / 2, 5)
+
+
+@dataclass(frozen=True)
+class Disc(_Shape):
+    """K is constant within `radius`, and 0 beyond."""
+
+    radius: _Size
+
+    @staticmethod
+    def _unit(s: Array, dimension: int, *others: float) -> Array:
+        return (s < 1) * float(dimension)
+
+
+@dataclass(frozen=True)
+class Exponential(_Shape):
+    """K ∝ exp(−r / scale)."""
+
+    scale: _Size
+
+    @staticmethod
+    def _unit(s: Array, dimension: int, *others: float) -> Array:
+        return np.exp(-s) / special.gamma(dimension)
+
+
+@dataclass(frozen=True)
+class Power(_Shape):
+    """K ∝ (1 + r/scale)^−power. The mass is finite only if `power` exceeds the dimension."""
+
+    scale: _Size
+    power: _Size
+
+    @staticmethod
+    def _unit(s: Array, dimension: int, *others: float) -> Array:
+        (power,) = others
+        if power <= dimension:
+            raise InputError(
+                f"power must exceed the dimension, {dimension}, for the kernel to have mass 1, and is {power:g}. "
+                f'To use this tail as it is, write {{ expression = "(1 + r/scale)**-{power:g}" }}.'
+            )
+        return (1 + s) ** -power / special.beta(dimension, power - dimension)
+
+
+@dataclass(frozen=True)
+class Expression(Kernel):
+    """An expression or function of r and t, used as given: it is not scaled to mass 1."""
+
+    expression: float | str | Callable[..., Any]
+
+
+_SHAPES = {kind.__name__.lower(): kind for kind in (Gaussian, Bump, Disc, Exponential, Power)}

@@ -1,0 +1,179 @@
+"""The model: one description of an epidemic, from which all three views are computed."""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from femsir.errors import InputError, choice, located, shown
+from femsir.model.bound import Contagion, bind
+from femsir.model.fields import Field, FieldLike, Scope
+from femsir.model.kernels import Kernel
+from femsir.model.nodal import Nodal, Start
+from femsir.model.parts import Compartment, Infection, Progression
+from femsir.model.run import Run
+from femsir.space.domain import Domain
+
+Weights: TypeAlias = Mapping[str, FieldLike]
+
+_RESERVED = ("time", "run", "infectivity")
+
+
+class Model:
+    """An epidemic on a domain.
+
+    Wherever a field is wanted, give a number, an expression such as ``"1 + 0.5*sin(t)"``, a function of any of
+    ``x, y, z, t`` by those names, or a value for each of the domain's nodes.
+
+    Args:
+        domain: where the individuals live.
+        compartments: each `Compartment` by its name.
+        transitions: any number of `Infection` and `Progression`.
+        observe: ``{name: {compartment: weight, ...}}`` observes Σ ∫ weight · u. Every compartment's total is
+            observed under its own name.
+        parameters: numbers that expressions can name.
+        fields: functions of place that expressions can name.
+        run: defaults for the arguments of `solve`, `fluctuate` and `simulate`.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        compartments: Mapping[str, Compartment],
+        transitions: Sequence[Infection | Progression] = (),
+        *,
+        observe: Mapping[str, Weights] | None = None,
+        parameters: Mapping[str, float | str] | None = None,
+        fields: Mapping[str, FieldLike] | None = None,
+        run: Run | None = None,
+    ) -> None:
+        self.domain = _expect("domain", domain, Domain, "a domain, such as torus([(0, 1)], cells=64)")
+        self.compartments = MappingProxyType(dict(_mapping("compartments", compartments)))
+        self.transitions = tuple(_expect("transitions", transitions, Sequence, "a list"))
+        self.run = _expect("run", run or Run(), Run, "a Run")
+        # Set by `load`: the scenario's file, for messages, and its contents, for the record of a run.
+        self._file: str | None = None
+        self._scenario: dict[str, Any] | None = None
+
+        self._scope = scope = Scope(domain, _mapping("parameters", parameters), _mapping("fields", fields))
+        self._names = list(self.compartments)
+        if not self._names:
+            raise InputError("compartments: the model needs at least one.")
+        initial, diffusion, infectivity = [], [], []
+        for name, compartment in self.compartments.items():
+            key = f"compartments.{_checked_name('compartments', name)}"
+            _expect(key, compartment, Compartment, "a Compartment")
+            initial.append(scope.field(f"{key}.initial", compartment.initial, in_time=False))
+            diffusion.append(_diffusion(scope, f"{key}.diffusion", compartment.diffusion))
+            infectivity.append(scope.number(f"{key}.infectivity", compartment.infectivity))
+        self._diffusion = np.array(diffusion)
+        self._flows = bind(self.transitions, self._names, np.array(infectivity), scope)
+        self._contagions = [flow for flow in self._flows if isinstance(flow, Contagion)]
+
+        self._observables = {name: self._weights(name, {name: 1.0}) for name in self._names}
+        for name, weights in _mapping("observe", observe).items():
+            if _checked_name("observe", name) in self._names:
+                raise InputError(f"observe.{name}: that is a compartment's name; choose another.")
+            self._observables[name] = self._weights(f"observe.{name}", weights)
+        self._start = Start(domain, initial)
+        self._nodal = Nodal(domain, self._start)
+
+    @property
+    def observables(self) -> tuple[str, ...]:
+        """The names of the series in every result: the compartments, then those in `observe`."""
+        return tuple(self._observables)
+
+    @cached_property
+    def _lattice(self) -> Nodal:
+        """The model at order 1, where the mesh engine and the fixed start live."""
+        return self._nodal if self.domain.order == 1 else Nodal(self.domain.linear, self._start)
+
+    def _weights(self, key: str, weights: Any) -> dict[int, Field]:
+        if not isinstance(weights, Mapping) or not weights:
+            raise InputError(f'{key}: expected a weight for each compartment, as in {{ I = "x < 0.5" }}.')
+        with located(key):
+            indices = [self._names.index(choice("compartment", name, self._names)) for name in weights]
+        return {
+            index: self._scope.field(f"{key}.{name}", weight, signed=True, in_time=False)
+            for index, (name, weight) in zip(indices, weights.items(), strict=True)
+        }
+
+    def _observable(self, what: str | Weights) -> dict[int, Field]:
+        """The weights of an observable, given by its name or written out."""
+        if isinstance(what, str):
+            return self._observables[choice("observable", what, self._observables)]
+        return self._weights("observable", what)
+
+    def _switches(self, until: float) -> list[float]:
+        """The times at which a rate or a kernel jumps."""
+        probes = self.domain.nodes[np.random.default_rng(0).permutation(len(self.domain.nodes))[:1024]]
+        times = [t for flow in self._flows for t in flow.rate.switches(until, probes)]
+        return times + [t for c in self._contagions if c.kernel for t in c.kernel.switches(until)]
+
+    def __repr__(self) -> str:
+        arrows = ", ".join(f"{self._names[flow.origin]}→{self._names[flow.to]}" for flow in self._flows)
+        return f"<Model of {', '.join(self._names)} with {arrows or 'no transitions'} on {self.domain!r}>"
+
+
+def sir(
+    domain: Domain,
+    *,
+    infection_rate: FieldLike,
+    recovery_rate: FieldLike,
+    infected: FieldLike,
+    susceptible: FieldLike = 1.0,
+    diffusion: float = 0.0,
+    kernel: Kernel | None = None,
+    normalise: str = "source",
+    observe: Mapping[str, Weights] | None = None,
+) -> Model:
+    """The plain S → I → R model, in which everyone diffuses alike.
+
+    `susceptible` and `infected` are the initial densities. The rest is as in `Infection` and `Model`.
+    """
+    initial: dict[str, FieldLike] = {"S": susceptible, "I": infected, "R": 0.0}
+    return Model(
+        domain,
+        {name: Compartment(initial=density, diffusion=diffusion) for name, density in initial.items()},
+        [
+            Infection("S", "I", rate=infection_rate, kernel=kernel, normalise=normalise),
+            Progression("I", "R", rate=recovery_rate),
+        ],
+        observe=observe,
+    )
+
+
+def checked_model(model: Any) -> Model:
+    return _expect("model", model, Model, "a Model, such as load() returns")
+
+
+def _expect(key: str, value: Any, kind: type, wanted: str) -> Any:
+    if not isinstance(value, kind):
+        raise InputError(f"{key}: expected {wanted}, not {shown(value)}.")
+    return value
+
+
+def _mapping(key: str, value: Any) -> Mapping[str, Any]:
+    return {} if value is None else _expect(key, value, Mapping, "a table of names and values")
+
+
+def _diffusion(scope: Scope, key: str, value: Any) -> float:
+    field = scope.field(key, value)
+    if field.in_space or field.in_time:
+        raise InputError(f"{key}: diffusion must be constant in space and time; give a number.")
+    return field.at()
+
+
+def _checked_name(key: str, name: Any) -> str:
+    """Names become CSV headers and VTK arrays, so they hold nothing that is markup or a formula there."""
+    if not isinstance(name, str) or not re.fullmatch(r"\w([\w .'+-]{0,62}[\w'+-])?", name):
+        raise InputError(
+            f"{key}: {shown(name)} cannot be a name. Start with a letter or a digit, "
+            "and use up to 64 letters, digits, spaces and _ . ' + -."
+        )
+    if name in _RESERVED or name.startswith("force_of_infection"):
+        raise InputError(f"{key}: the name {name!r} is reserved for the output; choose another.")
+    return name
