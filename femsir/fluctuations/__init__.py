@@ -1,0 +1,1 @@
+"""Gaussian fluctuations about the limit, from the adjoint equation."""

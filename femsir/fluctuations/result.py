@@ -1,0 +1,94 @@
+"""`fluctuate` and its result."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from femsir.arrays import Array
+from femsir.compute import using_workers
+from femsir.errors import InputError, located, shown
+from femsir.fluctuations.adjoint import covariances
+from femsir.limit.result import Limit
+from femsir.model.model import Weights
+from femsir.model.run import frame_at, overridden, population_of
+from femsir.progress import progress_bar
+
+
+class Fluctuations:
+    """How far a population of N strays from the limit, by the central limit theorem. Made by `fluctuate`.
+
+    An observable is given by its name or by weights such as ``{"I": "x < 0.5"}``. Nothing is sampled, and
+    each figure is computed when it is asked for.
+
+    Attributes:
+        limit, times: the limit and its output times.
+        population: N.
+        start: how the individuals are placed at time 0.
+    """
+
+    def __init__(
+        self, limit: Limit, population: int, start: str, workers: int | None, progress: bool
+    ) -> None:
+        self.limit, self.times, self.population, self.start = limit, limit.times, population, start
+        self._workers, self._progress = workers, progress
+
+    @cached_property
+    def series(self) -> dict[str, Array]:
+        """The standard deviation over time of each of the model's observables."""
+        names = self.limit.model.observables
+        return dict(zip(names, self._deviations(self._tests(*names), range(len(self.times))).T, strict=True))
+
+    def std(self, observable: str | Weights, time: float | None = None) -> Array | float:
+        """The standard deviation of an observable at all output times, or (for less work) at one of them."""
+        tests = self._tests(observable)
+        if time is not None:
+            frame = frame_at(self.times, time)
+            return float(self._deviations(tests, range(frame, frame + 1))[0, 0])
+        if isinstance(observable, str):
+            return self.series[observable]
+        return self._deviations(tests, range(len(self.times)))[:, 0]
+
+    def covariance(self, first: str | Weights, second: str | Weights) -> Array:
+        """The covariance of two observables, at each output time."""
+        return self._sweep(dict.fromkeys(range(len(self.times)), self._tests(first, second)), 2)[:, 0, 1]
+
+    def _tests(self, *observables: str | Weights) -> Array:
+        model = self.limit.model
+        return np.stack([model._nodal.weights(model._observable(what)) for what in observables], axis=2)
+
+    def _deviations(self, tests: Array, frames: range) -> Array:
+        variances = self._sweep(dict.fromkeys(frames, tests), 1).reshape(len(frames), -1)
+        return np.sqrt(np.maximum(variances, 0))
+
+    def _sweep(self, tests: Mapping[int, Array], together: int) -> Array:
+        bar = progress_bar("fluctuations", self.times[max(tests)], self._progress)
+        with located(self.limit.model._file), using_workers(self._workers), bar as advance:
+            return covariances(self.limit, self.start, tests, together, advance) / self.population
+
+    def __repr__(self) -> str:
+        return f"<Fluctuations of {self.population:,} individuals with a {self.start} start, about {self.limit!r}>"
+
+
+def fluctuate(
+    limit: Limit,
+    population: int | None = None,
+    *,
+    start: str | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Fluctuations:
+    """The Gaussian fluctuations about a limit.
+
+    Args:
+        limit: what `solve` returned. Its model's `run` gives the defaults for `population` and `start`.
+        population: the number of individuals.
+        start: "random", "fixed-counts" or "fixed"; see `Run`.
+        workers: how many cores to use; by default all.
+        progress: whether to show a progress bar.
+    """
+    if not isinstance(limit, Limit):
+        raise InputError(f"fluctuate takes the result of solve(model), not {shown(limit)}.")
+    with located(limit.model._file):
+        run = overridden(limit.model.run, population=population, start=start)
+        return Fluctuations(limit, population_of(run), run.start, workers, progress)

@@ -1,0 +1,1 @@
+"""The deterministic limit: the terms of the equations and their time stepping."""

@@ -1,0 +1,111 @@
+"""Infection: the hazard is Γ = rate · K(F / Wᵉ) with W = K B at the source, or rate · (K F) / Bᵉ at the target.
+
+F and B are taken from the positive parts of the densities. Ahead of a front the state is unstable, and the
+slight undershoots of order 2 would otherwise grow into a negative epidemic.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from femsir.arrays import Array
+from femsir.compute import by_rows, compiled
+from femsir.limit.transition import Linearised, Transition, add_jump
+from femsir.model.bound import Contagion
+from femsir.model.nodal import Nodal, NodalRate
+
+# At the target, Γ grows without bound where cases are near and almost nobody lives, and so does the stiffness.
+# B is therefore taken as at least this share of K F, which delays those few infections by 1/250 of 1/rate.
+_LEAST_CROWD = 0.004
+
+
+class InfectionTerm(Transition):
+    def __init__(self, flow: Contagion, rate: NodalRate, nodal: Nodal) -> None:
+        self._flow, self._rate, self._nodal = flow, rate, nodal
+
+    def at(self, time: float, density: Array) -> Linearised:
+        kernel = self._flow.kernel
+        convolve = self._nodal.convolution(kernel, time) if kernel else _unchanged
+        return _LinearisedInfection(self._flow, self._rate(time), convolve, density)
+
+
+def _unchanged(values: Array) -> Array:
+    return values
+
+
+class _LinearisedInfection(Linearised):
+    """Both normalisations are Γ = rate · outer(inner(F) / Wᵉ), with the kernel on one side of the division."""
+
+    flow: Contagion
+
+    def __init__(
+        self, flow: Contagion, rate: Array, convolve: Callable[[Array], Array], density: Array
+    ) -> None:
+        count = density.shape[1]
+        cases, crowd = np.empty((2, count))
+        by_rows(_sums, count, 2 * density.size, density, flow.infectivity, cases, crowd)
+        self._inner, self._outer = (convolve, _unchanged) if flow.at_target else (_unchanged, convolve)
+        self._rate, self._cases = rate, self._inner(cases)
+        self._crowd = self._outer(crowd) if flow.exponent else crowd
+        self._least = _LEAST_CROWD / max(flow.infectivity.max(), 1e-300) if flow.at_target else 0.0
+        self._scale, quotient = np.empty((2, count))
+        arguments = (self._cases, self._crowd, self._least, flow.exponent, self._scale, quotient)
+        by_rows(_divide, count, 5 * count, *arguments)
+        super().__init__(flow, rate * self._outer(quotient), density)
+
+    def add_adjoint(self, tests: Array, out: Array) -> None:
+        super().add_adjoint(tests, out)
+        flow = self.flow
+        gain = np.zeros(tests.shape[1:])
+        add_jump(self._rate * self.density[flow.origin], tests[flow.origin], tests[flow.to], gain)
+        gain = self._outer(gain)
+
+        # The derivatives of cases / max(crowd, least · cases)ᵉ by the cases and by the crowd.
+        capped = self._crowd < self._least * self._cases
+        by_cases = self._scale * (1 - flow.exponent * capped)
+        _add_to_compartments(flow.infectivity, self._inner(gain * by_cases[:, None]), out)
+        if flow.exponent:
+            counted = ~capped & (self._scale > 0)
+            prevalence = np.divide(self._cases, self._crowd, out=np.zeros(len(gain)), where=counted)
+            gain *= (self._scale * prevalence)[:, None]
+            _add_to_compartments(np.full(len(out), -flow.exponent), self._outer(gain), out)
+
+
+def _add_to_compartments(factors: Array, block: Array, out: Array) -> None:
+    by_rows(_add_multiples, block.size, out.size, factors, block.ravel(), out.reshape(len(out), -1))
+
+
+@compiled
+def _add_multiples(first: int, last: int, factors: Array, values: Array, out: Array) -> None:
+    source = values[first:last]
+    for compartment in range(len(factors)):
+        factor, target = factors[compartment], out[compartment, first:last]
+        if factor != 0:
+            for k in range(len(source)):
+                target[k] += factor * source[k]
+
+
+@compiled
+def _sums(first: int, last: int, density: Array, infectivity: Array, cases: Array, crowd: Array) -> None:
+    for node in range(first, last):
+        ill, everyone = 0.0, 0.0
+        for compartment in range(len(infectivity)):
+            present = max(density[compartment, node], 0.0)
+            ill += infectivity[compartment] * present
+            everyone += present
+        cases[node], crowd[node] = ill, everyone
+
+
+@compiled
+def _divide(
+    first: int, last: int, cases: Array, crowd: Array, least: float, exponent: float, scale: Array, out: Array
+) -> None:
+    for node in range(first, last):
+        divisor = max(crowd[node], least * cases[node])
+        if exponent == 0:
+            scale[node] = 1.0
+        elif divisor < 1e-200:
+            scale[node] = 0.0
+        else:
+            scale[node] = 1 / divisor if exponent == 1 else divisor**-exponent
+        out[node] = scale[node] * cases[node]

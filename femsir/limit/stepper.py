@@ -1,0 +1,202 @@
+"""Time stepping under error control, for the limit and for its adjoint.
+
+The method is ARK4(3)6L[2]SA of Kennedy and Carpenter, "Additive Runge–Kutta schemes for
+convection–diffusion–reaction equations" (2003): fourth order, with a third-order error estimate. Transitions
+are explicit. A compartment's motion is explicit too while that is stable, and otherwise implicit and L-stable,
+so that tiny cells do not shorten the step.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from femsir.arrays import Array
+from femsir.compute import by_rows, compiled
+from femsir.errors import InputError
+from femsir.limit.motion import Motion
+
+MAX_STEPS = 10_000_000
+
+
+def _lower(*rows: list[float]) -> Array:
+    return np.array([row + [0] * (6 - len(row)) for row in rows], dtype=float)
+
+
+WEIGHTS = np.array([82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, 1 / 4])
+EMBEDDED = np.array(
+    [
+        4586570599 / 29645900160,
+        0,
+        178811875 / 945068544,
+        814220225 / 1159782912,
+        -3700637 / 11593932,
+        61727 / 225920,
+    ]
+)
+DIAGONAL = 1 / 4
+IMPLICIT = _lower(
+    [],
+    [1 / 4],
+    [8611 / 62500, -1743 / 31250],
+    [5012029 / 34652500, -654441 / 2922500, 174375 / 388108],
+    [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768, 2285395 / 8070912],
+    WEIGHTS[:5].tolist(),
+)
+EXPLICIT = _lower(
+    [],
+    [1 / 2],
+    [13861 / 62500, 6889 / 62500],
+    [-116923316275 / 2393684061468, -2731218467317 / 15368042101831, 9408046702089 / 11113171139209],
+    [
+        -451086348788 / 2902428689909,
+        -2682348792572 / 7519795681897,
+        12662868775082 / 11960479115383,
+        3355817975965 / 11060851509271,
+    ],
+    [
+        647845179188 / 3216320057751,
+        73281519250 / 8382639484533,
+        552539513391 / 3454668386233,
+        3354512671639 / 8306763924573,
+        4040 / 17871,
+    ],
+)
+_STAGE_TIMES = EXPLICIT.sum(axis=1)
+_EXPLICIT_REACH = 3.5  # the explicit half is stable for step × decay rate up to 4.2
+
+
+class Step(NamedTuple):
+    """An accepted step. `slopes` are the state's derivatives at its two ends."""
+
+    start: float
+    end: float
+    before: Array
+    after: Array
+    slopes: tuple[Array, Array]
+    integral: Array
+
+
+class Equation(Protocol):
+    """dy/dt = motion(y) + reaction(t, y), for y of shape (compartment, node, column)."""
+
+    motion: Motion
+
+    def reaction(self, time: float, state: Array, out: Array) -> None: ...
+
+    def integrand(self, state: Array) -> Array:
+        """Something to integrate along the way, at the stage that `reaction` has just been given."""
+
+    def error(self, step: Step, state_error: Array, integral_error: Array) -> float:
+        """The relative size of the error estimates."""
+
+    def settle(self, state: Array) -> None:
+        """Tidy an accepted state in place."""
+
+
+class Stepper:
+    """Keeps the step size from one interval to the next.
+
+    Args:
+        duration: of the whole run.
+        longest: no step is longer.
+        size: of the first step to try.
+    """
+
+    def __init__(self, tolerance: float, duration: float, longest: float, size: float | None = None) -> None:
+        self._tolerance, self._duration, self._longest = tolerance, duration, longest
+        self.size = size or duration / 64
+        self._crawling = 0
+
+    def steps(self, equation: Equation, start: float, end: float, state: Array) -> Iterator[Step]:
+        """The accepted steps from `start` to `end`, between which the equation is smooth in time."""
+        # The reaction's and the motion's slope at each stage, for each compartment.
+        slopes = np.empty((len(state), 12, *state.shape[1:]))
+        time, left, size, previous = start, 0, 0.0, None
+        while time < end:
+            # Equal steps that change seldom let the implicit solver reuse its factors.
+            wanted = min(self.size, self._longest)
+            if left == 0 or not 0.9 * size <= wanted < 1.6 * size:
+                left = math.ceil((end - time) / wanted * (1 - 1e-9))
+                size = (end - time) / left
+            with np.errstate(all="ignore"):
+                step, error = _attempt(equation, time, time + size if left > 1 else end, size, state, slopes)
+            ratio = error / self._tolerance if math.isfinite(error) else math.inf
+            self._adapt(time, size, ratio)
+            if ratio <= 1 or (size < 1e-12 * self._duration and math.isfinite(ratio)):
+                equation.settle(step.after)
+                # The last stage gives a better slope than motion applied to a state, which amplifies errors.
+                yield step if previous is None else step._replace(slopes=(previous, step.slopes[1]))
+                time, state, left, previous = step.end, step.after, left - 1, step.slopes[1]
+            else:
+                left = 0
+
+    def _adapt(self, time: float, size: float, ratio: float) -> None:
+        factor = max(0.85 / max(ratio, 1e-12) ** 0.25, 0.1)
+        # A step cut short by the end of an interval says little against the size that was wanted.
+        self.size = min(size * factor, max(4 * size, self.size))
+        self._crawling = self._crawling + 1 if self.size * MAX_STEPS < self._duration else 0
+        if self._crawling > 500 or self.size < 1e-30 * self._duration:
+            raise InputError(
+                f"at t = {abs(time):.4g} the time step has fallen to {self.size:.2g}, and the run would take more "
+                f"than {MAX_STEPS:,} steps. Some rate is huge for a run this long: check its size and its units."
+            )
+
+
+def _attempt(
+    equation: Equation, start: float, end: float, size: float, state: Array, slopes: Array
+) -> tuple[Step, float]:
+    implicit = size * equation.motion.stiffness > _EXPLICIT_REACH
+    stage, right, reaction = state.copy(), np.empty_like(state), np.empty_like(state)
+    integrals = []
+    for k in range(6):
+        if k:
+            motion_row = np.where(implicit[:, None], IMPLICIT[k], EXPLICIT[k])
+            _combine(state, size * EXPLICIT[k], size * motion_row, slopes, right)
+            stage[~implicit] = right[~implicit]
+            equation.motion.solve(np.flatnonzero(implicit), size * DIAGONAL, right, stage)
+        for c in range(len(state)):
+            if k and implicit[c]:
+                np.subtract(stage[c], right[c], out=slopes[c, 6 + k])
+                slopes[c, 6 + k] *= 1 / (size * DIAGONAL)
+            else:
+                equation.motion.value(c, stage[c], slopes[c, 6 + k])
+        equation.reaction(start + size * _STAGE_TIMES[k], stage, reaction)
+        slopes[:, k] = reaction
+        integrals.append(size * equation.integrand(stage) if WEIGHTS[k] else 0.0)
+
+    def weighted(weights: Array, base: Array, out: Array) -> Array:
+        _combine(base, size * weights, np.tile(size * weights, (len(state), 1)), slopes, out)
+        return sum((weight * part for weight, part in zip(weights, integrals, strict=True)), np.zeros(()))
+
+    integral = weighted(WEIGHTS, state, stage)
+    integral_error = weighted(WEIGHTS - EMBEDDED, np.zeros_like(state), right)
+    ends = (slopes[:, 0] + slopes[:, 6], slopes[:, 5] + slopes[:, 11])
+    step = Step(start, end, state, stage, ends, integral)
+    return step, equation.error(step, right, integral_error)
+
+
+def _combine(base: Array, reaction_row: Array, motion_rows: Array, slopes: Array, out: Array) -> None:
+    """out = base + Σ coefficient · slope, with each compartment's own coefficients for its motion."""
+    count = len(base)
+    coefficients = np.hstack([np.tile(reaction_row, (count, 1)), motion_rows])
+    flat = (base.reshape(count, -1), coefficients, slopes.reshape(count, 12, -1), out.reshape(count, -1))
+    by_rows(_linear_combination, base[0].size, 6 * base.size, *flat)
+
+
+@compiled
+def _linear_combination(
+    first: int, last: int, base: Array, coefficients: Array, slopes: Array, out: Array
+) -> None:
+    for c in range(len(base)):
+        for low in range(first, last, 1024):  # in pieces that stay in the fastest cache
+            high = min(low + 1024, last)
+            target, source = out[c, low:high], base[c, low:high]
+            for i in range(len(target)):
+                target[i] = source[i]
+            for k in range(12):
+                coefficient, slope = coefficients[c, k], slopes[c, k, low:high]
+                if coefficient != 0:
+                    for i in range(len(target)):
+                        target[i] += coefficient * slope[i]
