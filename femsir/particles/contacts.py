@@ -1,0 +1,179 @@
+"""Choosing whom a case meets, with no loop over pairs.
+
+Space is cut into bins. A candidate is drawn from a bin in proportion to a bound on the kernel there, and
+accepted with probability K / bound. That is a coin which shows heads with probability p = W / W_max, where
+W = Σ K / N is the crowd around the case, and heads comes with a partner drawn in proportion to K.
+
+A case normalised at the source with exponent e makes contacts at the rate W^a, with a = 1 − e. They are
+proposed at the rate W_max^a, and the coin is flipped until it shows heads, giving up after the k-th tails with
+probability a / k. That succeeds with probability exactly p^a, without W ever being computed (Mendo, "An
+asymptotically optimal Bernoulli factory for certain functions that can be expressed as power series", 2019).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from femsir.arrays import Array
+from femsir.compute import compiled, inlined
+from femsir.model.bound import Contagion, Flow
+from femsir.space.domain import Domain
+from femsir.space.elements import lattice
+
+
+class Channels(NamedTuple):
+    """The ways in which an individual can cause a transition, sorted by its compartment.
+
+    Attributes:
+        starts: where each compartment's channels begin.
+        flow: the transition's number, which is also its rate's number among the envelopes.
+        origin, to: the transition's compartments.
+        weight: the individual's infectivity; 1 for a progression.
+        kernel: the kernel's number; LOCAL for an infection without one, or ALONE for a progression.
+        power: 1 − exponent.
+    """
+
+    starts: Array
+    flow: Array
+    origin: Array
+    to: Array
+    weight: Array
+    kernel: Array
+    power: Array
+
+
+LOCAL, ALONE = -1, -2
+
+
+def with_kernels(flows: Sequence[Flow]) -> list[Contagion]:
+    return [flow for flow in flows if isinstance(flow, Contagion) and flow.kernel]
+
+
+def channels_of(flows: Sequence[Flow], compartments: int) -> Channels:
+    rows, kernels = [], with_kernels(flows)
+    for number, flow in enumerate(flows):
+        ends = (number, flow.origin, flow.to)
+        if isinstance(flow, Contagion):
+            kernel = kernels.index(flow) if flow.kernel else LOCAL
+            rows += [
+                (c, *ends, w, kernel, 1 - flow.exponent) for c, w in enumerate(flow.infectivity) if w > 0
+            ]
+        else:
+            rows.append((flow.origin, *ends, 1.0, ALONE, 0.0))
+    owner, *columns = np.array(sorted(rows), dtype=float).reshape(-1, 7).T
+    kinds = (int, int, int, float, int, float)
+    return Channels(np.searchsorted(owner, np.arange(compartments + 1)), *map(np.array, columns, kinds))
+
+
+class Ceiling(NamedTuple):
+    """A kernel is at most ``values[k]`` from ``distances[k]`` on, and 0 from the last distance on."""
+
+    distances: Array
+    values: Array
+
+    def __call__(self, gaps: Array) -> Array:
+        return np.append(self.values, 0.0)[np.maximum(np.searchsorted(self.distances, gaps, "right") - 1, 0)]
+
+
+def ceiling(starts: Array, values: Array, end: float) -> Ceiling:
+    """The least non-increasing bound on values that hold from each of the rising `starts` to the next."""
+    return Ceiling(np.append(starts, end), np.maximum.accumulate(values[::-1])[::-1])
+
+
+class Bins(NamedTuple):
+    """A grid of bins over the domain.
+
+    Attributes:
+        around: the bin at each offset from each bin, or −1 beyond a wall.
+        bounds: each kernel's bound between two bins at each offset.
+    """
+
+    low: Array
+    scale: Array
+    shape: Array
+    around: Array
+    bounds: Array
+
+
+def make_bins(
+    domain: Domain, ceilings: Sequence[Ceiling], width: float, margin: float, budget: float
+) -> Bins:
+    """Bins somewhat finer than `width`, or as fine as `budget` pairs of them allow.
+
+    `margin` is how far a candidate may be from the bin that lists it.
+    """
+    reach = max((c.distances[-1] for c in ceilings), default=0.0) + margin
+    size, wraps = min(width / 2 + margin / 3, domain.lengths.max()), np.array(domain.periodic)
+    while True:
+        shape = np.maximum(np.rint(domain.lengths / size), 1)
+        steps = np.minimum(np.ceil(reach * shape / domain.lengths), shape - 1)
+        back, forth = np.where(wraps, np.minimum(steps, [shape // 2, (shape - 1) // 2]), steps).astype(int)
+        if shape.prod() * (back + forth + 1.0).prod() <= max(budget, 1):
+            break
+        size *= 1.1
+    shape = shape.astype(int)
+    offsets = lattice(*map(np.arange, -back, forth + 1))
+    gaps = np.linalg.norm(np.maximum(np.abs(offsets) - 1, 0) * domain.lengths / shape, axis=1) - margin
+    offsets, gaps = offsets[gaps <= reach - margin], gaps[gaps <= reach - margin]
+    index = lattice(*map(np.arange, shape))[:, None] + offsets
+    outside = (((index < 0) | (index >= shape)) & ~wraps).any(axis=2)
+    around = np.where(outside, -1, np.ravel_multi_index(tuple(np.moveaxis(index, 2, 0)), shape, mode="wrap"))
+    bounds = np.array([c(gaps) for c in ceilings]).reshape(len(ceilings), len(gaps))
+    return Bins(domain.bounds[:, 0].copy(), shape / domain.lengths, shape, around.astype(np.int32), bounds)
+
+
+@inlined
+def bin_of(low: Array, scale: Array, shape: Array, point: Array) -> int:
+    """The flat index of a point in a grid."""
+    index = 0
+    for axis in range(len(shape)):
+        step = np.int64((point[axis] - low[axis]) * scale[axis])
+        index = index * shape[axis] + max(min(step, shape[axis] - 1), 0)
+    return index
+
+
+@compiled
+def tabulate(bins: Bins, kernel: int, loads: Array, running: Array) -> float:
+    """Running sums of bound × load over each bin's offsets. The last is W_max; returns the largest."""
+    largest = 0.0
+    for here in range(len(bins.around)):
+        total = 0.0
+        for offset in range(bins.around.shape[1]):
+            there = bins.around[here, offset]
+            if there >= 0:
+                total += bins.bounds[kernel, offset] * loads[there]
+            running[here, offset] = total
+        largest = max(largest, total)
+    return largest
+
+
+@inlined
+def pick(running: Array, uniform: float) -> int:
+    """An index drawn in proportion to the increments of a running sum."""
+    level, low, high = uniform * running[len(running) - 1], 0, len(running) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if running[middle] <= level else (low, middle)
+    return low
+
+
+@inlined
+def gives_up(rng: np.random.Generator, power: float, flips: int) -> bool:
+    """Whether to stop after this many tails."""
+    return power >= flips or (power > 0 and rng.random() * flips < power)
+
+
+@compiled
+def late_success(heads: float, power: float, flips: int) -> float:
+    """The chance of success that is left after so many tails, if the coin's bias has now been worked out.
+
+    This ends the flipping for a case with hardly anyone in reach.
+    """
+    if heads <= 0 or power == 0:
+        return 1.0 if heads > 0 else 0.0
+    succeeded, going = 0.0, 1.0
+    for flip in range(1, flips + 1):
+        succeeded += going * heads
+        going *= (1 - heads) * (1 - power / flip)
+    return (heads**power - succeeded) / going

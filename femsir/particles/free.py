@@ -1,0 +1,184 @@
+"""The free engine: individuals at continuous positions, exact in time."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from femsir.arrays import Array
+from femsir.errors import InputError
+from femsir.model.bound import BoundKernel
+from femsir.model.fields import Field
+from femsir.model.model import Model
+from femsir.model.switches import inside, merged
+from femsir.particles.brownian import terrain_of
+from femsir.particles.contacts import Ceiling, ceiling, channels_of, make_bins, with_kernels
+from femsir.particles.engine import Engine, Frame, evenly
+from femsir.particles.envelopes import Envelope, Oracle, enveloped, packed
+from femsir.particles.free_events import Crowd, Rules, advance
+from femsir.particles.groups import consecutive
+from femsir.particles.start import Placement
+from femsir.space.domain import Domain
+from femsir.space.elements import lattice
+
+MAX_POPULATION = 2_000_000_000
+BYTES_PER_INDIVIDUAL = 64
+
+# Bins allow for this many standard deviations of movement since they were filled. One candidate in 10⁹
+# goes further, and could then be missed at the very edge of a kernel's reach.
+_STRAY = 6.0
+
+
+class FreeEngine(Engine):
+    def __init__(self, model: Model, times: Array, placement: Placement, population: int) -> None:
+        self._model, self._times, self._placement, self._population = model, times, placement, population
+        domain, until = model.domain, float(times[-1])
+        marks = merged([until], model._switches(until))
+        sites = _Sites(domain, any(flow.rate.in_time and flow.rate.in_space for flow in model._flows))
+        rates = [sites.envelope(flow.rate, marks) for flow in model._flows]
+        kernels = [_Kernel(flow.kernel, marks) for flow in with_kernels(model._flows) if flow.kernel]
+        tops = np.array([rate.high.max() for rate in rates], dtype=float)
+
+        diffusion = float(model._diffusion.max())
+        window = _window(kernels, diffusion, until, domain) if kernels and diffusion and until else np.inf
+        margin = _STRAY * np.sqrt(2 * diffusion * min(window, until))
+        width = min((kernel.width for kernel in kernels), default=np.inf)
+        bins = make_bins(domain, [k.ceiling for k in kernels], width, margin, min(2 * population, 4e6))
+
+        envelopes = [*rates, *(kernel.envelope for kernel in kernels)]
+        self.oracle = Oracle(envelopes)
+        self._rules = Rules(
+            terrain_of(domain, diffusion > 0),
+            model._diffusion,
+            channels_of(model._flows, len(model._names)),
+            packed(envelopes),
+            tops,
+            sites.shape / domain.lengths,
+            sites.shape,
+            np.array([kernel.rings for kernel in kernels], dtype=float),
+            bins,
+            window if len(bins.around) > 1 else np.inf,
+        )
+
+    def frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
+        rules, population, dimension = self._rules, self._population, self._model.domain.dimension
+        rows, cells = np.zeros((population, dimension + 1)), np.empty(population, np.int32)
+        groups = consecutive(self._placement.in_space(rng, rows[:, :dimension], cells))
+        count, kernels = len(rules.bins.around), len(rules.rings)
+        crowd = Crowd(
+            rows,
+            cells,
+            groups,
+            np.empty(population if kernels else 0, np.int32),
+            np.empty(count + 1, np.int64),
+            np.empty(count),
+            np.empty((kernels, *rules.bins.around.shape)),
+            np.empty(kernels),
+            np.empty(len(rules.channels.flow)),
+        )
+        kept = evenly(population, shown)
+        for start, end in pairwise([0.0, *self._times]):
+            events = advance(rules, crowd, rng, self.oracle.ask, self.oracle.halt, start, end)
+            totals = [
+                sum(self._total(crowd, c, field) for c, field in weights.items())
+                for weights in self._model._observables.values()
+            ]
+            yield Frame(np.array(totals) / population, events, rows[kept, :dimension], groups.group_of[kept])
+
+    @staticmethod
+    def _total(crowd: Crowd, compartment: int, weight: Field) -> float:
+        members = crowd.compartments.members[slice(*crowd.compartments.starts[compartment : compartment + 2])]
+        if not weight.in_space:
+            return len(members) * weight.at()
+        batches = (members[first : first + 2**16] for first in range(0, len(members), 2**16))
+        return sum(weight(crowd.rows.take(batch, axis=0)[:, :-1]).sum() for batch in batches)
+
+
+class _Sites:
+    """The pieces of the domain on which rates are bounded: a fine grid in a box, and the cells of a mesh."""
+
+    def __init__(self, domain: Domain, coarse: bool) -> None:
+        self._domain, self._count = domain, 2**12 if coarse else 2**16
+        size = (domain.lengths.prod() / self._count) ** (1 / domain.dimension)
+        self.shape = np.ceil(domain.lengths / size).astype(np.int64)
+
+    def _samples(self) -> Array:
+        """Points that cover each site, as (point, site, axis)."""
+        domain, dimension = self._domain, self._domain.dimension
+        if not domain.element.simplex:
+            index = (
+                lattice(*map(np.arange, self.shape)) + lattice(*dimension * [[1e-9, 0.5, 1 - 1e-9]])[:, None]
+            )
+            return domain.bounds[:, 0] + index * domain.lengths / self.shape
+        cuts = max(3, int((16 * self._count / len(domain.volumes)) ** (1 / dimension)))
+        steps = lattice(*dimension * [np.arange(cuts + 1)])
+        reference = (steps[steps.sum(axis=1) <= cuts] + 1e-9) / (cuts + 4e-9)
+        return domain.place(np.arange(len(domain.volumes)), reference).transpose(1, 0, 2).copy()
+
+    def envelope(self, rate: Field, marks: Array) -> Envelope:
+        dimension = self._domain.dimension
+        samples = self._samples() if rate.in_space else np.zeros((1, 1, dimension))
+
+        def extremes(time: float) -> tuple[Array, Array]:
+            values = rate(samples.reshape(-1, dimension), time).reshape(samples.shape[:2])
+            return values.min(axis=0), values.max(axis=0)
+
+        def exact(time: float, site: int, point: Array) -> float:
+            return float(rate(point[None, :dimension], time)[0])
+
+        return enveloped(rate.key, extremes, exact, marks if rate.in_time else None)
+
+
+class _Kernel:
+    """A kernel's envelope on rings of equal width. The last ring stands for everything beyond its reach."""
+
+    def __init__(self, kernel: BoundKernel, marks: Array) -> None:
+        times = [0.0]
+        if kernel.in_time:
+            for start, end in pairwise(marks):
+                times += [
+                    inside(t, start, end)
+                    for t in np.linspace(start, end, 3 + int(32 * (end - start) / marks[-1]))
+                ]
+        radials = [kernel.radial(time) for time in times]
+        radials = [radial for radial in radials if radial.total > 0] or radials
+        reach = max(radial.reach for radial in radials) * (1.1 if kernel.in_time else 1 + 1e-9)
+        self.width = min(radial.width for radial in radials)
+        count = 2048 if kernel.in_time else int(np.clip(400 * reach / self.width, 2048, 2**18))
+        self.rings = count / reach
+        distances = np.minimum(np.linspace(0, reach, 2 * count + 1), radials[0].longest)
+
+        def extremes(time: float) -> tuple[Array, Array]:
+            values = kernel(distances, time)
+            thirds = np.stack([values[:-1:2], values[1::2], values[2::2]])
+            return np.append(thirds.min(axis=0), 0), np.append(thirds.max(axis=0), 0)
+
+        def exact(time: float, ring: int, point: Array) -> float:
+            return float(kernel(point[:1], time)[0])
+
+        self.envelope = enveloped(kernel.key, extremes, exact, marks if kernel.in_time else None)
+        self.ceiling: Ceiling = ceiling(
+            np.arange(count) / self.rings, self.envelope.high.max(axis=0)[:-1], reach
+        )
+
+
+def _window(kernels: list[_Kernel], diffusion: float, until: float, domain: Domain) -> float:
+    """The window that balances sorting everyone against the candidates that a wider margin wastes."""
+    windows = until / np.unique(np.geomspace(1, 4096, 40).astype(int))
+    distances = np.geomspace(1e-6, 1, 400) * domain.diameter
+    margins = np.append(0, _STRAY * np.sqrt(2 * diffusion * windows))
+    waste = np.zeros(len(windows))
+    for kernel in kernels:
+        masses = kernel.ceiling(distances - margins[:, None] - kernel.width / 2) @ distances**domain.dimension
+        waste = np.maximum(waste, masses[1:] / max(masses[0], 1e-300))
+    # An individual makes a few contacts in an epidemic, and a candidate costs a few times as much as sorting.
+    return float(windows[np.argmin(until / windows + 10 * waste)])
+
+
+def check_free(model: Model) -> None:
+    for contagion in model._contagions:
+        if contagion.at_target:
+            raise InputError(
+                f'{contagion.key} is local or normalised at the "target", which free individuals cannot do: no '
+                'two of them share a place. Use engine = "mesh", or a kernel with normalise = "source".'
+            )

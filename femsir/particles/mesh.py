@@ -1,0 +1,136 @@
+"""The mesh engine: individuals hop between the nodes of the order-1 mesh, as an exact Markov chain."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from femsir.arrays import Array
+from femsir.errors import InputError
+from femsir.model.model import Model
+from femsir.model.nodal import NodalRate
+from femsir.model.resolution import check_resolution
+from femsir.model.switches import merged
+from femsir.particles.contacts import channels_of, with_kernels
+from femsir.particles.engine import Engine, Frame, evenly
+from femsir.particles.envelopes import Envelope, Oracle, enveloped, packed
+from femsir.particles.groups import consecutive
+from femsir.particles.mesh_events import CLASSES, Crowd, Rules, advance
+from femsir.particles.pairs import Pairs, make_pairs
+from femsir.particles.start import Placement
+from femsir.space.domain import Domain
+
+MAX_POPULATION = 10**12
+
+# A kernel that changes continuously in time is held at its midpoint value on this many parts of the run.
+_KERNEL_SLABS = 128
+
+
+class MeshEngine(Engine):
+    def __init__(self, model: Model, times: Array, placement: Placement, population: int) -> None:
+        self._times, self._placement, self._population = times, placement, population
+        nodal, until = model._lattice, float(times[-1])
+        self._domain = domain = nodal.domain
+        marks = merged([until], model._switches(until))
+        rates = {flow: nodal.rate(flow.rate, marks) for flow in model._flows}
+        hops = _hops(domain, bool(model._diffusion.any()))
+        check_resolution(model, nodal, rates, until)
+
+        envelopes = [_envelope(rate, marks) for rate in rates.values()]
+        tops = np.zeros((len(envelopes), len(domain.nodes)))
+        for top, envelope in zip(tops, envelopes, strict=True):
+            top[:] = envelope.high.max(axis=0)
+        self.oracle = Oracle(envelopes)
+        self._rules = Rules(
+            *hops,
+            population * domain.weights,
+            model._diffusion,
+            channels_of(model._flows, len(model._names)),
+            packed(envelopes),
+            tops,
+            tops.max(axis=1),
+            any(c.exponent < 1 or not c.at_target for c in model._contagions),
+        )
+        self._weights = np.array([nodal.weights(w).T.ravel() for w in model._observables.values()])
+        self._changes, self._pairs = _kernel_epochs(model, marks)
+
+    def frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
+        rules, oracle, nodes = self._rules, self.oracle, len(self._domain.nodes)
+        counts = np.ascontiguousarray(self._placement.on_nodes(rng).T)
+        kernels = len(self._pairs[0].scaling)
+        crowd = Crowd(
+            counts.ravel(),
+            counts.sum(axis=1),
+            np.empty(nodes, np.int64),
+            np.empty(counts.size),
+            np.empty((nodes, len(rules.channels.flow))),
+            consecutive(np.append(counts.size, np.zeros(CLASSES - 1, int))),
+            np.empty(CLASSES),
+            np.empty((kernels, nodes)),
+            np.empty(0),
+            np.empty(0),
+        )
+        kept = evenly(self._population, shown)
+        for early, late in pairwise([0.0, *self._times]):
+            events = 0
+            changes = self._changes[(self._changes > early) & (self._changes < late)]
+            for start, end in pairwise([early, *changes, late]):
+                pairs = self._pairs[int(np.searchsorted(self._changes, start, "right")) - 1]
+                around = pairs.bins.around
+                crowd = crowd._replace(
+                    loads=np.empty(len(around)), running=np.empty((kernels, *around.shape))
+                )
+                events += advance(rules, pairs, crowd, rng, oracle.ask, oracle.halt, start, end)
+            node, compartments = np.divmod(
+                np.searchsorted(crowd.counts.cumsum(), kept, "right"), counts.shape[1]
+            )
+            shares = np.einsum("ke,e->k", self._weights, crowd.counts.astype(float)) / self._population
+            yield Frame(shares, events, self._domain.nodes[node], compartments.astype(np.int16))
+
+
+def _hops(domain: Domain, moving: bool) -> tuple[Array, Array, Array]:
+    """Each node's first hop, each hop's target, and the running sum of hop rates from each node at D = 1."""
+    links = domain.links if moving else sparse.csr_array(2 * (len(domain.nodes),))
+    if (links.data < 0).any():
+        node = np.searchsorted(links.indptr, links.data.argmin(), "right") - 1
+        raise InputError(
+            f"the mesh engine cannot use this mesh: {(links.data < 0).sum() // 2} edges, the worst at "
+            f"{domain.nodes[node].round(6).tolist()}, face obtuse angles and would have a negative hop rate. "
+            'Use a Delaunay mesh, or engine = "free" with a contact kernel.'
+        )
+    degrees = np.diff(links.indptr)
+    running = links.data / np.repeat(domain.weights, degrees)
+    for rank in range(1, degrees.max()):
+        hops = links.indptr[:-1][degrees > rank] + rank
+        running[hops] += running[hops - 1]
+    return links.indptr.astype(np.int64), links.indices.astype(np.int32), running
+
+
+def _envelope(rate: NodalRate, marks: Array) -> Envelope:
+    def extremes(time: float) -> tuple[Array, Array]:
+        values = rate(time) if rate.field.in_space else np.array([rate.field.at(time)])
+        return values, values
+
+    def exact(time: float, node: int, point: Array) -> float:
+        return rate.at_node(node, time)
+
+    return enveloped(rate.field.key, extremes, exact, marks if rate.field.in_time else None)
+
+
+def _kernel_epochs(model: Model, marks: Array) -> tuple[Array, list[Pairs]]:
+    """The times at which the discrete kernels change, from 0 on, and the kernels from each of them."""
+    flows, nodal = with_kernels(model._flows), model._lattice
+    kernels = [flow.kernel for flow in flows if flow.kernel]
+    edges = marks
+    if any(kernel.in_time for kernel in kernels):
+        edges = merged(marks, np.linspace(0, marks[-1], _KERNEL_SLABS + 1))
+    changes, pairs, previous = [], [], None
+    for start, end in pairwise(edges) if len(edges) > 1 else [(0.0, 0.0)]:
+        middle = (start + end) / 2
+        signature = [kernel.signature(middle) for kernel in kernels]
+        if signature != previous:
+            changes.append(start)
+            pairs.append(make_pairs(nodal.domain, flows, [nodal.convolution(k, middle) for k in kernels]))
+        previous = signature
+    return np.array(changes), pairs
