@@ -1,0 +1,49 @@
+"""The ``femsir`` command. The numerical libraries are imported only once the arguments are understood."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from femsir.cli.arguments import parse
+from femsir.errors import FemsirWarning, InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 0, 2 for bad input, 1 if the machine fails it, or 130 if interrupted."""
+    arguments = parse(argv)
+    # femsir runs its own threads, and idle BLAS threads would spin on the same cores.
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", FemsirWarning)
+            warnings.showwarning = _show_warning
+            from femsir.cli.commands import execute
+
+            execute(arguments)
+    except InputError as error:
+        return _fail(f"error: {error}", 2)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        return _fail(f"error: {error.filename or 'cannot go on'}: {error.strerror or error}.", 1)
+    except MemoryError:
+        return _fail("error: out of memory. Use fewer cells, individuals or output times.", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted.", 130)
+    return 0
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"femsir: {message}", file=sys.stderr)
+    return code
+
+
+def _show_warning(message: Warning | str, *ignored: Any, **also_ignored: Any) -> None:
+    print(f"femsir: warning: {message}", file=sys.stderr)

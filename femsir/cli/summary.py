@@ -1,0 +1,61 @@
+"""What the commands print."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from femsir.io.results import sorted_views
+
+
+def print_summary(file: Path, results: Sequence[Any], written: Sequence[Path], seconds: float) -> None:
+    model, limit, noise, runs = sorted_views(tuple(results))
+    print(f"{file.name}: {repr(model.domain).strip('<>')}")
+    columns: dict[str, list[str]] = {"": list(model.observables)}
+
+    def column(title: str, values: Any) -> None:
+        columns[title] = [f"{value:.4g}" for value in values]
+
+    if limit:
+        print(f"limit: {limit.steps:,} time steps")
+        column("limit", (series[-1] for series in limit.series.values()))
+    if noise:
+        print(f"fluctuations: {noise.population:,} individuals, {noise.start} start")
+        column("sd", (series[-1] for series in noise.series.values()))
+    if runs:
+        print(f"particles: {repr(runs).strip('<>')}, {runs.events.sum():,} events")
+        column("mean of runs", (runs.mean(name)[-1] for name in model.observables))
+        if len(runs) > 1:
+            column("sd of runs", (runs.std(name)[-1] for name in model.observables))
+    if limit:
+        column("limit's peak", (series.max() for series in limit.series.values()))
+        column("at t", (limit.times[series.argmax()] for series in limit.series.values()))
+
+    print(f"\nShares of the population at t = {results[0].times[-1]:g}:")
+    rows = list(zip(*([title, *cells] for title, cells in columns.items()), strict=True))
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    for name, *cells in rows:
+        print(
+            f"  {name:<{widths[0]}}", *(cell.rjust(w + 2) for cell, w in zip(cells, widths[1:], strict=True))
+        )
+    print(f"\nWrote {', '.join(path.name for path in written)} into {written[0].parent} in {seconds:.1f} s.")
+
+
+def print_facts(facts: Mapping[str, Any], indent: str = "") -> None:
+    for key, value in facts.items():
+        if isinstance(value, Mapping):
+            print(f"{indent}{key}:")
+            print_facts(value, indent + "  ")
+        else:
+            print(f"{indent}{key}: {_written(value)}")
+
+
+def _written(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_written, value))}]"
+    return (
+        f"{value:.8g}"
+        if isinstance(value, float)
+        else str(value).lower()
+        if isinstance(value, bool)
+        else str(value)
+    )

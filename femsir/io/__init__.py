@@ -1,0 +1,1 @@
+"""Readers of scenarios, meshes, outlines and tables; writers of tables, VTK and figures."""

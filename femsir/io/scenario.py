@@ -1,0 +1,193 @@
+"""Reading scenario files."""
+
+import dataclasses
+import os
+import re
+import tomllib
+from collections.abc import Collection, Mapping
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+from femsir.errors import InputError, choice, located, shown, unknown, whole
+from femsir.io.text import as_path, read_text
+from femsir.model import kernels
+from femsir.model.model import Model
+from femsir.model.parts import Compartment, Infection, Progression
+from femsir.model.run import Run
+from femsir.space.domain import Domain
+from femsir.space.grid import box, torus
+
+FORMAT = 1
+
+_TABLES = (
+    "format",
+    "domain",
+    "parameters",
+    "fields",
+    "compartments",
+    "infection",
+    "progression",
+    "observe",
+    "run",
+)
+_SIZE = ("cells", "spacing", "order")
+
+
+def load(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Model:
+    """The model in a scenario file, with the file's ``[run]`` table as its `run`.
+
+    Args:
+        file: a TOML scenario. Paths in it are relative to it.
+        overrides: values that replace the file's, by keys such as ``"run.population"`` or
+            ``"infection[0].rate"``.
+    """
+    path = as_path(file)
+    with located(path):
+        try:
+            scenario = tomllib.loads(read_text(path))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"this is not valid TOML: {error}. Expressions and names need quotes.") from None
+        for key, value in (overrides or {}).items():
+            with located(f"cannot set {key}"):
+                _override(scenario, key, deepcopy(value))
+        model = _model(scenario, path.parent)
+    model._file, model._scenario = str(path), scenario
+    return model
+
+
+def _model(scenario: dict[str, Any], folder: Path) -> Model:
+    if whole("format", scenario.get("format", FORMAT)) > FORMAT:
+        raise InputError(
+            f"format {scenario['format']} is newer than this femsir, which reads {FORMAT}. Upgrade it."
+        )
+    _table("", scenario, _TABLES, required=("domain", "compartments"))
+    compartments = {
+        name: _built(f"compartments.{name}", Compartment, table)
+        for name, table in _table("compartments", scenario["compartments"]).items()
+    }
+    transitions = [
+        _transition(f"{name}[{k}]", kind, table)
+        for name, kind in (("infection", Infection), ("progression", Progression))
+        for k, table in enumerate(_array(name, scenario.get(name, [])))
+    ]
+    run = _built("run", Run, scenario.get("run", {}))
+    fields = {
+        name: _field(f"fields.{name}", given, folder)
+        for name, given in _table("fields", scenario.get("fields", {})).items()
+    }
+    observe, parameters = scenario.get("observe"), scenario.get("parameters")
+    domain = _domain(_table("domain", scenario["domain"]), folder)
+    return Model(
+        domain, compartments, transitions, observe=observe, parameters=parameters, fields=fields, run=run
+    )
+
+
+def _table(
+    key: str, table: Any, allowed: Collection[str] | None = None, required: Collection[str] = ()
+) -> dict[str, Any]:
+    """A copy of a table that has the required keys and none that is not allowed."""
+    with located(key):
+        if not isinstance(table, dict):
+            raise InputError(f"expected a table of keys and values, not {shown(table)}.")
+        for name in table:
+            if allowed is not None and name not in allowed:
+                raise unknown("key", name, allowed)
+        for name in required:
+            if name not in table:
+                raise InputError(f"the key {name!r} is missing; add it.")
+    return dict(table)
+
+
+def _array(key: str, tables: Any) -> list[Any]:
+    if not isinstance(tables, list):
+        raise InputError(f"{key}: write [[{key}]], with double brackets, above each one.")
+    return tables
+
+
+def _built(key: str, kind: type, table: Any, also: Collection[str] = ()) -> Any:
+    """A dataclass from a table of its fields. The keys in `also` are allowed and not passed on."""
+    fields = {field.name.rstrip("_"): field for field in dataclasses.fields(kind)}
+    required = [name for name, field in fields.items() if field.default is dataclasses.MISSING]
+    table = _table(key, table, [*also, *fields], required)
+    with located(key):
+        return kind(**{fields[name].name: value for name, value in table.items() if name in fields})
+
+
+def _transition(key: str, kind: type, table: Any) -> Any:
+    transition = _built(key, kind, table)
+    if "kernel" in table:
+        return dataclasses.replace(transition, kernel=_kernel(f"{key}.kernel", table["kernel"]))
+    return transition
+
+
+def _kernel(key: str, table: Any) -> kernels.Kernel:
+    if "expression" in _table(key, table):
+        return _built(key, kernels.Expression, table)
+    if "shape" not in table:
+        _table(key, table, ("shape", "expression", "scale", "radius", "power"), required=["shape"])
+    with located(f"{key}.shape"):
+        kind = kernels._SHAPES[choice("shape", table["shape"], kernels._SHAPES)]
+    return _built(key, kind, table, also=["shape"])
+
+
+def _field(key: str, given: Any, folder: Path) -> Any:
+    from femsir.io.tables import places
+
+    if not isinstance(given, dict):
+        return given
+    table = _table(key, given, ("table", "value", "spread"), required=("table", "value", "spread"))
+    with located(key):
+        return places(folder / as_path(table.pop("table")), **table)
+
+
+def _domain(table: dict[str, Any], folder: Path) -> Domain:
+    # The readers and the mesher are imported on use: they take longer to load than a small run takes.
+    everything = ("shape", "mesh", "outline", "bounds", "periodic", "centre", "radius", "coordinates", *_SIZE)
+    kinds = [key for key in everything[:3] if key in _table("domain", table, everything)]
+    with located("domain"):
+        if len(kinds) != 1:
+            raise InputError('give exactly one of shape, mesh and outline, such as shape = "torus".')
+        given = table.pop(kinds[0])
+        if kinds == ["mesh"]:
+            from femsir.io.meshes import mesh
+
+            return mesh(folder / as_path(given), **_table("", table, ["order"]))
+        if kinds == ["outline"]:
+            from femsir.io.outlines import outline
+
+            return outline(folder / as_path(given), **_table("", table, ("coordinates", *_SIZE)))
+        if choice("shape", given, ("torus", "box", "disc")) == "disc":
+            from femsir.space.meshing import disc
+
+            return disc(**_table("", table, ("centre", "radius", *_SIZE)))
+        if given == "torus":
+            return torus(**_table("", table, ("bounds", *_SIZE), required=["bounds"]))
+        return box(**_table("", table, ("bounds", "periodic", *_SIZE), required=["bounds"]))
+
+
+def _override(scenario: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+    if parents == ["parameters"]:  # a new parameter would change nothing, so it is a slip
+        choice("parameter", last, _table("parameters", scenario.get("parameters", {})))
+    if parents[:1] == ["compartments"] and len(parents) > 1:
+        choice("compartment", parents[1], _table("compartments", scenario.get("compartments", {})))
+    holder: Any = scenario
+    for part in [*parents, None]:
+        name = last if part is None else part
+        if isinstance(holder, list) and len(holder) == 1 and not name.isdecimal():
+            holder = holder[0]
+        if isinstance(holder, list):
+            if not name.isdecimal() or int(name) >= len(holder):
+                raise InputError(
+                    f"there are {len(holder)} entries; choose one by its number, counting from [0]."
+                )
+        elif not isinstance(holder, dict):
+            raise InputError(f"{shown(holder)} is a single value, with no key {name!r} in it.")
+        slot = int(name) if isinstance(holder, list) else name
+        if part is None:
+            holder[slot] = value
+        else:
+            holder = holder[slot] if isinstance(holder, list) else holder.setdefault(slot, {})
+    if parents == ["domain"] and last in ("cells", "spacing"):
+        holder.pop("cells" if last == "spacing" else "spacing", None)
