@@ -25,23 +25,34 @@ _WORTH_THREADS = 400_000
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    # Kernels allocate nothing, so reference counting is off: it would dominate the event loops.
-    options.update(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+# Kernels allocate nothing, so reference counting is off: it would dominate the event loops.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def compiled(function: Function, **options: Any) -> Function:
+    """Compile on first use, and keep the machine code on disk. The function must not allocate.
+
+    numba renews that code when the function's own file changes, and not when a file that it calls does.
+    """
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, nogil=True, **_OPTIONS | options)(function)
     except RuntimeError:  # nowhere to write a cache
-        return numba.njit(**options)(function)
+        return numba.njit(nogil=True, **_OPTIONS | options)(function)
 
 
-def compiled(function: Function) -> Function:
-    """Compile on first use, and keep the machine code on disk. The function must not allocate."""
-    return _compile(function)
+def summing(function: Function) -> Function:
+    """As `compiled`, with leave to reorder sums so that they use vector instructions."""
+    return compiled(function, fastmath={"contract", "reassoc"})
+
+
+def subroutine(function: Function) -> Function:
+    """A function that only compiled code may call. Having no entry from Python, it compiles faster."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def inlined(function: Function) -> Function:
-    """As `compiled`, for a helper of an inner loop."""
-    return _compile(function, forceinline=True)
+    """A `subroutine` of an inner loop."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
 def workers() -> int:

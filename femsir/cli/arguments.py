@@ -44,7 +44,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             continue
         command.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: out/NAME)")
         if name in ("simulate", "run", "demo"):
-            runs = 1 if name == "simulate" else 20
+            runs = 1 if name == "simulate" else 10
             command.add_argument(
                 "--runs", type=int, default=runs, metavar="M", help=f"how many (default: {runs})"
             )

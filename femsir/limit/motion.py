@@ -14,11 +14,11 @@ from femsir.space.laplacian import Laplacian
 class Motion:
     """Attributes: `stiffness`, a bound on the fastest rate of decay in each compartment."""
 
-    def __init__(self, domain: Domain, diffusion: Array) -> None:
+    def __init__(self, domain: Domain, diffusion: Array, accuracy: float) -> None:
         self._diffusion, self._moving = diffusion, np.flatnonzero(diffusion)
         self.stiffness = np.zeros(len(diffusion))
         if len(self._moving):
-            self._laplacian = Laplacian(domain)
+            self._laplacian = Laplacian(domain, accuracy)
             self.stiffness = diffusion * self._laplacian.radius
 
     def value(self, compartment: int, state: Array, out: Array) -> None:
@@ -29,7 +29,7 @@ class Motion:
             out[:] = 0
 
     def solve(self, compartments: Array, step: float, right: Array, out: Array) -> None:
-        """Solve (1 − step · D Δ) out = right in these compartments."""
+        """Solve (1 − step · D Δ) out = right in these compartments, from the guess in `out`."""
         solvers = {c: self._laplacian.resolvent(step * self._diffusion[c]) for c in compartments}
         if solvers:
             work = 10 * len(solvers) * self._laplacian.work * right.shape[2]

@@ -154,7 +154,9 @@ def _attempt(
         if k:
             motion_row = np.where(implicit[:, None], IMPLICIT[k], EXPLICIT[k])
             _combine(state, size * EXPLICIT[k], size * motion_row, slopes, right)
-            stage[~implicit] = right[~implicit]
+            for c in range(len(state)):  # where the stage is implicit, this is the solver's guess
+                np.multiply(slopes[c, 5 + k], size * DIAGONAL * (implicit[c] and k > 1), out=stage[c])
+                stage[c] += right[c]
             equation.motion.solve(np.flatnonzero(implicit), size * DIAGONAL, right, stage)
         for c in range(len(state)):
             if k and implicit[c]:

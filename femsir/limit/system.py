@@ -28,7 +28,7 @@ class System:
         switches = model._switches(until)
         self.marks, self.tolerance = merged(times, switches), tolerance
         self.weights, self.initial = model.domain.weights, nodal.initial
-        self.motion = Motion(model.domain, model._diffusion)
+        self.motion = Motion(model.domain, model._diffusion, accuracy=max(tolerance / 1000, 1e-14))
         self.rates = {flow: nodal.rate(flow.rate, merged([until], switches)) for flow in model._flows}
         self._terms: list[Transition] = [
             InfectionTerm(flow, rate, nodal) if isinstance(flow, Contagion) else ProgressionTerm(flow, rate)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import compiled, inlined
+from femsir.compute import inlined, subroutine
+from femsir.particles.draws import normal
 from femsir.space.domain import Domain
 from femsir.space.simplices import Simplices
 
@@ -49,7 +50,7 @@ def terrain_of(domain: Domain, moving: bool) -> Terrain:
 @inlined
 def catch_up(
     terrain: Terrain,
-    rng: np.random.Generator,
+    rng: Array,
     row: Array,
     cells: Array,
     who: int,
@@ -67,22 +68,22 @@ def catch_up(
         return
     deviation = np.sqrt(variance)
     for axis in range(dimension):
-        x, length = row[axis] + deviation * rng.standard_normal() - terrain.low[axis], terrain.lengths[axis]
+        x, length = row[axis] + deviation * normal(rng) - terrain.low[axis], terrain.lengths[axis]
         if not 0 <= x < length:
             x = x % length if terrain.periods[axis] else length - abs(x % (2 * length) - length)
         row[axis] = terrain.low[axis] + x
 
 
-@compiled
-def _wander(terrain: Terrain, rng: np.random.Generator, row: Array, cell: int, variance: float) -> int:
+@subroutine
+def _wander(terrain: Terrain, rng: Array, row: Array, cell: int, variance: float) -> int:
     dimension = len(row) - 1
     while variance > 0:
         part = min(variance, terrain.strides[cell])
         variance -= part
         deviation = np.sqrt(part)
-        x = deviation * rng.standard_normal()
-        y = deviation * rng.standard_normal() if dimension > 1 else 0.0
-        z = deviation * rng.standard_normal() if dimension > 2 else 0.0
+        x = deviation * normal(rng)
+        y = deviation * normal(rng) if dimension > 1 else 0.0
+        z = deviation * normal(rng) if dimension > 2 else 0.0
         cell = _trace(terrain, row, cell, (x, y, z))
     return cell
 

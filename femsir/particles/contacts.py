@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import compiled, inlined
+from femsir.compute import inlined, subroutine
 from femsir.model.bound import Contagion, Flow
+from femsir.particles.draws import uniform
 from femsir.space.domain import Domain
 from femsir.space.elements import lattice
 
@@ -133,7 +134,7 @@ def bin_of(low: Array, scale: Array, shape: Array, point: Array) -> int:
     return index
 
 
-@compiled
+@subroutine
 def tabulate(bins: Bins, kernel: int, loads: Array, running: Array) -> float:
     """Running sums of bound × load over each bin's offsets. The last is W_max; returns the largest."""
     largest = 0.0
@@ -149,22 +150,29 @@ def tabulate(bins: Bins, kernel: int, loads: Array, running: Array) -> float:
 
 
 @inlined
-def pick(running: Array, uniform: float) -> int:
+def pick(running: Array, share: float) -> int:
     """An index drawn in proportion to the increments of a running sum."""
-    level, low, high = uniform * running[len(running) - 1], 0, len(running) - 1
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if running[middle] <= level else (low, middle)
+    level, low, size = share * running[len(running) - 1], 0, len(running)
+    while size > 1:  # a bisection without branches, which could not be predicted
+        half = size >> 1
+        low += half * (running[np.uint64(low + half - 1)] <= level)
+        size -= half
     return low
 
 
 @inlined
-def gives_up(rng: np.random.Generator, power: float, flips: int) -> bool:
+def chance(rng: Array, share: float, power: float) -> bool:
+    """True with probability share^power."""
+    return power == 0 or uniform(rng) < (share if power == 1 else share**power)
+
+
+@inlined
+def gives_up(rng: Array, power: float, flips: int) -> bool:
     """Whether to stop after this many tails."""
-    return power >= flips or (power > 0 and rng.random() * flips < power)
+    return power >= flips or (power > 0 and uniform(rng) * flips < power)
 
 
-@compiled
+@subroutine
 def late_success(heads: float, power: float, flips: int) -> float:
     """The chance of success that is left after so many tails, if the coin's bias has now been worked out.
 

@@ -13,6 +13,7 @@ from femsir.model.model import Model
 from femsir.model.switches import inside, merged
 from femsir.particles.brownian import terrain_of
 from femsir.particles.contacts import Ceiling, ceiling, channels_of, make_bins, with_kernels
+from femsir.particles.draws import take_over
 from femsir.particles.engine import Engine, Frame, evenly
 from femsir.particles.envelopes import Envelope, Oracle, enveloped, packed
 from femsir.particles.free_events import Crowd, Rules, advance
@@ -64,7 +65,7 @@ class FreeEngine(Engine):
         rules, population, dimension = self._rules, self._population, self._model.domain.dimension
         rows, cells = np.zeros((population, dimension + 1)), np.empty(population, np.int32)
         groups = consecutive(self._placement.in_space(rng, rows[:, :dimension], cells))
-        count, kernels = len(rules.bins.around), len(rules.rings)
+        state, count, kernels = take_over(rng), len(rules.bins.around), len(rules.rings)
         crowd = Crowd(
             rows,
             cells,
@@ -78,7 +79,7 @@ class FreeEngine(Engine):
         )
         kept = evenly(population, shown)
         for start, end in pairwise([0.0, *self._times]):
-            events = advance(rules, crowd, rng, self.oracle.ask, self.oracle.halt, start, end)
+            events = advance(rules, crowd, state, self.oracle.ask, self.oracle.halt, start, end)
             totals = [
                 sum(self._total(crowd, c, field) for c, field in weights.items())
                 for weights in self._model._observables.values()
@@ -172,7 +173,7 @@ def _window(kernels: list[_Kernel], diffusion: float, until: float, domain: Doma
         masses = kernel.ceiling(distances - margins[:, None] - kernel.width / 2) @ distances**domain.dimension
         waste = np.maximum(waste, masses[1:] / max(masses[0], 1e-300))
     # An individual makes a few contacts in an epidemic, and a candidate costs a few times as much as sorting.
-    return float(windows[np.argmin(until / windows + 10 * waste)])
+    return float(windows[np.argmin(until / windows + 12 * waste)])
 
 
 def check_free(model: Model) -> None:

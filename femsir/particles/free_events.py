@@ -5,9 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import compiled, inlined
+from femsir.compute import compiled, inlined, subroutine
 from femsir.particles.brownian import Terrain, catch_up, coordinates, separation
-from femsir.particles.contacts import ALONE, Bins, Channels, bin_of, gives_up, late_success, pick, tabulate
+from femsir.particles.contacts import (
+    ALONE,
+    Bins,
+    Channels,
+    bin_of,
+    chance,
+    gives_up,
+    late_success,
+    pick,
+    tabulate,
+)
+from femsir.particles.draws import exponential, uniform
 from femsir.particles.envelopes import Tables, bounds_at, exceeds
 from femsir.particles.groups import Groups, regroup
 
@@ -58,9 +69,7 @@ class Crowd(NamedTuple):
 
 
 @compiled
-def advance(
-    rules: Rules, crowd: Crowd, rng: np.random.Generator, ask: Any, halt: Array, time: float, until: float
-) -> int:
+def advance(rules: Rules, crowd: Crowd, rng: Array, ask: Any, halt: Array, time: float, until: float) -> int:
     """Run from `time` to `until`, and bring everyone up to date. Returns the number of transitions."""
     events = 0
     while time < until and not halt[0]:
@@ -77,7 +86,7 @@ def advance(
 
 
 @inlined
-def _update(rules: Rules, crowd: Crowd, rng: np.random.Generator, who: int, time: float) -> None:
+def _update(rules: Rules, crowd: Crowd, rng: Array, who: int, time: float) -> None:
     diffusion = rules.diffusion[crowd.compartments.group_of[who]]
     catch_up(rules.terrain, rng, crowd.rows[who], crowd.cells, who, diffusion, time)
 
@@ -87,7 +96,7 @@ def _bin(rules: Rules, crowd: Crowd, who: int) -> int:
     return bin_of(rules.bins.low, rules.bins.scale, rules.bins.shape, crowd.rows[who])
 
 
-@compiled
+@subroutine
 def _prepare(rules: Rules, crowd: Crowd) -> None:
     """Sort everyone into bins, and bound the rate of each channel."""
     starts, population, channels = crowd.bin_starts, len(crowd.rows), rules.channels
@@ -135,17 +144,15 @@ def _proposer(rules: Rules, crowd: Crowd, level: float) -> tuple[int, int]:
     return -1, -1
 
 
-@compiled
-def _events(
-    rules: Rules, crowd: Crowd, rng: np.random.Generator, ask: Any, halt: Array, time: float, end: float
-) -> int:
+@subroutine
+def _events(rules: Rules, crowd: Crowd, rng: Array, ask: Any, halt: Array, time: float, end: float) -> int:
     channels, terrain, events = rules.channels, rules.terrain, 0
     total = _total_rate(rules, crowd)
     while total > 0 and not halt[0]:
-        time += rng.standard_exponential() / total
+        time += exponential(rng) / total
         if time >= end:
             break
-        channel, who = _proposer(rules, crowd, rng.random() * total)
+        channel, who = _proposer(rules, crowd, uniform(rng) * total)
         if who < 0:
             continue
         _update(rules, crowd, rng, who, time)
@@ -160,7 +167,7 @@ def _events(
             else bin_of(terrain.low, rules.site_scale, rules.site_shape, row)
         )
         point = coordinates(row, len(row) - 1)
-        if exceeds(rules.tables, ask, flow, time, site, point, rng.random() * rules.tops[flow]):
+        if exceeds(rules.tables, ask, flow, time, site, point, uniform(rng) * rules.tops[flow]):
             regroup(crowd.compartments, who, channels.to[channel])
             total = _total_rate(rules, crowd)
             events += 1
@@ -168,41 +175,39 @@ def _events(
 
 
 @inlined
-def _partner(
-    rules: Rules, crowd: Crowd, rng: np.random.Generator, ask: Any, channel: int, case: int, time: float
-) -> int:
+def _partner(rules: Rules, crowd: Crowd, rng: Array, ask: Any, channel: int, case: int, time: float) -> int:
     """Whom a proposed contact reaches, or −1. `contacts` explains the method."""
     kernel, power = rules.channels.kernel[channel], rules.channels.power[channel]
     here = _bin(rules, crowd, case)
     running = crowd.running[kernel, here]
     ceiling = running[len(running) - 1]
-    if ceiling == 0 or (power > 0 and rng.random() >= (ceiling / crowd.crowded[kernel]) ** power):
+    if ceiling == 0 or not chance(rng, ceiling / crowd.crowded[kernel], power):
         return -1
     patience = 1000 + 20 * len(crowd.rows)
     for flips in range(1, patience + 1):
-        offset = pick(running, rng.random())
+        offset = pick(running, uniform(rng))
         there = rules.bins.around[here, offset]
         first, last = crowd.bin_starts[there], crowd.bin_starts[there + 1]
-        other = np.int64(crowd.listed[first + np.int64(rng.random() * (last - first))])
+        other = np.int64(crowd.listed[first + np.int64(uniform(rng) * (last - first))])
         if power == 1 and crowd.compartments.group_of[other] != rules.channels.origin[channel]:
             return -1
         _update(rules, crowd, rng, other, time)
         distance = separation(rules.terrain, crowd.rows[case], crowd.rows[other])
         ring, level = (
             np.int64(distance * rules.rings[kernel]),
-            rng.random() * rules.bins.bounds[kernel, offset],
+            uniform(rng) * rules.bins.bounds[kernel, offset],
         )
         if exceeds(rules.tables, ask, len(rules.tops) + kernel, time, ring, (distance, 0.0, 0.0), level):
             return other
         if gives_up(rng, power, flips):
             return -1
     other, total = _search_everyone(rules, crowd, rng, ask, kernel, case, time)
-    return other if rng.random() < late_success(total / len(crowd.rows) / ceiling, power, patience) else -1
+    return other if uniform(rng) < late_success(total / len(crowd.rows) / ceiling, power, patience) else -1
 
 
-@compiled
+@subroutine
 def _search_everyone(
-    rules: Rules, crowd: Crowd, rng: np.random.Generator, ask: Any, kernel: int, case: int, time: float
+    rules: Rules, crowd: Crowd, rng: Array, ask: Any, kernel: int, case: int, time: float
 ) -> tuple[int, float]:
     """One individual drawn in proportion to the kernel, and the kernel's sum over all of them."""
     chosen, total, index = -1, 0.0, len(rules.tops) + kernel
@@ -213,6 +218,6 @@ def _search_everyone(
         low, high = bounds_at(rules.tables, index, time, ring)
         value = low if low == high else ask(index, time, ring, distance, 0.0, 0.0)
         total += value
-        if rng.random() * total < value:
+        if uniform(rng) * total < value:
             chosen = other
     return chosen, total

@@ -13,6 +13,7 @@ from femsir.model.nodal import NodalRate
 from femsir.model.resolution import check_resolution
 from femsir.model.switches import merged
 from femsir.particles.contacts import channels_of, with_kernels
+from femsir.particles.draws import take_over
 from femsir.particles.engine import Engine, Frame, evenly
 from femsir.particles.envelopes import Envelope, Oracle, enveloped, packed
 from femsir.particles.groups import consecutive
@@ -58,7 +59,7 @@ class MeshEngine(Engine):
     def frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
         rules, oracle, nodes = self._rules, self.oracle, len(self._domain.nodes)
         counts = np.ascontiguousarray(self._placement.on_nodes(rng).T)
-        kernels = len(self._pairs[0].scaling)
+        state, kernels = take_over(rng), len(self._pairs[0].scaling)
         crowd = Crowd(
             counts.ravel(),
             counts.sum(axis=1),
@@ -81,7 +82,7 @@ class MeshEngine(Engine):
                 crowd = crowd._replace(
                     loads=np.empty(len(around)), running=np.empty((kernels, *around.shape))
                 )
-                events += advance(rules, pairs, crowd, rng, oracle.ask, oracle.halt, start, end)
+                events += advance(rules, pairs, crowd, state, oracle.ask, oracle.halt, start, end)
             node, compartments = np.divmod(
                 np.searchsorted(crowd.counts.cumsum(), kept, "right"), counts.shape[1]
             )

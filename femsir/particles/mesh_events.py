@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import compiled, inlined
-from femsir.particles.contacts import ALONE, LOCAL, Channels, gives_up, late_success, pick, tabulate
+from femsir.compute import compiled, inlined, subroutine
+from femsir.particles.contacts import ALONE, LOCAL, Channels, chance, gives_up, late_success, pick, tabulate
+from femsir.particles.draws import exponential, uniform
 from femsir.particles.envelopes import Tables, exceeds
 from femsir.particles.groups import Groups, regroup
 from femsir.particles.pairs import Pairs, pair_weight
@@ -71,7 +72,7 @@ def advance(
     rules: Rules,
     pairs: Pairs,
     crowd: Crowd,
-    rng: np.random.Generator,
+    rng: Array,
     ask: Any,
     halt: Array,
     time: float,
@@ -90,7 +91,7 @@ def advance(
     return events
 
 
-@compiled
+@subroutine
 def _bound_counts(rules: Rules, crowd: Crowd) -> None:
     """Leave room at each node for chance, and for its neighbours' density to flow in."""
     for node in range(len(crowd.caps)):
@@ -112,7 +113,7 @@ def _load(rules: Rules, pairs: Pairs, kernel: int, node: int, count: int) -> flo
     return float(count) if power == 1 else rules.volumes[node] * (count / rules.volumes[node]) ** power
 
 
-@compiled
+@subroutine
 def _bound_rates(rules: Rules, pairs: Pairs, crowd: Crowd) -> None:
     channels, population = rules.channels, 0
     for node in range(len(crowd.caps)):
@@ -151,7 +152,7 @@ def _leaving(rules: Rules, node: int) -> float:
     return rules.hops[last - 1] if last > rules.first_hop[node] else 0.0
 
 
-@compiled
+@subroutine
 def _classify(crowd: Crowd, negligible: float) -> float:
     """Sort all entries into classes. Returns the total rate of proposals."""
     least, most = np.inf, 0.0
@@ -186,12 +187,12 @@ def _reclassify(crowd: Crowd, entry: int) -> float:
     return limits[new] - limits[old]
 
 
-@compiled
+@subroutine
 def _events(
     rules: Rules,
     pairs: Pairs,
     crowd: Crowd,
-    rng: np.random.Generator,
+    rng: Array,
     ask: Any,
     halt: Array,
     time: float,
@@ -201,11 +202,11 @@ def _events(
     """Run until `until`, or until a node outgrows its cap. Returns the time reached and the events."""
     channels, classes, width, events = rules.channels, crowd.classes, len(rules.diffusion), 0
     while total > 0 and not halt[0]:
-        time += rng.standard_exponential() / total
+        time += exponential(rng) / total
         if time >= until:
             break
         # One uniform number chooses the class, the entry, whether to accept, and the kind of event.
-        level, k = rng.random() * total, np.int64(classes.group_of[classes.members[len(classes.members) - 1]])
+        level, k = uniform(rng) * total, np.int64(classes.group_of[classes.members[len(classes.members) - 1]])
         while k > 0 and level >= (classes.starts[k + 1] - classes.starts[k]) * crowd.limits[k]:
             level -= (classes.starts[k + 1] - classes.starts[k]) * crowd.limits[k]
             k -= 1
@@ -221,8 +222,8 @@ def _events(
 
         if level < rules.diffusion[c] * _leaving(rules, node):
             hop = rules.first_hop[node]
-            while level >= rules.diffusion[c] * rules.hops[hop]:
-                hop += 1
+            for passed in range(np.uint64(hop), np.uint64(rules.first_hop[node + 1] - 1)):
+                hop += level >= rules.diffusion[c] * rules.hops[passed]  # no branch to mispredict
             crowd.present[node] -= 1
             node = np.int64(rules.targets[hop])
             crowd.present[node] += 1
@@ -254,7 +255,7 @@ def _transition_site(
     rules: Rules,
     pairs: Pairs,
     crowd: Crowd,
-    rng: np.random.Generator,
+    rng: Array,
     ask: Any,
     channel: int,
     node: int,
@@ -266,31 +267,29 @@ def _transition_site(
     top = rules.tops[flow, node]
     if kernel >= 0:
         node, top = _contact(rules, pairs, crowd, rng, kernel, node), rules.peaks[flow]
-    elif kernel == LOCAL and power > 0 and rng.random() >= (crowd.present[node] / crowd.caps[node]) ** power:
+    elif kernel == LOCAL and not chance(rng, crowd.present[node] / crowd.caps[node], power):
         return -1
     if node < 0:
         return -1
     susceptible = crowd.counts[node * len(rules.diffusion) + channels.origin[channel]]
-    if kernel != ALONE and rng.random() * crowd.present[node] >= susceptible:
+    if kernel != ALONE and uniform(rng) * crowd.present[node] >= susceptible:
         return -1
-    return node if exceeds(rules.tables, ask, flow, time, node, (0.0, 0.0, 0.0), rng.random() * top) else -1
+    return node if exceeds(rules.tables, ask, flow, time, node, (0.0, 0.0, 0.0), uniform(rng) * top) else -1
 
 
-@compiled
-def _contact(
-    rules: Rules, pairs: Pairs, crowd: Crowd, rng: np.random.Generator, kernel: int, case: int
-) -> int:
+@subroutine
+def _contact(rules: Rules, pairs: Pairs, crowd: Crowd, rng: Array, kernel: int, case: int) -> int:
     """The node that a proposed contact reaches, or −1. `contacts` explains the method."""
     here, power, patience = pairs.bin_of[case], pairs.crowd_power[kernel], 1000 + 20 * len(crowd.caps)
     running = crowd.running[kernel, here]
     for flips in range(1, patience + 1):
-        offset = pick(running, rng.random())
+        offset = pick(running, uniform(rng))
         there = pairs.bins.around[here, offset]
         first, last = pairs.bin_starts[there], pairs.bin_starts[there + 1]
-        node = np.int64(pairs.listed[first + pick(crowd.within[kernel, first:last], rng.random())])
+        node = np.int64(pairs.listed[first + pick(crowd.within[kernel, first:last], uniform(rng))])
         if crowd.present[node] > 0:
             level = (
-                rng.random()
+                uniform(rng)
                 * pairs.bins.bounds[kernel, offset]
                 * _load(rules, pairs, kernel, node, crowd.caps[node])
             )
@@ -304,7 +303,7 @@ def _contact(
     for node in range(len(crowd.caps)):
         value = pair_weight(pairs, kernel, case, node) * crowd.present[node]
         total, population = total + value, population + crowd.present[node]
-        if value > 0 and rng.random() * total < value:
+        if value > 0 and uniform(rng) * total < value:
             chosen = node
     heads = total / population / running[len(running) - 1]
-    return chosen if rng.random() < late_success(heads, power, patience) else -1
+    return chosen if uniform(rng) < late_success(heads, power, patience) else -1

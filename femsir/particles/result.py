@@ -13,6 +13,7 @@ from femsir.errors import choice, located, whole
 from femsir.model.model import Model, checked_model
 from femsir.model.run import frame_at, output_times, overridden, population_of
 from femsir.particles import free, mesh
+from femsir.particles.draws import generator
 from femsir.particles.engine import Engine, Frame
 from femsir.particles.start import Placement
 from femsir.progress import Advance, progress_bar
@@ -147,8 +148,7 @@ class _Results:
         def work() -> None:
             try:
                 for run in waiting:
-                    rng = np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(run,))))
-                    for k, frame in enumerate(engine.frames(rng, 0 if run else shown)):
+                    for k, frame in enumerate(engine.frames(generator(seed, run), 0 if run else shown)):
                         engine.oracle.check()
                         self.shares[run, k] = frame.shares
                         self.events[run] += frame.events

@@ -12,21 +12,22 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from femsir.arrays import Array
-from femsir.compute import by_rows, compiled, inlined
+from femsir.compute import by_rows, compiled, inlined, summing
 from femsir.space.domain import Domain
 from femsir.space.products import multiply_rows
 
 # By dimension: the most nodes whose factors fit in memory, and what factorising costs in iterations.
 _FACTORISABLE = {1: np.inf, 2: 400_000, 3: 20_000}
-_FACTORISING_COST = {1: 0, 2: 300, 3: 3000}
-_SOLVING_COST = 10
+_FACTORISING_COST = {1: 0, 2: 400, 3: 3000}
+_SOLVING_COST = 15
 _KEPT = 6
 
 
 class Laplacian:
-    """Acts on blocks of nodal values, as (node, column)."""
+    """Acts on blocks of nodal values, as (node, column). Iterations stop at a relative `accuracy`."""
 
-    def __init__(self, domain: Domain) -> None:
+    def __init__(self, domain: Domain, accuracy: float) -> None:
+        self._accuracy = accuracy
         self._domain, self._links, self._weights = domain, domain.links, domain.weights
         self._graph = (self._links.indptr, self._links.indices, self._links.data)
         self._stiffness = (sparse.diags_array(self._links.sum(axis=1)) - self._links).tocsr()
@@ -47,13 +48,17 @@ class Laplacian:
         by_rows(_add_energy, len(block), self.work * block.shape[1], *arguments)
 
     def resolvent(self, shift: float) -> Callable[[Array, Array], None]:
-        """A function of (b, x) that solves (1 − shift·Δ) x = b. Several threads may call it at once."""
+        """A function of (b, x) that solves (1 − shift·Δ) x = b, from a guess in x. Threads may share it."""
         key = float(f"{shift:.11e}")
-        solver = self._solvers.pop(key, None) or _Resolvent(self._domain, self._stiffness, key)
+        solver = self._solvers.pop(key, None) or _Resolvent(
+            self._domain, self._stiffness, key, self._accuracy
+        )
         self._solvers[key] = solver
         if len(self._solvers) > _KEPT:
             del self._solvers[next(iter(self._solvers))]
-        solver.reconsider()
+        # Iterations grow like the root of the shift, so a similar shift tells what this one would cost.
+        known = max(s.latest * min(np.sqrt(key / other), 1) for other, s in self._solvers.items())
+        solver.reconsider(known)
         return solver
 
 
@@ -70,17 +75,22 @@ class _Factors(NamedTuple):
 class _Resolvent:
     """Iterates until that has cost as much as a factorisation would, and factorises then."""
 
-    def __init__(self, domain: Domain, stiffness: sparse.csr_array, shift: float) -> None:
-        self._weights, self._dimension = domain.weights, domain.dimension
+    def __init__(self, domain: Domain, stiffness: sparse.csr_array, shift: float, accuracy: float) -> None:
+        self._weights, self._dimension, self._accuracy = domain.weights, domain.dimension, accuracy
         self._matrix = (domain.mass + shift * stiffness).tocsr()
         self._inverse_diagonal = 1 / self._matrix.diagonal()
         self._factors: _Factors | None = None
         self._costs: list[float] = []
 
-    def reconsider(self) -> None:
+    @property
+    def latest(self) -> float:
+        """The most that one of the last solves could have saved by using factors, in iterations."""
+        return max(self._costs[-8:], default=0)
+
+    def reconsider(self, expected: float) -> None:
         if self._factors is not None or len(self._weights) > _FACTORISABLE[self._dimension]:
             return
-        if sum(self._costs) >= _FACTORISING_COST[self._dimension]:
+        if sum(self._costs) + 5 * expected >= _FACTORISING_COST[self._dimension]:
             options = {"SymmetricMode": True}
             lu = splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
             lower = sparse.tril(lu.L, -1, format="csc")
@@ -93,8 +103,9 @@ class _Resolvent:
             _substitute(self._factors, self._weights, right, np.empty_like(right), out)
         else:
             matrix = (self._matrix.indptr, self._matrix.indices, self._matrix.data)
+            load = self._weights[:, None] * right
             scratch = np.empty((3, *right.shape))
-            count = _conjugate_gradients(*matrix, self._inverse_diagonal, self._weights, right, scratch, out)
+            count = _conjugate_gradients(*matrix, self._inverse_diagonal, load, self._accuracy, scratch, out)
             self._costs.append(max(count - _SOLVING_COST, 0) * (1 + right.shape[1] // 3))
         if right.shape[1] == 1:
             restore_mass(self._weights, right[:, 0], out[:, 0])
@@ -203,47 +214,60 @@ def _substitute(factors: _Factors, weights: Array, right: Array, work: Array, ou
             out[node, column] = work[position[node], column]
 
 
-@compiled
+@summing
 def _conjugate_gradients(
     starts: Array,
     indices: Array,
     entries: Array,
     inverse_diagonal: Array,
-    weights: Array,
-    right: Array,
+    load: Array,
+    accuracy: float,
     scratch: Array,
     x: Array,
 ) -> int:
-    """Solve for all the columns as one system, with Jacobi's preconditioner. Returns the iterations."""
-    count, columns = right.shape
+    """Improve x in all the columns as one system, with Jacobi's preconditioner. Returns the iterations."""
+    count, columns = load.shape
     residual, direction, product = scratch[0], scratch[1], scratch[2]
-    multiply_rows(0, count, starts, indices, entries, right, product)
-    size, goal = 0.0, 0.0
+    multiply_rows(0, count, starts, indices, entries, x, product)
     for node in range(count):
         for column in range(columns):
-            load = weights[node] * right[node, column]
-            x[node, column] = right[node, column]
-            residual[node, column] = load - product[node, column]
-            direction[node, column] = inverse_diagonal[node] * residual[node, column]
-            size += direction[node, column] * residual[node, column]
-            goal += 1e-20 * inverse_diagonal[node] * load * load
-    iterations = 0
-    while size > goal and size > 1e-290:
-        iterations += 1
-        multiply_rows(0, count, starts, indices, entries, direction, product)
-        curvature, previous, size = 0.0, size, 0.0
-        for node in range(count):
-            for column in range(columns):
-                curvature += direction[node, column] * product[node, column]
-        length = previous / curvature
-        for node in range(count):
-            for column in range(columns):
-                residual[node, column] -= length * product[node, column]
-                size += inverse_diagonal[node] * residual[node, column] ** 2
+            residual[node, column] = load[node, column] - product[node, column]
+            direction[node, column] = 0.0
+    goal = max(accuracy**2 * _weighted_square(inverse_diagonal, load), 1e-290)
+    size, previous, iterations = _weighted_square(inverse_diagonal, residual), 1.0, 0
+    while size > goal:
         turn = size / previous
-        for node in range(count):
-            for column in range(columns):
-                step = direction[node, column]
-                x[node, column] += length * step
-                direction[node, column] = inverse_diagonal[node] * residual[node, column] + turn * step
+        if columns == 1:
+            for node in range(count):
+                direction.flat[node] = (
+                    inverse_diagonal[node] * residual.flat[node] + turn * direction.flat[node]
+                )
+        else:
+            for node in range(count):
+                scale, along, left = inverse_diagonal[node], direction[node], residual[node]
+                for column in range(columns):
+                    along[column] = scale * left[column] + turn * along[column]
+        multiply_rows(0, count, starts, indices, entries, direction, product)
+        curvature = 0.0
+        for k in range(x.size):
+            curvature += direction.flat[k] * product.flat[k]
+        length = size / curvature
+        for k in range(x.size):
+            x.flat[k] += length * direction.flat[k]
+        for k in range(x.size):
+            residual.flat[k] -= length * product.flat[k]
+        size, previous, iterations = _weighted_square(inverse_diagonal, residual), size, iterations + 1
     return iterations
+
+
+@summing
+def _weighted_square(weights: Array, block: Array) -> float:
+    total = 0.0
+    if block.shape[1] == 1:
+        for node in range(len(block)):
+            total += weights[node] * block.flat[node] ** 2
+    else:
+        for node in range(len(block)):
+            for value in block[node]:
+                total += weights[node] * value * value
+    return total

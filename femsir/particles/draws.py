@@ -1,0 +1,92 @@
+"""Random numbers inside compiled loops.
+
+numpy's generators cost a call through a pointer for every draw, which is a third of an event's work. This
+continues the stream of its SFC64 generator inline, with the ziggurat of Marsaglia and Tsang (2000) on top.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from femsir.arrays import Array
+from femsir.compute import inlined
+
+
+def generator(seed: int, run: int) -> np.random.Generator:
+    """Each run's own stream."""
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(run,))))
+
+
+def take_over(rng: np.random.Generator) -> Array:
+    """The generator's state, for the functions below. The generator itself must not be used again."""
+    # The padding keeps two threads' states off one cache line.
+    return np.pad(rng.bit_generator.state["state"]["state"], 16)[16:20]
+
+
+def _layers(
+    density: Callable[[float], float], inverse: Callable[[float], float], edge: float, area: float
+) -> Array:
+    """The widths and heights of 256 strips of equal area under a falling density; the first has the tail."""
+    widths = [area / density(edge), edge]
+    while len(widths) < 256:
+        widths.append(inverse(density(widths[-1]) + area / widths[-1]))
+    return np.array([[width, density(width)] for width in [*widths, 0.0]])
+
+
+_NORMAL = _layers(
+    lambda x: np.exp(-x * x / 2), lambda y: np.sqrt(-2 * np.log(y)), 3.654152885361009, 4.928673233974655e-3
+)
+_EXPONENTIAL = _layers(lambda x: np.exp(-x), lambda y: -np.log(y), 7.697117470131050, 3.949659822581557e-3)
+
+
+@inlined
+def _bits(state: Array) -> np.uint64:
+    a, b, c, counter = state[0], state[1], state[2], state[3]
+    result = a + b + counter
+    state[0] = b ^ (b >> np.uint64(11))
+    state[1] = c + (c << np.uint64(3))
+    state[2] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + result
+    state[3] = counter + np.uint64(1)
+    return result
+
+
+@inlined
+def uniform(state: Array) -> float:
+    """On [0, 1)."""
+    return float(np.int64(_bits(state) >> np.uint64(11))) * 2.0**-53
+
+
+@inlined
+def exponential(state: Array) -> float:
+    shift = 0.0
+    while True:
+        bits = _bits(state)
+        layer = np.int64(bits & np.uint64(255))
+        x = float(np.int64(bits >> np.uint64(11))) * 2.0**-53 * _EXPONENTIAL[layer, 0]
+        if x < _EXPONENTIAL[layer + 1, 0]:
+            return shift + x
+        if layer == 0:  # the tail is the same law again
+            shift += _EXPONENTIAL[1, 0]
+        elif _height(state, _EXPONENTIAL, layer) < np.exp(-x):
+            return shift + x
+
+
+@inlined
+def normal(state: Array) -> float:
+    while True:
+        bits = _bits(state)
+        layer = np.int64(bits & np.uint64(255))
+        x = (float(np.int64(bits >> np.uint64(11))) * 2.0**-52 - 1) * _NORMAL[layer, 0]
+        if abs(x) < _NORMAL[layer + 1, 0] or (
+            layer > 0 and _height(state, _NORMAL, layer) < np.exp(-x * x / 2)
+        ):
+            return x
+        while layer == 0:
+            beyond = -np.log(1 - uniform(state)) / _NORMAL[1, 0]
+            if -2 * np.log(1 - uniform(state)) > beyond * beyond:
+                return _NORMAL[1, 0] + beyond if x > 0 else -_NORMAL[1, 0] - beyond
+
+
+@inlined
+def _height(state: Array, layers: Array, layer: int) -> float:
+    return layers[layer, 1] + uniform(state) * (layers[layer + 1, 1] - layers[layer, 1])
