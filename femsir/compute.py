@@ -14,10 +14,14 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 
 from femsir.errors import InputError, whole
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Any number as a signed 64-bit integer. In compiled code `int` would keep a narrower or unsigned type.
+integer: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 
 # Below this many multiply-adds, waking a thread costs more than it saves.
 _WORTH_THREADS = 400_000

@@ -45,9 +45,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         command.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: out/NAME)")
         if name in ("simulate", "run", "demo"):
             runs = 1 if name == "simulate" else 10
-            command.add_argument(
-                "--runs", type=int, default=runs, metavar="M", help=f"how many (default: {runs})"
-            )
+            command.add_argument("--runs", type=int, default=runs, metavar="M", help=f"how many (default: {runs})")
             seed = 1 if name == "demo" else None
             text = f"makes the runs repeatable (default: {seed or 'a fresh one, which is recorded'})"
             command.add_argument("--seed", type=int, default=seed, metavar="K", help=text)

@@ -81,9 +81,7 @@ def _writable(folder: Path) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise InputError(
-            f"cannot write into {folder}: {error.strerror}. Choose another folder with --out."
-        ) from None
+        raise InputError(f"cannot write into {folder}: {error.strerror}. Choose another folder with --out.") from None
     return folder
 
 

@@ -34,9 +34,7 @@ def print_summary(file: Path, results: Sequence[Any], written: Sequence[Path], s
     rows = list(zip(*([title, *cells] for title, cells in columns.items()), strict=True))
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     for name, *cells in rows:
-        print(
-            f"  {name:<{widths[0]}}", *(cell.rjust(w + 2) for cell, w in zip(cells, widths[1:], strict=True))
-        )
+        print(f"  {name:<{widths[0]}}", *(cell.rjust(w + 2) for cell, w in zip(cells, widths[1:], strict=True)))
     print(f"\nWrote {', '.join(path.name for path in written)} into {written[0].parent} in {seconds:.1f} s.")
 
 
@@ -52,10 +50,4 @@ def print_facts(facts: Mapping[str, Any], indent: str = "") -> None:
 def _written(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_written, value))}]"
-    return (
-        f"{value:.8g}"
-        if isinstance(value, float)
-        else str(value).lower()
-        if isinstance(value, bool)
-        else str(value)
-    )
+    return f"{value:.8g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)

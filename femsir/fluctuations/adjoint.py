@@ -26,9 +26,7 @@ from femsir.progress import Advance
 _LOOSER = 100
 
 
-def covariances(
-    limit: Limit, start: str, tests: Mapping[int, Array], together: int, advance: Advance
-) -> Array:
+def covariances(limit: Limit, start: str, tests: Mapping[int, Array], together: int, advance: Advance) -> Array:
     """N times the covariances of observables.
 
     Args:
@@ -89,7 +87,7 @@ def _compressed(columns: Array, mixture: Array, measure: Array, tolerance: float
     # A constant observes the whole population, which does not fluctuate.
     columns = columns - np.einsum("cn,cnk->k", measure, columns) / measure.sum()
     weighted = (columns * np.sqrt(measure)[..., None]).reshape(measure.size, -1)
-    triangle = np.linalg.qr(weighted, mode="r")
+    triangle = np.asarray(np.linalg.qr(weighted, mode="r"))
     sizes = np.linalg.norm(mixture @ triangle.T, axis=1)
     scaled = mixture / np.where(sizes > 1e-14 * sizes.max(), sizes, np.inf)[:, None]
     directions, strengths, _ = np.linalg.svd(scaled @ triangle.T, full_matrices=False)
@@ -108,9 +106,7 @@ def _initial_covariance(system: System, start: str, columns: Array) -> Array:
     covariance = np.zeros(2 * columns.shape[2:])
     for group in groups[start]:
         if masses[group].sum() > 0:
-            centred = (
-                columns[group] - np.einsum("cn,cnk->k", masses[group], columns[group]) / masses[group].sum()
-            )
+            centred = columns[group] - np.einsum("cn,cnk->k", masses[group], columns[group]) / masses[group].sum()
             covariance += _gram(centred, masses[group, :, None] * centred)
     return covariance
 
@@ -138,9 +134,7 @@ class _Backward:
 
     def reaction(self, time: float, state: Array, out: Array) -> None:
         self._present = self._density(-time)
-        self._terms = self._system.terms_at(
-            inside(-time, self._steps[0].start, self._ends[-1]), self._present
-        )
+        self._terms = self._system.terms_at(inside(-time, self._steps[0].start, self._ends[-1]), self._present)
         out[:] = 0
         for term in self._terms:
             term.add_adjoint(state, out)
@@ -156,9 +150,7 @@ class _Backward:
         measure = _measure(self._system, self._present)
         size, error = (np.einsum("cn,cnk,cnk->", measure, part, part) for part in (step.after, state_error))
         variance = size + abs(np.trace(step.integral))
-        return (
-            float(np.max([np.sqrt(error / size), np.abs(integral_error).max() / variance])) if size else 0.0
-        )
+        return float(np.max([np.sqrt(error / size), np.abs(integral_error).max() / variance])) if size else 0.0
 
     def settle(self, state: Array) -> None:
         state[np.abs(state) < 1e-250] = 0

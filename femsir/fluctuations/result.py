@@ -27,9 +27,7 @@ class Fluctuations:
         start: how the individuals are placed at time 0.
     """
 
-    def __init__(
-        self, limit: Limit, population: int, start: str, workers: int | None, progress: bool
-    ) -> None:
+    def __init__(self, limit: Limit, population: int, start: str, workers: int | None, progress: bool) -> None:
         self.limit, self.times, self.population, self.start = limit, limit.times, population, start
         self._workers, self._progress = workers, progress
 

@@ -30,9 +30,7 @@ def plot(*results: Limit | Fluctuations | Runs, compartment: str | None = None, 
     views = sorted_views(results)
     model = views.model
     if compartment is None:
-        compartment = model._names[
-            int(np.argmax(model._contagions[0].infectivity > 0)) if model._contagions else 0
-        ]
+        compartment = model._names[int(np.argmax(model._contagions[0].infectivity > 0)) if model._contagions else 0]
     choice("compartment", compartment, model._names)
     count = len(model.observables)
     columns = 3 if count in (5, 6, 9) else min(count, 4)
@@ -58,9 +56,7 @@ def _draw_curve(axes: Any, views: Views, name: str) -> None:
     if runs:
         axes.plot(runs.times, runs.series[name][:_MOST_RUNS].T, color=_RUNS, linewidth=0.6, alpha=0.6)
     if limit:
-        axes.plot(
-            limit.times, limit.series[name], color=_LIMIT, linewidth=1.6, marker="." * (len(limit.times) < 12)
-        )
+        axes.plot(limit.times, limit.series[name], color=_LIMIT, linewidth=1.6, marker="." * (len(limit.times) < 12))
     axes.set_title(name, loc="left", fontweight="bold")
     axes.set(xlabel="time", ylabel="share of the population")
     axes.margins(x=0)

@@ -54,9 +54,7 @@ def outline(
         left, bottom, right, top = region.bounds
         span = max(right - left, top - bottom)
         with located(projection and f"read as degrees, the outline is {span:,.0f} km across"):
-            size = chosen_spacing(
-                spacing, 64 if spacing is cells is None else cells, span, region.area, order
-            )
+            size = chosen_spacing(spacing, 64 if spacing is cells is None else cells, span, region.area, order)
         return triangulate(region, size, order, projection)
 
 
@@ -73,22 +71,16 @@ def _read(text: str) -> list[list[Array]]:
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"line {error.lineno} is not valid JSON ({error.msg}). Export it again as GeoJSON."
-        ) from None
+        raise InputError(f"line {error.lineno} is not valid JSON ({error.msg}). Export it again as GeoJSON.") from None
     except RecursionError:
         raise InputError("the JSON is nested too deeply to be an outline.") from None
     try:
-        polygons = [
-            [np.array([p[:2] for p in ring], dtype=float) for ring in rings] for rings in _polygons(document)
-        ]
+        polygons = [[np.array([p[:2] for p in ring], dtype=float) for ring in rings] for rings in _polygons(document)]
         sound = all(len(r) >= 3 and r.shape[1] == 2 and np.isfinite(r).all() for p in polygons for r in p)
     except (KeyError, TypeError, ValueError, IndexError, AttributeError):
         sound = False
     if not sound:
-        raise InputError(
-            "this is not valid GeoJSON: each ring of a polygon needs three or more [x, y] points."
-        )
+        raise InputError("this is not valid GeoJSON: each ring of a polygon needs three or more [x, y] points.")
     if not any(polygons):
         raise InputError("the file has no Polygon or MultiPolygon. Export the region as GeoJSON polygons.")
     return [polygon for polygon in polygons if polygon]

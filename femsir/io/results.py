@@ -40,9 +40,7 @@ def sorted_views(results: tuple[Any, ...]) -> Views:
     """Results given in any order. Fluctuations bring their limit along."""
     found = {type(result): result for result in results}
     if not results or len(found) < len(results) or not set(found) <= {Limit, Fluctuations, Runs}:
-        raise InputError(
-            f"expected at most one result each of solve, fluctuate and simulate, not {shown(results)}."
-        )
+        raise InputError(f"expected at most one result each of solve, fluctuate and simulate, not {shown(results)}.")
     noise, runs = found.get(Fluctuations), found.get(Runs)
     limit = found.get(Limit, noise.limit if noise else None)
     if noise and noise.limit is not limit:
@@ -60,7 +58,8 @@ def write_results(folder: str | os.PathLike[str], *results: Limit | Fluctuations
         results: from `solve`, `fluctuate` and `simulate`, in any order.
     """
     target, (model, limit, noise, runs) = as_path(folder), sorted_views(results)
-    written, views = [], {}
+    written: list[Path] = []
+    views: dict[str, dict[str, Any]] = {}
     if limit:
         written += [
             _write_table(target / "limit.csv", limit.times, limit.series),

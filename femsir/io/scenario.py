@@ -58,9 +58,7 @@ def load(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
 
 def _model(scenario: dict[str, Any], folder: Path) -> Model:
     if whole("format", scenario.get("format", FORMAT)) > FORMAT:
-        raise InputError(
-            f"format {scenario['format']} is newer than this femsir, which reads {FORMAT}. Upgrade it."
-        )
+        raise InputError(f"format {scenario['format']} is newer than this femsir, which reads {FORMAT}. Upgrade it.")
     _table("", scenario, _TABLES, required=("domain", "compartments"))
     compartments = {
         name: _built(f"compartments.{name}", Compartment, table)
@@ -78,9 +76,7 @@ def _model(scenario: dict[str, Any], folder: Path) -> Model:
     }
     observe, parameters = scenario.get("observe"), scenario.get("parameters")
     domain = _domain(_table("domain", scenario["domain"]), folder)
-    return Model(
-        domain, compartments, transitions, observe=observe, parameters=parameters, fields=fields, run=run
-    )
+    return Model(domain, compartments, transitions, observe=observe, parameters=parameters, fields=fields, run=run)
 
 
 def _table(
@@ -179,12 +175,10 @@ def _override(scenario: dict[str, Any], key: str, value: Any) -> None:
             holder = holder[0]
         if isinstance(holder, list):
             if not name.isdecimal() or int(name) >= len(holder):
-                raise InputError(
-                    f"there are {len(holder)} entries; choose one by its number, counting from [0]."
-                )
+                raise InputError(f"there are {len(holder)} entries; choose one by its number, counting from [0].")
         elif not isinstance(holder, dict):
             raise InputError(f"{shown(holder)} is a single value, with no key {name!r} in it.")
-        slot = int(name) if isinstance(holder, list) else name
+        slot: Any = int(name) if isinstance(holder, list) else name
         if part is None:
             holder[slot] = value
         else:

@@ -38,10 +38,15 @@ def places(table: str | os.PathLike[str], *, value: str, spread: float) -> Place
             raise unknown("column", value, filter(None, header))
         *coordinates, values = (_column(name, header, rows, delimiter) for name in [*axes, _plain(value)])
         if values.min() < 0:
-            raise InputError(
-                f"line {rows[values.argmin()][0]}: {value} is {values.min():g}; it cannot be negative."
-            )
+            raise InputError(f"line {rows[values.argmin()][0]}: {value} is {values.min():g}; it cannot be negative.")
+        if len(rows) > 2 and _is_total(rows[-1][1], values):
+            raise InputError(f"line {rows[-1][0]} is the total of the others, and no place. Delete it.")
     return Places(np.stack(coordinates, axis=1), values, spread, axes[0] == "lon", str(path))
+
+
+def _is_total(last: list[str], values: Array) -> bool:
+    named = any(re.match(r"(grand )?(total|sum)\b", _plain(cell)) for cell in last)
+    return named and bool(np.isclose(values[-1], values[:-1].sum()))
 
 
 def _plain(name: str) -> str:

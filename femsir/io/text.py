@@ -27,11 +27,7 @@ def check_file(path: Path) -> None:
         raise InputError("this is a folder; give a file.")
     if not path.is_file():
         beside = sorted(other.name for other in path.parent.glob(f"*{path.suffix}") if other.is_file())
-        raise (
-            unknown("file", path.name, beside)
-            if 0 < len(beside) <= 20
-            else InputError("there is no such file.")
-        )
+        raise (unknown("file", path.name, beside) if 0 < len(beside) <= 20 else InputError("there is no such file."))
     if path.stat().st_size == 0:
         raise InputError("the file is empty.")
 

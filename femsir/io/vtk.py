@@ -51,8 +51,7 @@ def _write_series(folder: Path, name: str, times: Array, frame: Callable[[int], 
     for first in range(0, len(files), 4):  # compressing is the slow part, and several threads can share it
         spread(write, [(file, frame(k)) for k, file in enumerate(files[first : first + 4], first)], 1e9)
     entries = [
-        f'    <DataSet timestep="{t!r}" part="0" file="{f}"/>'
-        for t, f in zip(times.tolist(), files, strict=True)
+        f'    <DataSet timestep="{t!r}" part="0" file="{f}"/>' for t, f in zip(times.tolist(), files, strict=True)
     ]
     opening = ['<?xml version="1.0"?>', '<VTKFile type="Collection" version="0.1">', "  <Collection>"]
     write_text(index, "\n".join([*opening, *entries, "  </Collection>", "</VTKFile>", ""]))

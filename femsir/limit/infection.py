@@ -37,10 +37,10 @@ class _LinearisedInfection(Linearised):
     """Both normalisations are Γ = rate · outer(inner(F) / Wᵉ), with the kernel on one side of the division."""
 
     flow: Contagion
+    _inner: Callable[[Array], Array]
+    _outer: Callable[[Array], Array]
 
-    def __init__(
-        self, flow: Contagion, rate: Array, convolve: Callable[[Array], Array], density: Array
-    ) -> None:
+    def __init__(self, flow: Contagion, rate: Array, convolve: Callable[[Array], Array], density: Array) -> None:
         count = density.shape[1]
         cases, crowd = np.empty((2, count))
         by_rows(_sums, count, 2 * density.size, density, flow.infectivity, cases, crowd)

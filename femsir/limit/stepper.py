@@ -188,9 +188,7 @@ def _combine(base: Array, reaction_row: Array, motion_rows: Array, slopes: Array
 
 
 @compiled
-def _linear_combination(
-    first: int, last: int, base: Array, coefficients: Array, slopes: Array, out: Array
-) -> None:
+def _linear_combination(first: int, last: int, base: Array, coefficients: Array, slopes: Array, out: Array) -> None:
     for c in range(len(base)):
         for low in range(first, last, 1024):  # in pieces that stay in the fastest cache
             high = min(low + 1024, last)

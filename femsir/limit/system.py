@@ -88,5 +88,5 @@ class _Forward:
                 np.maximum(before, 0, out=densities[c])
                 if self._system.weights @ before > 0:
                     restore_mass(self._system.weights, before, densities[c])
-        # What is left is round-off, or a compartment that was emptied to just below zero.
-        densities /= (densities @ self._system.weights).sum()
+                else:  # the compartment was emptied to just below zero, and the others pay its debt
+                    densities /= (densities @ self._system.weights).sum()

@@ -51,7 +51,7 @@ def _where(condition: Any, yes: Any, no: Any) -> Any:
     return np.where(np.isnan(condition), np.nan, np.where(condition, yes, no))
 
 
-_ARITHMETIC = {
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -74,9 +74,7 @@ _TESTS = {
     ast.Not: np.logical_not,
     ast.Invert: np.logical_not,
 }
-_UNARY = (
-    "sin cos tan arcsin arccos arctan sinh cosh tanh exp expm1 log log10 log2 log1p sqrt abs sign floor ceil"
-)
+_UNARY = "sin cos tan arcsin arccos arctan sinh cosh tanh exp expm1 log log10 log2 log1p sqrt abs sign floor ceil"
 # Each function with its number of arguments; None stands for two or more.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     **{name: (getattr(np, name), 1) for name in _UNARY.split()},
@@ -186,9 +184,7 @@ class Parser:
     def _call(self, name: str, arguments: list[Term]) -> Term:
         if name == "distance" and self.distance:
             if any(argument.uses for argument in arguments):
-                raise InputError(
-                    "distance(...) takes the coordinates of a fixed point: numbers or parameters."
-                )
+                raise InputError("distance(...) takes the coordinates of a fixed point: numbers or parameters.")
             return self.distance([float(argument.evaluate({})) for argument in arguments])
         function, count = FUNCTIONS[name]
         if len(arguments) != count and (count is not None or len(arguments) < 2):

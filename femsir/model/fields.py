@@ -53,9 +53,7 @@ class Field:
 
     def __call__(self, points: Array, time: float = 0.0) -> Array:
         with np.errstate(all="ignore"), located(self.key):
-            result = self.term.evaluate(
-                {**dict(zip(self.axes, points.T, strict=True)), "t": np.float64(time)}
-            )
+            result = self.term.evaluate({**dict(zip(self.axes, points.T, strict=True)), "t": np.float64(time)})
             values = np.full(len(points), result, dtype=float)
             if len(values) and not (values.min() >= (-1e300 if self.signed else 0) and values.max() < 1e300):
                 self._mend_or_refuse(values, points, time)
@@ -96,9 +94,7 @@ class Scope:
                 self._check_new(name)
                 term = Parser(self._constants).parse(value) if isinstance(value, str) else None
                 self._constants[name] = constant(number("the value", term.evaluate({}) if term else value))
-        named = {
-            name: self.field(f"fields.{name}", v, signed=True, in_time=False) for name, v in fields.items()
-        }
+        named = {name: self.field(f"fields.{name}", v, signed=True, in_time=False) for name, v in fields.items()}
         for name, field in named.items():
             with located(field.key):
                 self._check_new(name)
@@ -159,9 +155,7 @@ class Scope:
         if len(point) != len(self.axes):
             wanted = "longitude, latitude" if self.domain.map_projection else ", ".join(self.axes)
             raise InputError(f"distance needs the coordinates of a point: distance({wanted}).")
-        centre = (self.domain.from_lonlat if self.domain.map_projection else self.domain.as_points)([point])[
-            0
-        ]
+        centre = (self.domain.from_lonlat if self.domain.map_projection else self.domain.as_points)([point])[0]
         return self._of_points(lambda points: self.domain.distance(points, centre))
 
     def _from_nodal(self, given: Any, signed: bool) -> tuple[Term, Array]:
@@ -190,8 +184,7 @@ def _from_callable(function: Callable[..., Any], axes: tuple[str, ...], variable
     names = [
         p.name
         for p in parameters
-        if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
-        and (p.default is p.empty or p.name in variables)
+        if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) and (p.default is p.empty or p.name in variables)
     ]
     others = [name for name in names if name != "t"]
     if not others and any(p.kind is p.VAR_POSITIONAL for p in parameters):
@@ -199,9 +192,7 @@ def _from_callable(function: Callable[..., Any], axes: tuple[str, ...], variable
     elif len(others) == len(axes) and not set(others) & set(axes):
         names = [name if name == "t" else axes[others.index(name)] for name in names]
     if not set(names) <= set(variables):
-        raise InputError(
-            f"the function takes ({', '.join(names)}); it may take any of ({', '.join(variables)})."
-        )
+        raise InputError(f"the function takes ({', '.join(names)}); it may take any of ({', '.join(variables)}).")
 
     def evaluate(values: Values) -> Array:
         arguments = [values[name] for name in names]

@@ -34,18 +34,14 @@ class Start:
                 continue
             self.partitions[field] = partition(domain, field)
             boxes = self.partitions[field][0]
-            masses.append(boxes.mass.sum() if field.nodal is None else domain.weights @ field.nodal)
+            masses.append(float(boxes.mass.sum() if field.nodal is None else domain.weights @ field.nodal))
         self.total = float(np.sum(masses))
         if self.total == 0:
-            raise InputError(
-                "compartments: every initial density is zero on the domain; give one an initial value."
-            )
+            raise InputError("compartments: every initial density is zero on the domain; give one an initial value.")
         self.shares = np.array(masses) / self.total
         for field, mass in zip(fields, masses, strict=True):
             if mass == 0 and field.in_space and field.nodal is None and field.conditions != ():
-                warn(
-                    f"{field.key} is zero all over the domain. If it names a set, that is outside or too small."
-                )
+                warn(f"{field.key} is zero all over the domain. If it names a set, that is outside or too small.")
 
 
 class Nodal:
@@ -56,12 +52,6 @@ class Nodal:
         self._carrier = lru_cache(4)(partial(Carrier, domain))
         self._convolutions: dict[tuple[BoundKernel, bytes], Convolution] = {}
         self._values: dict[Field, Array] = {}
-
-    def __getstate__(self) -> tuple[Domain, Start]:
-        return self.domain, self._start
-
-    def __setstate__(self, state: tuple[Domain, Start]) -> None:
-        Nodal.__init__(self, *state)
 
     @cached_property
     def initial(self) -> Array:

@@ -28,9 +28,7 @@ def check_resolution(model: Model, nodal: Nodal, rates: Mapping[Flow, NodalRate]
             what, largest = f"{kernel.key} is", width * _CELLS_PER_KERNEL[order]
         else:
             varies = any(flow.rate.in_time for flow in model._flows)
-            width = min(
-                _front_width(model, nodal, rates, contagion, t) for t in (times if varies else times[:1])
-            )
+            width = min(_front_width(model, nodal, rates, contagion, t) for t in (times if varies else times[:1]))
             what, largest = f"the front of {contagion.key} is", width * _CELLS_PER_FRONT[order]
         if spacing > largest:
             warn(

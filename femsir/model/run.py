@@ -40,9 +40,7 @@ class Run:
             if getattr(self, key) is not None:
                 positive(key, getattr(self, key))
         if self.until and self.every and self.until / self.every > MAX_TIMES:
-            raise InputError(
-                f"until / every is {self.until / self.every:.3g}, above the limit of {MAX_TIMES:,}."
-            )
+            raise InputError(f"until / every is {self.until / self.every:.3g}, above the limit of {MAX_TIMES:,}.")
         if self.population is not None:
             object.__setattr__(self, "population", whole("population", self.population, most=1e18))
         choice("start", self.start, STARTS)
@@ -72,9 +70,7 @@ def output_times(run: Run, times: Iterable[float] | None) -> Array:
         return np.array([*(float(f"{k * every:.15g}") for k in before), float(run.until)])
     if not isinstance(times, Iterable) or isinstance(times, str):
         raise InputError(f"times must be a list of times, such as range(7), not {shown(times)}.")
-    checked = np.array(
-        [number("times", t, least=0) for t, _ in zip(times, range(MAX_TIMES + 2), strict=False)]
-    )
+    checked = np.array([number("times", t, least=0) for t, _ in zip(times, range(MAX_TIMES + 2), strict=False)])
     if not 0 < len(checked) <= MAX_TIMES + 1 or (np.diff(checked) <= 0).any():
         raise InputError(f"times must be 1 to {MAX_TIMES:,} increasing numbers, not {shown(times)}.")
     return checked

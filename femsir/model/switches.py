@@ -65,9 +65,7 @@ def merged(times: Iterable[float], switches: Iterable[float]) -> Array:
     extra = np.unique([s for s in switches if 0 < s < marks[-1]])
     gap = RESOLUTION * marks[-1]
     after = np.searchsorted(marks, extra)
-    apart = (
-        (marks[after] - extra > gap) & (extra - marks[after - 1] > gap) & (np.diff(extra, prepend=0) > gap)
-    )
+    apart = (marks[after] - extra > gap) & (extra - marks[after - 1] > gap) & (np.diff(extra, prepend=0) > gap)
     return np.union1d(marks, extra[apart])
 
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import inlined, subroutine
+from femsir.compute import inlined, integer, subroutine
 from femsir.model.bound import Contagion, Flow
 from femsir.particles.draws import uniform
 from femsir.space.domain import Domain
@@ -57,9 +57,7 @@ def channels_of(flows: Sequence[Flow], compartments: int) -> Channels:
         ends = (number, flow.origin, flow.to)
         if isinstance(flow, Contagion):
             kernel = kernels.index(flow) if flow.kernel else LOCAL
-            rows += [
-                (c, *ends, w, kernel, 1 - flow.exponent) for c, w in enumerate(flow.infectivity) if w > 0
-            ]
+            rows += [(c, *ends, w, kernel, 1 - flow.exponent) for c, w in enumerate(flow.infectivity) if w > 0]
         else:
             rows.append((flow.origin, *ends, 1.0, ALONE, 0.0))
     owner, *columns = np.array(sorted(rows), dtype=float).reshape(-1, 7).T
@@ -97,9 +95,7 @@ class Bins(NamedTuple):
     bounds: Array
 
 
-def make_bins(
-    domain: Domain, ceilings: Sequence[Ceiling], width: float, margin: float, budget: float
-) -> Bins:
+def make_bins(domain: Domain, ceilings: Sequence[Ceiling], width: float, margin: float, budget: float) -> Bins:
     """Bins somewhat finer than `width`, or as fine as `budget` pairs of them allow.
 
     `margin` is how far a candidate may be from the bin that lists it.
@@ -129,7 +125,7 @@ def bin_of(low: Array, scale: Array, shape: Array, point: Array) -> int:
     """The flat index of a point in a grid."""
     index = 0
     for axis in range(len(shape)):
-        step = np.int64((point[axis] - low[axis]) * scale[axis])
+        step = integer((point[axis] - low[axis]) * scale[axis])
         index = index * shape[axis] + max(min(step, shape[axis] - 1), 0)
     return index
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import inlined
+from femsir.compute import inlined, integer
 
 
 def generator(seed: int, run: int) -> np.random.Generator:
@@ -23,9 +23,7 @@ def take_over(rng: np.random.Generator) -> Array:
     return np.pad(rng.bit_generator.state["state"]["state"], 16)[16:20]
 
 
-def _layers(
-    density: Callable[[float], float], inverse: Callable[[float], float], edge: float, area: float
-) -> Array:
+def _layers(density: Callable[[float], float], inverse: Callable[[float], float], edge: float, area: float) -> Array:
     """The widths and heights of 256 strips of equal area under a falling density; the first has the tail."""
     widths = [area / density(edge), edge]
     while len(widths) < 256:
@@ -53,7 +51,7 @@ def _bits(state: Array) -> np.uint64:
 @inlined
 def uniform(state: Array) -> float:
     """On [0, 1)."""
-    return float(np.int64(_bits(state) >> np.uint64(11))) * 2.0**-53
+    return float(integer(_bits(state) >> np.uint64(11))) * 2.0**-53
 
 
 @inlined
@@ -61,8 +59,8 @@ def exponential(state: Array) -> float:
     shift = 0.0
     while True:
         bits = _bits(state)
-        layer = np.int64(bits & np.uint64(255))
-        x = float(np.int64(bits >> np.uint64(11))) * 2.0**-53 * _EXPONENTIAL[layer, 0]
+        layer = integer(bits & np.uint64(255))
+        x = float(integer(bits >> np.uint64(11))) * 2.0**-53 * _EXPONENTIAL[layer, 0]
         if x < _EXPONENTIAL[layer + 1, 0]:
             return shift + x
         if layer == 0:  # the tail is the same law again
@@ -75,11 +73,9 @@ def exponential(state: Array) -> float:
 def normal(state: Array) -> float:
     while True:
         bits = _bits(state)
-        layer = np.int64(bits & np.uint64(255))
-        x = (float(np.int64(bits >> np.uint64(11))) * 2.0**-52 - 1) * _NORMAL[layer, 0]
-        if abs(x) < _NORMAL[layer + 1, 0] or (
-            layer > 0 and _height(state, _NORMAL, layer) < np.exp(-x * x / 2)
-        ):
+        layer = integer(bits & np.uint64(255))
+        x = (float(integer(bits >> np.uint64(11))) * 2.0**-52 - 1) * _NORMAL[layer, 0]
+        if abs(x) < _NORMAL[layer + 1, 0] or (layer > 0 and _height(state, _NORMAL, layer) < np.exp(-x * x / 2)):
             return x
         while layer == 0:
             beyond = -np.log(1 - uniform(state)) / _NORMAL[1, 0]

@@ -54,15 +54,11 @@ def enveloped(
             for k in range(0, len(times) - 1, 2):
                 samples = [last, extremes(times[k + 1]), last := extremes(inside(times[k + 2], start, end))]
                 starts.append(times[k])
-                rows.append(
-                    (np.min([s[0] for s in samples], axis=0), np.max([s[1] for s in samples], axis=0))
-                )
+                rows.append((np.min([s[0] for s in samples], axis=0), np.max([s[1] for s in samples], axis=0)))
         edges, (low, high) = np.array(starts), np.array(rows).transpose(1, 0, 2)
     # A smooth extremum between samples exceeds them by less than a quarter of their range.
     margin = (high - low) / 4
-    return Envelope(
-        key, edges, np.maximum(low - margin, 0), np.minimum(high + margin, 1.1 * high.max()), exact
-    )
+    return Envelope(key, edges, np.maximum(low - margin, 0), np.minimum(high + margin, 1.1 * high.max()), exact)
 
 
 class Tables(NamedTuple):
@@ -86,9 +82,7 @@ def packed(envelopes: Sequence[Envelope]) -> Tables:
     )
 
 
-_Callback = ctypes.CFUNCTYPE(
-    ctypes.c_double, ctypes.c_int64, ctypes.c_double, ctypes.c_int64, *3 * [ctypes.c_double]
-)
+_Callback = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_double, ctypes.c_int64, *3 * [ctypes.c_double])
 
 
 class Oracle:

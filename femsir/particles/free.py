@@ -107,9 +107,7 @@ class _Sites:
         """Points that cover each site, as (point, site, axis)."""
         domain, dimension = self._domain, self._domain.dimension
         if not domain.element.simplex:
-            index = (
-                lattice(*map(np.arange, self.shape)) + lattice(*dimension * [[1e-9, 0.5, 1 - 1e-9]])[:, None]
-            )
+            index = lattice(*map(np.arange, self.shape)) + lattice(*dimension * [[1e-9, 0.5, 1 - 1e-9]])[:, None]
             return domain.bounds[:, 0] + index * domain.lengths / self.shape
         cuts = max(3, int((16 * self._count / len(domain.volumes)) ** (1 / dimension)))
         steps = lattice(*dimension * [np.arange(cuts + 1)])
@@ -138,8 +136,7 @@ class _Kernel:
         if kernel.in_time:
             for start, end in pairwise(marks):
                 times += [
-                    inside(t, start, end)
-                    for t in np.linspace(start, end, 3 + int(32 * (end - start) / marks[-1]))
+                    inside(t, start, end) for t in np.linspace(start, end, 3 + int(32 * (end - start) / marks[-1]))
                 ]
         radials = [kernel.radial(time) for time in times]
         radials = [radial for radial in radials if radial.total > 0] or radials
@@ -158,9 +155,7 @@ class _Kernel:
             return float(kernel(point[:1], time)[0])
 
         self.envelope = enveloped(kernel.key, extremes, exact, marks if kernel.in_time else None)
-        self.ceiling: Ceiling = ceiling(
-            np.arange(count) / self.rings, self.envelope.high.max(axis=0)[:-1], reach
-        )
+        self.ceiling: Ceiling = ceiling(np.arange(count) / self.rings, self.envelope.high.max(axis=0)[:-1], reach)
 
 
 def _window(kernels: list[_Kernel], diffusion: float, until: float, domain: Domain) -> float:

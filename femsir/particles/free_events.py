@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import compiled, inlined, subroutine
+from femsir.compute import compiled, inlined, integer, subroutine
 from femsir.particles.brownian import Terrain, catch_up, coordinates, separation
 from femsir.particles.contacts import (
     ALONE,
@@ -138,8 +138,8 @@ def _proposer(rules: Rules, crowd: Crowd, level: float) -> tuple[int, int]:
         size = starts[c + 1] - starts[c]
         for channel in range(rules.channels.starts[c], rules.channels.starts[c + 1]):
             if level < crowd.rates[channel] * size:
-                rank = min(np.int64(level / crowd.rates[channel]), size - 1)
-                return channel, np.int64(crowd.compartments.members[starts[c] + rank])
+                rank = min(integer(level / crowd.rates[channel]), size - 1)
+                return channel, integer(crowd.compartments.members[starts[c] + rank])
             level -= crowd.rates[channel] * size
     return -1, -1
 
@@ -162,9 +162,7 @@ def _events(rules: Rules, crowd: Crowd, rng: Array, ask: Any, halt: Array, time:
                 continue
         flow, row = channels.flow[channel], crowd.rows[who]
         site = (
-            crowd.cells[who]
-            if len(terrain.strides)
-            else bin_of(terrain.low, rules.site_scale, rules.site_shape, row)
+            crowd.cells[who] if len(terrain.strides) else bin_of(terrain.low, rules.site_scale, rules.site_shape, row)
         )
         point = coordinates(row, len(row) - 1)
         if exceeds(rules.tables, ask, flow, time, site, point, uniform(rng) * rules.tops[flow]):
@@ -188,13 +186,13 @@ def _partner(rules: Rules, crowd: Crowd, rng: Array, ask: Any, channel: int, cas
         offset = pick(running, uniform(rng))
         there = rules.bins.around[here, offset]
         first, last = crowd.bin_starts[there], crowd.bin_starts[there + 1]
-        other = np.int64(crowd.listed[first + np.int64(uniform(rng) * (last - first))])
+        other = integer(crowd.listed[first + integer(uniform(rng) * (last - first))])
         if power == 1 and crowd.compartments.group_of[other] != rules.channels.origin[channel]:
             return -1
         _update(rules, crowd, rng, other, time)
         distance = separation(rules.terrain, crowd.rows[case], crowd.rows[other])
         ring, level = (
-            np.int64(distance * rules.rings[kernel]),
+            integer(distance * rules.rings[kernel]),
             uniform(rng) * rules.bins.bounds[kernel, offset],
         )
         if exceeds(rules.tables, ask, len(rules.tops) + kernel, time, ring, (distance, 0.0, 0.0), level):
@@ -214,7 +212,7 @@ def _search_everyone(
     for other in range(len(crowd.rows)):
         _update(rules, crowd, rng, other, time)
         distance = separation(rules.terrain, crowd.rows[case], crowd.rows[other])
-        ring = np.int64(distance * rules.rings[kernel])
+        ring = integer(distance * rules.rings[kernel])
         low, high = bounds_at(rules.tables, index, time, ring)
         value = low if low == high else ask(index, time, ring, distance, 0.0, 0.0)
         total += value

@@ -79,13 +79,9 @@ class MeshEngine(Engine):
             for start, end in pairwise([early, *changes, late]):
                 pairs = self._pairs[int(np.searchsorted(self._changes, start, "right")) - 1]
                 around = pairs.bins.around
-                crowd = crowd._replace(
-                    loads=np.empty(len(around)), running=np.empty((kernels, *around.shape))
-                )
+                crowd = crowd._replace(loads=np.empty(len(around)), running=np.empty((kernels, *around.shape)))
                 events += advance(rules, pairs, crowd, state, oracle.ask, oracle.halt, start, end)
-            node, compartments = np.divmod(
-                np.searchsorted(crowd.counts.cumsum(), kept, "right"), counts.shape[1]
-            )
+            node, compartments = np.divmod(np.searchsorted(crowd.counts.cumsum(), kept, "right"), counts.shape[1])
             shares = np.einsum("ke,e->k", self._weights, crowd.counts.astype(float)) / self._population
             yield Frame(shares, events, self._domain.nodes[node], compartments.astype(np.int16))
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import compiled, inlined, subroutine
+from femsir.compute import compiled, inlined, integer, subroutine
 from femsir.particles.contacts import ALONE, LOCAL, Channels, chance, gives_up, late_success, pick, tabulate
 from femsir.particles.draws import exponential, uniform
 from femsir.particles.envelopes import Tables, exceeds
@@ -98,12 +98,10 @@ def _bound_counts(rules: Rules, crowd: Crowd) -> None:
         expected = float(crowd.present[node])
         for hop in range(rules.first_hop[node], rules.first_hop[node + 1]):
             other = rules.targets[hop]
-            expected = max(
-                expected, crowd.present[other] * min(rules.volumes[node] / rules.volumes[other], 2.0)
-            )
+            expected = max(expected, crowd.present[other] * min(rules.volumes[node] / rules.volumes[other], 2.0))
         if rules.first_hop[node + 1] > rules.first_hop[node]:
             expected += 0.1 * expected + 4 * np.sqrt(expected) + 3
-        crowd.caps[node] = max(crowd.caps[node], np.int64(expected))
+        crowd.caps[node] = max(crowd.caps[node], integer(expected))
 
 
 @inlined
@@ -134,10 +132,7 @@ def _bound_rates(rules: Rules, pairs: Pairs, crowd: Crowd) -> None:
                 if kernel == ALONE:
                     share = rules.tops[flow, node]
                 elif kernel == LOCAL:
-                    share = (
-                        rules.tops[flow, node]
-                        * (crowd.caps[node] / rules.volumes[node]) ** channels.power[channel]
-                    )
+                    share = rules.tops[flow, node] * (crowd.caps[node] / rules.volumes[node]) ** channels.power[channel]
                 else:
                     ceiling = crowd.running[kernel, pairs.bin_of[node], crowd.running.shape[2] - 1]
                     share = rules.peaks[flow] * ceiling ** pairs.crowd_power[kernel] if ceiling > 0 else 0.0
@@ -160,9 +155,7 @@ def _classify(crowd: Crowd, negligible: float) -> float:
         least, most = (min(least, rate) if rate > 0 else least), max(most, rate)
     # The limits are powers of two, so that the total is updated without round-off.
     crowd.limits[0] = 0.0
-    crowd.limits[1] = 2 ** np.ceil(
-        np.log2(max(min(least, most), min(negligible, most), most * 1e-12, 1e-200))
-    )
+    crowd.limits[1] = 2 ** np.ceil(np.log2(max(min(least, most), min(negligible, most), most * 1e-12, 1e-200)))
     for k in range(2, CLASSES):
         crowd.limits[k] = 2 * crowd.limits[k - 1]
     total = 0.0
@@ -176,7 +169,7 @@ def _classify(crowd: Crowd, negligible: float) -> float:
 def _reclassify(crowd: Crowd, entry: int) -> float:
     """Put an entry in the class of its rate. Returns the change in the total rate of proposals."""
     rate, limits = crowd.counts[entry] * crowd.each[entry], crowd.limits
-    old = new = np.int64(crowd.classes.group_of[entry])
+    old = new = integer(crowd.classes.group_of[entry])
     while rate > limits[new]:
         new += 1
     while new > 0 and rate <= limits[new - 1]:
@@ -206,18 +199,18 @@ def _events(
         if time >= until:
             break
         # One uniform number chooses the class, the entry, whether to accept, and the kind of event.
-        level, k = uniform(rng) * total, np.int64(classes.group_of[classes.members[len(classes.members) - 1]])
+        level, k = uniform(rng) * total, integer(classes.group_of[classes.members[len(classes.members) - 1]])
         while k > 0 and level >= (classes.starts[k + 1] - classes.starts[k]) * crowd.limits[k]:
             level -= (classes.starts[k + 1] - classes.starts[k]) * crowd.limits[k]
             k -= 1
         if k == 0:
             continue
-        rank = np.int64(level / crowd.limits[k])
-        entry, level = np.int64(classes.members[classes.starts[k] + rank]), level - rank * crowd.limits[k]
+        rank = integer(level / crowd.limits[k])
+        entry, level = integer(classes.members[classes.starts[k] + rank]), level - rank * crowd.limits[k]
         if level >= crowd.counts[entry] * crowd.each[entry]:
             continue
         level /= crowd.counts[entry]
-        node = np.int64(np.uint32(entry) // np.uint32(width))
+        node = integer(np.uint32(entry) // np.uint32(width))
         c = entry - node * width
 
         if level < rules.diffusion[c] * _leaving(rules, node):
@@ -225,7 +218,7 @@ def _events(
             for passed in range(np.uint64(hop), np.uint64(rules.first_hop[node + 1] - 1)):
                 hop += level >= rules.diffusion[c] * rules.hops[passed]  # no branch to mispredict
             crowd.present[node] -= 1
-            node = np.int64(rules.targets[hop])
+            node = integer(rules.targets[hop])
             crowd.present[node] += 1
             arrival = node * width + c
         else:
@@ -286,16 +279,12 @@ def _contact(rules: Rules, pairs: Pairs, crowd: Crowd, rng: Array, kernel: int, 
         offset = pick(running, uniform(rng))
         there = pairs.bins.around[here, offset]
         first, last = pairs.bin_starts[there], pairs.bin_starts[there + 1]
-        node = np.int64(pairs.listed[first + pick(crowd.within[kernel, first:last], uniform(rng))])
+        node = integer(pairs.listed[first + pick(crowd.within[kernel, first:last], uniform(rng))])
         if crowd.present[node] > 0:
             level = (
-                uniform(rng)
-                * pairs.bins.bounds[kernel, offset]
-                * _load(rules, pairs, kernel, node, crowd.caps[node])
+                uniform(rng) * pairs.bins.bounds[kernel, offset] * _load(rules, pairs, kernel, node, crowd.caps[node])
             )
-            if level < pair_weight(pairs, kernel, case, node) * _load(
-                rules, pairs, kernel, node, crowd.present[node]
-            ):
+            if level < pair_weight(pairs, kernel, case, node) * _load(rules, pairs, kernel, node, crowd.present[node]):
                 return node
         if gives_up(rng, power, flips):
             return -1

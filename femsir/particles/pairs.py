@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import inlined
+from femsir.compute import inlined, integer
 from femsir.model.bound import Contagion
 from femsir.particles.contacts import Bins, Ceiling, ceiling, make_bins
 from femsir.space.convolution import Convolution
@@ -79,7 +79,7 @@ def _ceiling(convolution: Convolution) -> Ceiling:
 
 @inlined
 def _steps(pairs: Pairs, kernel: int, first: int, second: int, axis: int) -> int:
-    steps = np.int64(pairs.centres[kernel, first, axis] - pairs.centres[kernel, second, axis])
+    steps = integer(pairs.centres[kernel, first, axis] - pairs.centres[kernel, second, axis])
     return min(abs(steps), pairs.periods[kernel, axis] - abs(steps)) if pairs.periods[kernel, axis] else steps
 
 
@@ -106,9 +106,7 @@ def pair_weight(pairs: Pairs, kernel: int, first: int, second: int) -> float:
     )
     if spread == 0:
         if abs(a) < extents[0] and abs(b) < extents[1] and abs(c) < extents[2]:
-            total = pairs.table[
-                pairs.first_entry[kernel] + (abs(a) * extents[1] + abs(b)) * extents[2] + abs(c)
-            ]
+            total = pairs.table[pairs.first_entry[kernel] + (abs(a) * extents[1] + abs(b)) * extents[2] + abs(c)]
     else:
         for i in range(-2, 3):
             along = _overlap(pairs, kernel, first, second, 0, i)

@@ -36,9 +36,7 @@ class Runs:
         events: the number of transitions, and of hops in the mesh engine, in each run.
     """
 
-    def __init__(
-        self, model: Model, times: Array, settings: tuple[int, str, str, int], results: "_Results"
-    ) -> None:
+    def __init__(self, model: Model, times: Array, settings: tuple[int, str, str, int], results: "_Results") -> None:
         self.model, self.times = model, times
         self.population, self.start, self.engine, self.seed = settings
         self.series = {name: results.shares[:, :, k] for k, name in enumerate(model.observables)}
@@ -74,9 +72,7 @@ class Runs:
         return len(self.events)
 
     def __repr__(self) -> str:
-        return (
-            f"<{len(self):,} runs of {self.population:,} individuals, {self.engine} engine, seed {self.seed}>"
-        )
+        return f"<{len(self):,} runs of {self.population:,} individuals, {self.engine} engine, seed {self.seed}>"
 
 
 def simulate(
@@ -112,9 +108,7 @@ def simulate(
         seed = secrets.randbits(48) if seed is None else whole("seed", seed, least=0)
         name = run.engine or ("mesh" if any(c.at_target for c in model._contagions) else "free")
         threads = min(compute.workers(), runs)
-        compute.check_memory(
-            8 * runs * len(outputs) * len(model.observables), "Use fewer runs or output times."
-        )
+        compute.check_memory(8 * runs * len(outputs) * len(model.observables), "Use fewer runs or output times.")
 
         placement = Placement(model, population, run.start)
         if name == "free":

@@ -30,9 +30,7 @@ class Placement:
     def _head_counts(self, rng: np.random.Generator) -> Array:
         shares = self._model._start.shares
         return (
-            rng.multinomial(self._population, shares)
-            if self._start == "random"
-            else rounded(shares, self._population)
+            rng.multinomial(self._population, shares) if self._start == "random" else rounded(shares, self._population)
         )
 
     @cached_property
@@ -59,9 +57,7 @@ class Placement:
         for c, total in enumerate(self._head_counts(rng)):
             if total:
                 occupied = np.flatnonzero(self._masses[c])
-                counts[c, occupied] = rng.multinomial(
-                    total, self._masses[c, occupied] / self._masses[c].sum()
-                )
+                counts[c, occupied] = rng.multinomial(total, self._masses[c, occupied] / self._masses[c].sum())
         return counts
 
     def in_space(self, rng: np.random.Generator, positions: Array, cells: Array) -> Array:
@@ -74,9 +70,7 @@ class Placement:
                 wanted = min(last - done, _BATCH)
                 if self._start == "fixed":
                     ranks = np.arange(done - first, done - first + wanted)
-                    points, where = self._corners.draw(
-                        rng, np.searchsorted(self._fixed[c].cumsum(), ranks, "right")
-                    )
+                    points, where = self._corners.draw(rng, np.searchsorted(self._fixed[c].cumsum(), ranks, "right"))
                 else:
                     points, where = self._densities[c].draw(rng, wanted)
                 positions[done : done + len(where)], cells[done : done + len(where)] = points, where
@@ -90,9 +84,7 @@ class Placement:
     @cached_property
     def _densities(self) -> dict[int, "_Density"]:
         start = self._model._start
-        return {
-            c: _Density(self._model, field) for c, field in enumerate(start.fields) if start.shares[c] > 0
-        }
+        return {c: _Density(self._model, field) for c, field in enumerate(start.fields) if start.shares[c] > 0}
 
 
 class _Density:
@@ -109,9 +101,7 @@ class _Density:
             self._cell, mass = np.arange(len(domain.volumes)), field.at() * domain.measure
             self._low, self._size = np.zeros(domain.origins.shape), np.ones(domain.origins.shape)
             self._top = np.full(len(self._cell), field.at())
-        self._top = (
-            self._top * domain.element.from_cube(self._low)[1]
-        )  # the Jacobian is largest at that corner
+        self._top = self._top * domain.element.from_cube(self._low)[1]  # the Jacobian is largest at that corner
         self._running = (self._top * self._size.prod(axis=1) * domain.volumes[self._cell]).cumsum()
         self._tries = self._running[-1] / mass
 
@@ -139,9 +129,7 @@ class _Corners:
 
     def draw(self, rng: np.random.Generator, nodes: Array) -> tuple[Array, Array]:
         domain, first, last = self._domain, self._starts[nodes], self._starts[nodes + 1]
-        slots = np.searchsorted(
-            self._running, rng.uniform(self._running[first], self._running[last]), "right"
-        )
+        slots = np.searchsorted(self._running, rng.uniform(self._running[first], self._running[last]), "right")
         cells, corners = np.divmod(self._slots[np.minimum(slots, last) - 1], domain.cell_nodes.shape[1])
         if domain.element.simplex:
             # A uniform point of the cell, reflected so that its largest barycentric coordinate is the node's.

@@ -49,9 +49,7 @@ def as_domain(source: Any, order: int) -> Simplices:
         raise InputError("some cells name vertices that the mesh does not have; export it again.")
     _, first, twin = np.unique(points, axis=0, return_index=True, return_inverse=True)
     merged = first[twin.ravel()]
-    cells = np.concatenate(
-        [_split(kind, merged[b.data[:, : _SHAPES[kind][1]]], points) for kind, b in blocks]
-    )
+    cells = np.concatenate([_split(kind, merged[b.data[:, : _SHAPES[kind][1]]], points) for kind, b in blocks])
     cells = np.sort(cells, axis=1)
     cells = cells[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
     used, cells = np.unique(cells[(np.diff(cells, axis=1) > 0).all(axis=1)], return_inverse=True)
@@ -79,9 +77,7 @@ def _as_meshio(source: Any) -> Any:
         import pyvista
 
         return pyvista.to_meshio(source.cast_to_unstructured_grid())
-    raise InputError(
-        f"a mesh must be a file name or a scikit-fem, meshio or pyvista mesh, not {shown(source)}."
-    )
+    raise InputError(f"a mesh must be a file name or a scikit-fem, meshio or pyvista mesh, not {shown(source)}.")
 
 
 def _split(kind: str, cells: Array, points: Array) -> Array:

@@ -79,9 +79,7 @@ def carrier_step(domain: Domain, radial: Radial) -> float:
     if isinstance(domain, Grid):
         return domain.spacing
     wanted = min(radial.width / (3 if radial.smooth else 8), domain.spacing)
-    finest = max(
-        domain.spacing / (4 * domain.order), (domain.lengths.prod() / 2**23) ** (1 / domain.dimension)
-    )
+    finest = max(domain.spacing / (4 * domain.order), (domain.lengths.prod() / 2**23) ** (1 / domain.dimension))
     return float(domain.spacing * 2 ** (np.floor(4 * np.log2(max(wanted, finest) / domain.spacing)) / 4))
 
 
@@ -159,6 +157,21 @@ def _table(domain: Domain, radial: Radial, carrier: Carrier) -> Array:
     table, blur = radial.on_lattice(offsets), carrier.blur
     if abs((table * volumes).sum() / masses.sum() - 1) > 1e-6:  # not resolved: take means, not samples
         table, blur = masses / volumes, blur + 1 / 12
-    # Undo the blur to second order. The table is even about 0; beyond its far end it is continued flat.
-    curvature = ndimage.laplace(np.pad(table, (1, 0), mode="reflect"), mode="nearest")
-    return np.maximum(table - blur / 2 * curvature[domain.dimension * (slice(1, None),)], 0)
+    squares = (lattice(*offsets) ** 2).sum(axis=1).reshape(table.shape)
+    return _sharpened(table, blur, volumes, squares) if blur else table
+
+
+def _sharpened(table: Array, blur: float, volumes: Array, squares: Array) -> Array:
+    """The table with its variance reduced by `blur` squared steps along each axis, and nothing negative."""
+    # The table is even about 0; beyond its far end it is continued flat.
+    padded = ndimage.laplace(np.pad(table, (1, 0), mode="reflect"), mode="nearest")
+    sharp = table - blur / 2 * padded[table.ndim * (slice(1, None),)]
+    masses = table * volumes
+    if (np.minimum(sharp, 0) * volumes).sum() > -1e-6 * masses.sum():
+        return np.maximum(sharp, 0)
+    # Beyond a jump that is negative, and cutting it off would be a first-order error. Tilt the table instead.
+    variance = np.average(squares, weights=masses)
+    excess = min(variance - np.average(squares, weights=sharp * volumes), variance / 4)
+    spread = np.average((squares - variance) ** 2, weights=masses)
+    tilted = table * np.exp(-max(excess, 0) / (spread + 1e-300) * squares)
+    return tilted * (masses.sum() / (tilted * volumes).sum())

@@ -16,9 +16,7 @@ from femsir.space.domain import Domain, Drawing, check_size, checked_order, in_s
 from femsir.space.elements import lattice, tensor_element
 from femsir.space.radial import Radial
 
-_VTK_CORNERS = np.array(
-    [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]]
-)
+_VTK_CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 
 
 class Grid(Domain):
@@ -52,7 +50,7 @@ class Grid(Domain):
     @cached_property
     def basis(self) -> Any:
         kind = (skfem.MeshLine1, skfem.MeshQuad1, skfem.MeshHex1)[self.dimension - 1]
-        lines = [np.linspace(*ends, n + 1) for ends, n in zip(self.bounds, self.cells, strict=True)]
+        lines = [np.linspace(low, high, n + 1) for (low, high), n in zip(self.bounds, self.cells, strict=True)]
         rule = (self.element.points.T, self.element.weights)
         return skfem.Basis(kind.init_tensor(*lines), self.element.skfem, quadrature=rule)
 
@@ -168,9 +166,7 @@ def torus(
 def _per_axis(key: str, value: Any, dimension: int) -> list[Any]:
     values = list(value) if isinstance(value, list | tuple | np.ndarray) else [value] * dimension
     if len(values) != dimension:
-        raise InputError(
-            f"{key} needs one entry, or one for each of the {dimension} axes, not {shown(value)}."
-        )
+        raise InputError(f"{key} needs one entry, or one for each of the {dimension} axes, not {shown(value)}.")
     return values
 
 
@@ -181,7 +177,6 @@ def _checked_bounds(bounds: Any) -> Array:
         ends = np.empty((0, 2))
     if not 1 <= len(ends) <= 3 or (ends[:, 0] >= ends[:, 1]).any():
         raise InputError(
-            "bounds must be 1 to 3 pairs [low, high] with low < high, "
-            f"such as [[0, 1], [0, 1]], not {shown(bounds)}."
+            f"bounds must be 1 to 3 pairs [low, high] with low < high, such as [[0, 1], [0, 1]], not {shown(bounds)}."
         )
     return ends

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 from femsir.arrays import Array
 from femsir.compute import by_rows, compiled, inlined, summing
 from femsir.space.domain import Domain
+from femsir.space.grid import Grid
 from femsir.space.products import multiply_rows
 
 # By dimension: the most nodes whose factors fit in memory, and what factorising costs in iterations.
@@ -33,9 +34,7 @@ class Laplacian:
         self._stiffness = (sparse.diags_array(self._links.sum(axis=1)) - self._links).tocsr()
         self._solvers: dict[float, _Resolvent] = {}
         self.work = self._stiffness.nnz
-        # Gershgorin's bound on the spectral radius, for the symmetric matrix that is similar to Δ.
-        root = np.sqrt(self._weights)
-        self.radius = float((abs(self._stiffness) @ (1 / root) / root).max())
+        self.radius = _gershgorin(self._stiffness, self._weights)
 
     def apply(self, factor: float, block: Array, out: Array) -> None:
         """out = factor · Δ block."""
@@ -50,9 +49,7 @@ class Laplacian:
     def resolvent(self, shift: float) -> Callable[[Array, Array], None]:
         """A function of (b, x) that solves (1 − shift·Δ) x = b, from a guess in x. Threads may share it."""
         key = float(f"{shift:.11e}")
-        solver = self._solvers.pop(key, None) or _Resolvent(
-            self._domain, self._stiffness, key, self._accuracy
-        )
+        solver = self._solvers.pop(key, None) or _Resolvent(self._domain, self._stiffness, key, self._accuracy)
         self._solvers[key] = solver
         if len(self._solvers) > _KEPT:
             del self._solvers[next(iter(self._solvers))]
@@ -60,6 +57,12 @@ class Laplacian:
         known = max(s.latest * min(np.sqrt(key / other), 1) for other, s in self._solvers.items())
         solver.reconsider(known)
         return solver
+
+
+def _gershgorin(matrix: sparse.csr_array, diagonal: Array) -> float:
+    """A bound on the eigenvalues of a symmetric matrix divided by a positive diagonal one."""
+    root = np.sqrt(diagonal)
+    return float((abs(matrix) @ (1 / root) / root).max())
 
 
 class _Factors(NamedTuple):
@@ -79,6 +82,12 @@ class _Resolvent:
         self._weights, self._dimension, self._accuracy = domain.weights, domain.dimension, accuracy
         self._matrix = (domain.mass + shift * stiffness).tocsr()
         self._inverse_diagonal = 1 / self._matrix.diagonal()
+        # Conjugate gradients cope with a few tiny cells, but amplify round-off up to their accuracy. A grid has
+        # no such cells, and Chebyshev's fixed coefficients keep its symmetries exact.
+        self._spectrum = (0.0, 0.0)
+        if isinstance(domain, Grid):
+            least = float((self._weights * self._inverse_diagonal).min())
+            self._spectrum = (least, _gershgorin(self._matrix, self._matrix.diagonal()))
         self._factors: _Factors | None = None
         self._costs: list[float] = []
 
@@ -94,9 +103,7 @@ class _Resolvent:
             options = {"SymmetricMode": True}
             lu = splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
             lower = sparse.tril(lu.L, -1, format="csc")
-            self._factors = _Factors(
-                lower.indptr, lower.indices, lower.data, lu.U.diagonal(), lu.perm_c.copy()
-            )
+            self._factors = _Factors(lower.indptr, lower.indices, lower.data, lu.U.diagonal(), lu.perm_c.copy())
 
     def __call__(self, right: Array, out: Array) -> None:
         if self._factors is not None:
@@ -105,7 +112,7 @@ class _Resolvent:
             matrix = (self._matrix.indptr, self._matrix.indices, self._matrix.data)
             load = self._weights[:, None] * right
             scratch = np.empty((3, *right.shape))
-            count = _conjugate_gradients(*matrix, self._inverse_diagonal, load, self._accuracy, scratch, out)
+            count = _iterate(*matrix, self._inverse_diagonal, self._spectrum, load, self._accuracy, scratch, out)
             self._costs.append(max(count - _SOLVING_COST, 0) * (1 + right.shape[1] // 3))
         if right.shape[1] == 1:
             restore_mass(self._weights, right[:, 0], out[:, 0])
@@ -215,17 +222,21 @@ def _substitute(factors: _Factors, weights: Array, right: Array, work: Array, ou
 
 
 @summing
-def _conjugate_gradients(
+def _iterate(
     starts: Array,
     indices: Array,
     entries: Array,
     inverse_diagonal: Array,
+    spectrum: tuple[float, float],
     load: Array,
     accuracy: float,
     scratch: Array,
     x: Array,
 ) -> int:
-    """Improve x in all the columns as one system, with Jacobi's preconditioner. Returns the iterations."""
+    """Improve x in all the columns as one system, with Jacobi's preconditioner. Returns the iterations.
+
+    Given bounds on the spectrum this is Chebyshev's iteration, and given zeros it is conjugate gradients.
+    """
     count, columns = load.shape
     residual, direction, product = scratch[0], scratch[1], scratch[2]
     multiply_rows(0, count, starts, indices, entries, x, product)
@@ -235,23 +246,25 @@ def _conjugate_gradients(
             direction[node, column] = 0.0
     goal = max(accuracy**2 * _weighted_square(inverse_diagonal, load), 1e-290)
     size, previous, iterations = _weighted_square(inverse_diagonal, residual), 1.0, 0
+    middle, half, length = (spectrum[1] + spectrum[0]) / 2, (spectrum[1] - spectrum[0]) / 2, 0.0
     while size > goal:
-        turn = size / previous
+        turn = (half * length) ** 2 / (2 if iterations == 1 else 4) if middle else size / previous
         if columns == 1:
             for node in range(count):
-                direction.flat[node] = (
-                    inverse_diagonal[node] * residual.flat[node] + turn * direction.flat[node]
-                )
+                direction.flat[node] = inverse_diagonal[node] * residual.flat[node] + turn * direction.flat[node]
         else:
             for node in range(count):
                 scale, along, left = inverse_diagonal[node], direction[node], residual[node]
                 for column in range(columns):
                     along[column] = scale * left[column] + turn * along[column]
         multiply_rows(0, count, starts, indices, entries, direction, product)
-        curvature = 0.0
-        for k in range(x.size):
-            curvature += direction.flat[k] * product.flat[k]
-        length = size / curvature
+        if middle:
+            length = 1 / (middle - turn / length) if iterations else 1 / middle
+        else:
+            curvature = 0.0
+            for k in range(x.size):
+                curvature += direction.flat[k] * product.flat[k]
+            length = size / curvature
         for k in range(x.size):
             x.flat[k] += length * direction.flat[k]
         for k in range(x.size):

@@ -36,9 +36,7 @@ class Locator:
         buckets = np.ravel_multi_index(tuple(self._index(points).T), self._shape)
         found = np.empty(len(points), int)
         tables = (self._starts, self._members, self._origins, self._gradients)
-        by_rows(
-            _search, len(points), 100 * len(points), np.ascontiguousarray(points), buckets, *tables, found
-        )
+        by_rows(_search, len(points), 100 * len(points), np.ascontiguousarray(points), buckets, *tables, found)
         return found
 
 

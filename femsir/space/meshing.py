@@ -55,31 +55,47 @@ def chosen_spacing(spacing: Any, cells: Any, span: float, area: float, order: in
     return size
 
 
-def triangulate(
-    region: Any, spacing: float, order: int, map_projection: "MapProjection | None" = None
-) -> Simplices:
+def triangulate(region: Any, spacing: float, order: int, map_projection: "MapProjection | None" = None) -> Simplices:
     """Mesh valid shapely polygons: equilateral triangles inside, Delaunay refinement along the outline."""
     rings = shapely.get_rings(shapely.get_parts(shapely.segmentize(region, spacing)))
     corners, ring = shapely.get_coordinates(rings, return_index=True)
     border, index = np.unique(corners, axis=0, return_inverse=True)
     sides = np.stack([index[:-1], index[1:]], axis=1)[(ring[:-1] == ring[1:]) & (index[:-1] != index[1:])]
 
-    mesher = cdt.Triangulation(
-        cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0
-    )
-    mesher.insert_vertices(np.concatenate([border, _interior(region, spacing)]))
+    points = np.concatenate([border, _interior(region, spacing)])
+    domain = Simplices(*_delaunay(points, sides, spacing / 100), order, map_projection)
+
+    # Refinement stops at very short edges. A wall that still faces an obtuse angle is split under that corner.
+    for _ in range(20):
+        cells, corners = np.nonzero(domain.neighbours < 0)
+        sides = domain.facets[cells, corners]
+        start, end, apex = (domain.vertices[k] for k in (*sides.T, domain.cells[cells, corners]))
+        squares = ((end - start) ** 2).sum(axis=1)
+        obtuse = ((start - apex) * (end - apex)).sum(axis=1) < -1e-13 * squares
+        if not obtuse.any():
+            break
+        feet = start + (end - start) * (((apex - start) * (end - start)).sum(axis=1) / squares)[:, None]
+        added = len(domain.vertices) + np.arange(obtuse.sum())
+        halves = [np.stack([ends, added], axis=1) for ends in sides[obtuse].T]
+        points, sides = np.concatenate([domain.vertices, feet[obtuse]]), np.concatenate([sides[~obtuse], *halves])
+        domain = Simplices(*_delaunay(points, sides), order, map_projection)
+    return domain
+
+
+def _delaunay(points: Array, sides: Array, shortest: float | None = None) -> tuple[Array, Array]:
+    """The vertices and triangles inside the sides; refined to 25° down to the `shortest` edge, if it is given."""
+    mesher = cdt.Triangulation(cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0)
+    mesher.insert_vertices(points)
     mesher.insert_edges(np.ascontiguousarray(sides, dtype=np.uintc))
     outside = mesher.collect_outer_triangles_and_holes()
-    budget = 50 * len(border) + 1000
-    mesher.refine_triangles(
-        budget, cdt.RefinementCriterion.SMALLEST_ANGLE, np.radians(25), outside, spacing / 100
-    )
+    if shortest is not None:
+        budget = 50 * len(sides) + 1000
+        mesher.refine_triangles(budget, cdt.RefinementCriterion.SMALLEST_ANGLE, np.radians(25), outside, shortest)
     mesher.finalize_triangulation(outside)
 
     vertices = mesher.vertices_array()
     used, cells = np.unique(mesher.triangles_array()["vertices"], return_inverse=True)
-    points = np.stack([vertices["x"], vertices["y"]], axis=1)[used]
-    return Simplices(points, cells.reshape(-1, 3), order, map_projection)
+    return np.stack([vertices["x"], vertices["y"]], axis=1)[used], cells.reshape(-1, 3)
 
 
 def _interior(region: Any, spacing: float) -> Array:

@@ -10,11 +10,7 @@ _BITS = 20
 def along_curve(points: Array) -> Array:
     """The points' indices along a Hilbert curve, by the method of Skilling, "Programming the Hilbert curve"."""
     low = points.min(axis=0)
-    axes = (
-        ((points - low) / max(np.ptp(points, axis=0).max(), 1e-300) * (2**_BITS - 1))
-        .astype(np.int64)
-        .T.copy()
-    )
+    axes = ((points - low) / max(np.ptp(points, axis=0).max(), 1e-300) * (2**_BITS - 1)).astype(np.int64).T.copy()
     # Undo each level's rotation and reflection of the levels below it.
     for level in range(_BITS - 1, 0, -1):
         below = (1 << level) - 1

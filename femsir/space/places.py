@@ -36,9 +36,7 @@ class Places:
         shape = np.ceil(domain.lengths * _STEPS_PER_SPREAD / self.spread)
         if shape.prod() > _MAX_TABLE:
             least = _STEPS_PER_SPREAD * (domain.lengths.prod() / _MAX_TABLE) ** (1 / domain.dimension)
-            raise InputError(
-                f"spread {self.spread:g} is too small for this domain; use {1.1 * least:.2g} or more."
-            )
+            raise InputError(f"spread {self.spread:g} is too small for this domain; use {1.1 * least:.2g} or more.")
         return _SplineSum(domain, centres, values / self._masses(domain, centres), self.spread, shape)
 
     def _inside(self, domain: Domain) -> tuple[Array, Array]:
@@ -95,9 +93,7 @@ class _SplineSum:
         scales = np.sqrt((spread / self._step) ** 2 - 1 / 3)
         for position, mass in zip((centres - self._low) / self._step, masses, strict=True):
             indices, factors = [], []
-            for at, scale, size, wraps in zip(
-                position, scales, self._table.shape, domain.periodic, strict=True
-            ):
+            for at, scale, size, wraps in zip(position, scales, self._table.shape, domain.periodic, strict=True):
                 index = np.arange(int(at - 7 * scale) - 1, int(at + 7 * scale) + 2)
                 index = index if wraps else index[(index >= 0) & (index < size)]
                 bell = np.exp(-(((index - at) / scale) ** 2) / 2) / (np.sqrt(2 * np.pi) * scale)

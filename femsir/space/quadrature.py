@@ -107,7 +107,7 @@ def partition(domain: Domain, function: Function) -> tuple[Boxes, Array]:
     # A small set can reach between the samples of a neighbouring cell, so those get a closer look too.
     touched = np.zeros(len(domain.nodes), bool)
     touched[domain.cell_nodes[rough]] = True
-    suspect = touched[domain.cell_nodes].any(axis=1)
+    suspect = np.asarray(touched[domain.cell_nodes].any(axis=1))
     done = [boxes.take(~suspect[boxes.cell])]
     boxes = _survey(domain, function, np.flatnonzero(suspect))
     rough[boxes.cell[_is_rough(boxes, scale)]] = True

@@ -24,9 +24,7 @@ class Radial:
         radii, enclosed: the mass within each radius.
     """
 
-    def __init__(
-        self, profile: Callable[[Array], Array], dimension: int, longest: float, smooth: bool = False
-    ) -> None:
+    def __init__(self, profile: Callable[[Array], Array], dimension: int, longest: float, smooth: bool = False) -> None:
         self.profile, self.dimension, self.smooth = profile, dimension, smooth
         self.reach = self.longest = longest
         for _ in range(2):  # the second pass looks closely at what the first one found
@@ -38,7 +36,7 @@ class Radial:
             self.total = float(self.enclosed[-1])
             beyond = shells[::-1].cumsum()[::-1]
             if self.total > 0:
-                last = np.count_nonzero(beyond > _NEGLECTED_TAIL * self.total) + 1
+                last = int(np.count_nonzero(beyond > _NEGLECTED_TAIL * self.total)) + 1
                 self.reach = float(self.radii[min(last, len(shells))])
         quartile = float(np.interp(self.total / 4, self.enclosed, self.radii))
         self.width = quartile / float(np.sqrt(2 * special.gammaincinv(dimension / 2, 0.25)))

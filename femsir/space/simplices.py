@@ -39,9 +39,7 @@ class Simplices(Domain):
         self.edges = vertices[self.cells[:, 1:]] - self.origins[:, None]
         self.volumes = np.abs(np.linalg.det(self.edges)) / math.factorial(self.dimension)
 
-        self.cell_nodes = np.ascontiguousarray(
-            skfem.assembly.Dofs(self._mesh, self.element.skfem).element_dofs.T
-        )
+        self.cell_nodes = np.ascontiguousarray(skfem.assembly.Dofs(self._mesh, self.element.skfem).element_dofs.T)
         self.nodes = np.empty((self.cell_nodes.max() + 1, self.dimension))
         self.nodes[self.cell_nodes] = self.place(np.arange(len(cells)), self.element.points)
         self.nodes[: len(vertices)] = vertices
@@ -57,9 +55,7 @@ class Simplices(Domain):
     @property
     def basis(self) -> Any:
         # The gradients' products have degree 0 at order 1, and 2d with the bubbles of order 2.
-        return skfem.Basis(
-            self._mesh, self.element.skfem, intorder=2 if self.order == 1 else 2 * self.dimension
-        )
+        return skfem.Basis(self._mesh, self.element.skfem, intorder=2 if self.order == 1 else 2 * self.dimension)
 
     @property
     def basis_nodes(self) -> Array:
@@ -84,7 +80,7 @@ class Simplices(Domain):
         return np.ascontiguousarray(np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1))
 
     @cached_property
-    def _facets(self) -> Array:
+    def facets(self) -> Array:
         """The vertices of the facet opposite each corner, as (cell, corner, vertex)."""
         corners = range(self.dimension + 1)
         return self.cells[:, [[other for other in corners if other != corner] for corner in corners]]
@@ -92,7 +88,7 @@ class Simplices(Domain):
     @cached_property
     def neighbours(self) -> Array:
         """The cell across the facet opposite each corner, or −1 at a wall."""
-        facets = np.sort(self._facets.reshape(-1, self.dimension), axis=1)
+        facets = np.sort(self.facets.reshape(-1, self.dimension), axis=1)
         ranked = np.lexsort(facets.T)
         twins = np.flatnonzero((facets[ranked[1:]] == facets[ranked[:-1]]).all(axis=1))
         across = np.full(len(facets), -1, np.int32)
@@ -104,7 +100,7 @@ class Simplices(Domain):
     def walls(self) -> Walls:
         cells, corners = np.nonzero(self.neighbours < 0)
         areas = -self.dimension * self.volumes[cells, None] * self.gradients[cells, corners]
-        return Walls(self.vertices[self._facets[cells, corners]], areas, self.spacing)
+        return Walls(self.vertices[self.facets[cells, corners]], areas, self.spacing)
 
     @cached_property
     def _locator(self) -> Locator:
