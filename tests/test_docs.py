@@ -1,0 +1,33 @@
+import re
+
+import pytest
+from support import ROOT
+
+import femsir as fs
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCKS = {
+    f"{page.name}-{k}": code
+    for page in PAGES
+    for k, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
+}
+
+
+@pytest.mark.parametrize("block", BLOCKS)
+def test_the_code_in_the_manual_runs(block, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(BLOCKS[block], names)
+    checks = [value() for name, value in names.items() if name.startswith("test_")]
+    assert checks or any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists()
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    assert [name for name in fs.__all__ if f"`{name}" not in manual] == []
