@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from femsir.io.scenario import load
     from femsir.io.tables import places
     from femsir.limit.result import Limit, solve
-    from femsir.model import kernels
+    from femsir.model import kernels, laws
     from femsir.model.model import Model, sir
     from femsir.model.parts import Compartment, Infection, Progression
     from femsir.model.run import Run
@@ -44,6 +44,7 @@ __all__ = [
     "disc",
     "fluctuate",
     "kernels",
+    "laws",
     "load",
     "mesh",
     "outline",
@@ -77,8 +78,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "kernels":
-        return import_module("femsir.model.kernels")
+    if name in ("kernels", "laws"):
+        return import_module(f"femsir.model.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"femsir.{module}"), name)

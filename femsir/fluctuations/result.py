@@ -8,11 +8,13 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.compute import using_workers
 from femsir.errors import InputError, located, shown
-from femsir.fluctuations.adjoint import covariances
+from femsir.fluctuations import markov, memory
 from femsir.limit.result import Limit
 from femsir.model.model import Weights
 from femsir.model.run import frame_at, overridden, population_of
-from femsir.progress import progress_bar
+
+# Error bars need fewer digits than the limit: their tolerance is this many times the limit's.
+_LOOSER = 100
 
 
 class Fluctuations:
@@ -60,9 +62,10 @@ class Fluctuations:
         return np.sqrt(np.maximum(variances, 0))
 
     def _sweep(self, tests: Mapping[int, Array], together: int) -> Array:
-        bar = progress_bar("fluctuations", self.times[max(tests)], self._progress)
-        with located(self.limit.model._file), using_workers(self._workers), bar as advance:
-            return covariances(self.limit, self.start, tests, together, advance) / self.population
+        sweep = memory.sweep if self.limit.model._stays else markov.sweep
+        tolerance = min(_LOOSER * self.limit._system.tolerance, 0.01)
+        with located(self.limit.model._file), using_workers(self._workers):
+            return sweep(self.limit, self.start, tests, together, tolerance, self._progress) / self.population
 
     def __repr__(self) -> str:
         return f"<Fluctuations of {self.population:,} individuals with a {self.start} start, about {self.limit!r}>"

@@ -30,7 +30,7 @@ def plot(*results: Limit | Fluctuations | Runs, compartment: str | None = None, 
     views = sorted_views(results)
     model = views.model
     if compartment is None:
-        compartment = model._names[int(np.argmax(model._contagions[0].infectivity > 0)) if model._contagions else 0]
+        compartment = model._names[int(np.argmax(model._contagions[0].by)) if model._contagions else 0]
     choice("compartment", compartment, model._names)
     count = len(model.observables)
     columns = 3 if count in (5, 6, 9) else min(count, 4)

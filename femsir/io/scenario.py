@@ -11,7 +11,7 @@ from typing import Any
 
 from femsir.errors import InputError, choice, located, shown, unknown, whole
 from femsir.io.text import as_path, read_text
-from femsir.model import kernels
+from femsir.model import kernels, laws
 from femsir.model.model import Model
 from femsir.model.parts import Compartment, Infection, Progression
 from femsir.model.run import Run
@@ -61,7 +61,7 @@ def _model(scenario: dict[str, Any], folder: Path) -> Model:
         raise InputError(f"format {scenario['format']} is newer than this femsir, which reads {FORMAT}. Upgrade it.")
     _table("", scenario, _TABLES, required=("domain", "compartments"))
     compartments = {
-        name: _built(f"compartments.{name}", Compartment, table)
+        name: _compartment(f"compartments.{name}", table)
         for name, table in _table("compartments", scenario["compartments"]).items()
     }
     transitions = [
@@ -114,7 +114,23 @@ def _transition(key: str, kind: type, table: Any) -> Any:
     transition = _built(key, kind, table)
     if "kernel" in table:
         return dataclasses.replace(transition, kernel=_kernel(f"{key}.kernel", table["kernel"]))
+    if "duration" in table:
+        return dataclasses.replace(transition, duration=_law(f"{key}.duration", table["duration"]))
     return transition
+
+
+def _compartment(key: str, table: Any) -> Compartment:
+    compartment = _built(key, Compartment, table)
+    traits = _table(f"{key}.traits", table.get("traits", {}))
+    return dataclasses.replace(compartment, traits={n: _law(f"{key}.traits.{n}", law) for n, law in traits.items()})
+
+
+def _law(key: str, table: Any) -> laws.Law:
+    if not isinstance(table, dict) or "law" not in table:
+        raise InputError(f'{key}: expected a law, such as {{ law = "fixed", value = 2 }}, not {shown(table)}.')
+    with located(f"{key}.law"):
+        kind = laws._KINDS[choice("law", table["law"], laws._KINDS)]
+    return _built(key, kind, table, also=["law"])
 
 
 def _kernel(key: str, table: Any) -> kernels.Kernel:

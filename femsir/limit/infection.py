@@ -20,13 +20,18 @@ _LEAST_CROWD = 0.004
 
 
 class InfectionTerm(Transition):
-    def __init__(self, flow: Contagion, rate: NodalRate, nodal: Nodal) -> None:
-        self._flow, self._rate, self._nodal = flow, rate, nodal
+    """Attributes: `infectivity`, each row's weight in F. `typical` is the infectivity of a typical case."""
+
+    def __init__(
+        self, flow: Contagion, rate: NodalRate, carried: list[int], nodal: Nodal, infectivity: Array, typical: float
+    ) -> None:
+        self.flow, self.carried, self.infectivity = flow, carried, infectivity
+        self.least = _LEAST_CROWD / max(typical, 1e-300) if flow.at_target else 0.0
+        self._rate, self._nodal = rate, nodal
 
     def at(self, time: float, density: Array) -> Linearised:
-        kernel = self._flow.kernel
-        convolve = self._nodal.convolution(kernel, time) if kernel else _unchanged
-        return _LinearisedInfection(self._flow, self._rate(time), convolve, density)
+        convolve = self._nodal.convolution(self.flow.kernel, time) if self.flow.kernel else _unchanged
+        return _LinearisedInfection(self, self._rate(time), convolve, density)
 
 
 def _unchanged(values: Array) -> Array:
@@ -40,35 +45,35 @@ class _LinearisedInfection(Linearised):
     _inner: Callable[[Array], Array]
     _outer: Callable[[Array], Array]
 
-    def __init__(self, flow: Contagion, rate: Array, convolve: Callable[[Array], Array], density: Array) -> None:
-        count = density.shape[1]
+    def __init__(self, term: InfectionTerm, rate: Array, convolve: Callable[[Array], Array], density: Array) -> None:
+        flow, count, self._infectivity, self._least = term.flow, density.shape[1], term.infectivity, term.least
         cases, crowd = np.empty((2, count))
-        by_rows(_sums, count, 2 * density.size, density, flow.infectivity, cases, crowd)
+        by_rows(_sums, count, 2 * density.size, density, term.infectivity, len(flow.by), cases, crowd)
         self._inner, self._outer = (convolve, _unchanged) if flow.at_target else (_unchanged, convolve)
         self._rate, self._cases = rate, self._inner(cases)
         self._crowd = self._outer(crowd) if flow.exponent else crowd
-        self._least = _LEAST_CROWD / max(flow.infectivity.max(), 1e-300) if flow.at_target else 0.0
         self._scale, quotient = np.empty((2, count))
         arguments = (self._cases, self._crowd, self._least, flow.exponent, self._scale, quotient)
         by_rows(_divide, count, 5 * count, *arguments)
-        super().__init__(flow, rate * self._outer(quotient), density)
+        super().__init__(flow, term.carried, rate * self._outer(quotient), density)
 
-    def add_adjoint(self, tests: Array, out: Array) -> None:
-        super().add_adjoint(tests, out)
+    def add_feedback(self, tests: Array, out: Array) -> None:
         flow = self.flow
         gain = np.zeros(tests.shape[1:])
         add_jump(self._rate * self.density[flow.origin], tests[flow.origin], tests[flow.to], gain)
+        for row in self.carried:
+            gain -= (self._rate * self.density[row])[:, None] * tests[row]
         gain = self._outer(gain)
 
         # The derivatives of cases / max(crowd, least · cases)ᵉ by the cases and by the crowd.
         capped = self._crowd < self._least * self._cases
         by_cases = self._scale * (1 - flow.exponent * capped)
-        _add_to_compartments(flow.infectivity, self._inner(gain * by_cases[:, None]), out)
+        _add_to_compartments(self._infectivity, self._inner(gain * by_cases[:, None]), out)
         if flow.exponent:
             counted = ~capped & (self._scale > 0)
             prevalence = np.divide(self._cases, self._crowd, out=np.zeros(len(gain)), where=counted)
             gain *= (self._scale * prevalence)[:, None]
-            _add_to_compartments(np.full(len(out), -flow.exponent), self._outer(gain), out)
+            _add_to_compartments(np.full(len(flow.by), -flow.exponent), self._outer(gain), out)
 
 
 def _add_to_compartments(factors: Array, block: Array, out: Array) -> None:
@@ -86,14 +91,18 @@ def _add_multiples(first: int, last: int, factors: Array, values: Array, out: Ar
 
 
 @compiled
-def _sums(first: int, last: int, density: Array, infectivity: Array, cases: Array, crowd: Array) -> None:
+def _sums(
+    first: int, last: int, density: Array, infectivity: Array, compartments: int, cases: Array, crowd: Array
+) -> None:
     for node in range(first, last):
         ill, everyone = 0.0, 0.0
-        for compartment in range(len(infectivity)):
+        for compartment in range(compartments):
             present = max(density[compartment, node], 0.0)
             ill += infectivity[compartment] * present
             everyone += present
-        cases[node], crowd[node] = ill, everyone
+        for row in range(compartments, len(infectivity)):
+            ill += infectivity[row] * density[row, node]
+        cases[node], crowd[node] = max(ill, 0.0), everyone
 
 
 @compiled

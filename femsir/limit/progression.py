@@ -7,8 +7,8 @@ from femsir.model.nodal import NodalRate
 
 
 class ProgressionTerm(Transition):
-    def __init__(self, flow: Flow, rate: NodalRate) -> None:
-        self._flow, self._rate = flow, rate
+    def __init__(self, flow: Flow, rate: NodalRate, carried: list[int]) -> None:
+        self._flow, self._rate, self._carried = flow, rate, carried
 
     def at(self, time: float, density: Array) -> Linearised:
-        return Linearised(self._flow, self._rate(time), density)
+        return Linearised(self._flow, self._carried, self._rate(time), density)

@@ -64,6 +64,10 @@ EXPLICIT = _lower(
     ],
 )
 _STAGE_TIMES = EXPLICIT.sum(axis=1)
+# What multiplies the six slopes of the reaction and the six of the motion: for each stage, the result and the error;
+# and in a compartment that is still, moves explicitly or moves implicitly.
+_REACTION, _STIFF = (np.vstack([tableau, WEIGHTS, WEIGHTS - EMBEDDED]) for tableau in (EXPLICIT, IMPLICIT))
+_COEFFICIENTS = np.stack([np.hstack([_REACTION, motion]) for motion in (0 * _REACTION, _REACTION, _STIFF)], axis=1)
 _EXPLICIT_REACH = 3.5  # the explicit half is stable for step × decay rate up to 4.2
 
 
@@ -112,7 +116,7 @@ class Stepper:
     def steps(self, equation: Equation, start: float, end: float, state: Array) -> Iterator[Step]:
         """The accepted steps from `start` to `end`, between which the equation is smooth in time."""
         # The reaction's and the motion's slope at each stage, for each compartment.
-        slopes = np.empty((len(state), 12, *state.shape[1:]))
+        slopes = np.zeros((len(state), 12, *state.shape[1:]))
         time, left, size, previous = start, 0, 0.0, None
         while time < end:
             # Equal steps that change seldom let the implicit solver reuse its factors.
@@ -148,17 +152,19 @@ def _attempt(
     equation: Equation, start: float, end: float, size: float, state: Array, slopes: Array
 ) -> tuple[Step, float]:
     implicit = size * equation.motion.stiffness > _EXPLICIT_REACH
+    moving, stiff = np.flatnonzero(equation.motion.stiffness).tolist(), np.flatnonzero(implicit).tolist()
+    coefficients = size * _COEFFICIENTS.take((equation.motion.stiffness > 0) * 1 + implicit, axis=1)
     stage, right, reaction = state.copy(), np.empty_like(state), np.empty_like(state)
-    integrals = []
+    integrals: list[Array] = []
     for k in range(6):
         if k:
-            motion_row = np.where(implicit[:, None], IMPLICIT[k], EXPLICIT[k])
-            _combine(state, size * EXPLICIT[k], size * motion_row, slopes, right)
-            for c in range(len(state)):  # where the stage is implicit, this is the solver's guess
-                np.multiply(slopes[c, 5 + k], size * DIAGONAL * (implicit[c] and k > 1), out=stage[c])
-                stage[c] += right[c]
-            equation.motion.solve(np.flatnonzero(implicit), size * DIAGONAL, right, stage)
-        for c in range(len(state)):
+            _combine(state, coefficients[k], slopes, stage)
+            for c in stiff:
+                right[c] = stage[c]
+                if k > 1:  # the solver's first guess
+                    stage[c] += size * DIAGONAL * slopes[c, 5 + k]
+            equation.motion.solve(stiff, size * DIAGONAL, right, stage)
+        for c in moving:
             if k and implicit[c]:
                 np.subtract(stage[c], right[c], out=slopes[c, 6 + k])
                 slopes[c, 6 + k] *= 1 / (size * DIAGONAL)
@@ -166,23 +172,19 @@ def _attempt(
                 equation.motion.value(c, stage[c], slopes[c, 6 + k])
         equation.reaction(start + size * _STAGE_TIMES[k], stage, reaction)
         slopes[:, k] = reaction
-        integrals.append(size * equation.integrand(stage) if WEIGHTS[k] else 0.0)
+        integrals.append(equation.integrand(stage) if WEIGHTS[k] else integrals[0])
 
-    def weighted(weights: Array, base: Array, out: Array) -> Array:
-        _combine(base, size * weights, np.tile(size * weights, (len(state), 1)), slopes, out)
-        return sum((weight * part for weight, part in zip(weights, integrals, strict=True)), np.zeros(()))
-
-    integral = weighted(WEIGHTS, state, stage)
-    integral_error = weighted(WEIGHTS - EMBEDDED, np.zeros_like(state), right)
+    _combine(state, coefficients[6], slopes, stage)
+    _combine(np.zeros_like(state), coefficients[7], slopes, right)
+    integral, integral_error = np.tensordot(size * _REACTION[6:], integrals, 1)
     ends = (slopes[:, 0] + slopes[:, 6], slopes[:, 5] + slopes[:, 11])
     step = Step(start, end, state, stage, ends, integral)
     return step, equation.error(step, right, integral_error)
 
 
-def _combine(base: Array, reaction_row: Array, motion_rows: Array, slopes: Array, out: Array) -> None:
-    """out = base + Σ coefficient · slope, with each compartment's own coefficients for its motion."""
+def _combine(base: Array, coefficients: Array, slopes: Array, out: Array) -> None:
+    """out = base + Σ coefficient · slope, with each compartment's own coefficients."""
     count = len(base)
-    coefficients = np.hstack([np.tile(reaction_row, (count, 1)), motion_rows])
     flat = (base.reshape(count, -1), coefficients, slopes.reshape(count, 12, -1), out.reshape(count, -1))
     by_rows(_linear_combination, base[0].size, 6 * base.size, *flat)
 

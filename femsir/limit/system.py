@@ -1,92 +1,102 @@
-"""The limit's equations over one run: its terms, and the intervals between outputs and switches."""
+"""A model's equations over one run."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.limit.equations import Equations
 from femsir.limit.infection import InfectionTerm
 from femsir.limit.motion import Motion
 from femsir.limit.progression import ProgressionTerm
 from femsir.limit.stepper import Step, Stepper
-from femsir.limit.transition import Linearised, Transition
+from femsir.limit.transition import Transition
 from femsir.model.bound import Contagion
 from femsir.model.model import Model
-from femsir.model.switches import inside, merged
-from femsir.space.laplacian import restore_mass
+from femsir.model.stays import Stay
+from femsir.model.switches import RESOLUTION, merged
 
 # When rates vary in time, no two stages are more than 0.6% of the run apart, so that a short episode is seen
 # even if it is smooth or starts at different times in different places.
 _LEAST_STEPS = 60
 
 
-class System:
-    """Attributes: `marks`, the times at which steps must end: 0, the outputs, and the switches of rates."""
+class System(Equations):
+    """The whole of a Markov model. For a model with memory, what `Ageing` builds on.
+
+    Attributes:
+        switches: the times at which a rate or a kernel jumps, with 0 and the end.
+        marks: those and the output times.
+    """
 
     def __init__(self, model: Model, times: Array, tolerance: float) -> None:
-        nodal, until = model._nodal, float(times[-1])
-        switches = model._switches(until)
-        self.marks, self.tolerance = merged(times, switches), tolerance
-        self.weights, self.initial = model.domain.weights, nodal.initial
-        self.motion = Motion(model.domain, model._diffusion, accuracy=max(tolerance / 1000, 1e-14))
-        self.rates = {flow: nodal.rate(flow.rate, merged([until], switches)) for flow in model._flows}
-        self._terms: list[Transition] = [
-            InfectionTerm(flow, rate, nodal) if isinstance(flow, Contagion) else ProgressionTerm(flow, rate)
-            for flow, rate in self.rates.items()
-        ]
+        self.model, self.tolerance, until = model, tolerance, float(times[-1])
+        self.switches = merged([until], model._switches(until))
+        self.marks = merged(times, self.switches)
+        self.rates = {flow: model._nodal.rate(flow.rate, self.switches) for flow in model._flows}
+        self._typical = model._typical_infectivity(until)
         varies = any(flow.rate.in_time for flow in model._flows)
         varies |= any(c.kernel.in_time for c in model._contagions if c.kernel)
-        self._longest = until / _LEAST_STEPS if varies else until
+        self._longest = until / _LEAST_STEPS if varies else np.inf
 
-        # These compartments stay non-negative in continuous time, so a negative value is time-stepping error.
-        self.positive = np.flatnonzero((model._diffusion == 0) | (model.domain.order == 1))
-        sizes = self.norms(self.initial)
-        self.negligible = min(1e-12 * sizes.max(), 1e-6 * sizes[sizes > 0].min())
+        motion = Motion(model.domain, model._diffusion, accuracy=max(tolerance / 1000, 1e-14))
+        terms = self.terms({c: c.infectivity for c in model._contagions}, {})
+        positive = np.flatnonzero((model._diffusion == 0) | (model.domain.order == 1))
+        super().__init__(model.domain.weights, model._nodal.initial, motion, terms, positive)
 
-    def norms(self, densities: Array) -> Array:
-        flat = densities.reshape(len(densities), -1)
-        return np.sqrt(np.einsum("cn,cn,n->c", flat, flat, self.weights))
-
-    def terms_at(self, time: float, density: Array) -> list[Linearised]:
-        return [term.at(time, density) for term in self._terms]
+    def terms(self, infectivity: Mapping[Contagion, Array], carried: Mapping[int, list[int]]) -> list[Transition]:
+        """The transitions, given each row's weight in each F and the rows that each compartment carries."""
+        terms: list[Transition] = []
+        for flow, rate in self.rates.items():
+            rows = carried.get(flow.origin, [])
+            if isinstance(flow, Contagion):
+                typical = self._typical[flow.by].max()
+                terms.append(InfectionTerm(flow, rate, rows, self.model._nodal, infectivity[flow], typical))
+            else:
+                terms.append(ProgressionTerm(flow, rate, rows))
+        return terms
 
     def stepper(self, tolerance: float, size: float | None = None) -> Stepper:
         return Stepper(tolerance, float(self.marks[-1]), self._longest, size)
 
-    def advance(self, stepper: Stepper, interval: int, density: Array) -> Iterator[Step]:
-        """The steps from one mark to the next, starting from densities of shape (compartment, node)."""
-        start, end = self.marks[interval : interval + 2]
-        return stepper.steps(_Forward(self, start, end), start, end, density[..., None])
 
+class Transitions(Equations):
+    """The transitions alone, for a part of a step of age, in which nobody moves or ages.
 
-class _Forward:
-    """The limit's equation on one interval."""
+    A compartment with memory carries up to two more rows, which fall at its members' hazards and get no inflow:
+    its total infectivity less what as many newcomers would have, and the share of its members that is spared.
 
-    def __init__(self, system: System, start: float, end: float) -> None:
-        self.motion, self._system, self._ends = system.motion, system, (start, end)
+    Args:
+        fresh: the infectivity of a newcomer, for each stay in which that varies.
+    """
 
-    def reaction(self, time: float, state: Array, out: Array) -> None:
-        out[:] = 0
-        for term in self._system.terms_at(inside(time, *self._ends), state.reshape(len(state), -1)):
-            term.add_value(out.reshape(len(out), -1))
+    def __init__(self, system: System, fresh: Mapping[Stay, float]) -> None:
+        model, self.fresh, self._switches = system.model, fresh, system.switches
+        left = [stay for stay in model._stays if any(flow.origin == stay.compartment for flow in model._flows)]
+        self.spared_rows = {stay: model._rows + k for k, stay in enumerate(left)}
+        carried = {s.compartment: [row for row in (s.row, self.spared_rows[s]) if row >= 0] for s in left}
+        infectivity = {c: np.pad(c.infectivity, (0, len(left))) for c in model._contagions}
+        for weights in infectivity.values():
+            for stay, value in fresh.items():
+                weights[stay.compartment] = value * weights[stay.row]
+        still = Motion(model.domain, np.zeros(model._rows + len(left)), 0.0)
+        super().__init__(system.weights, system.initial, still, system.terms(infectivity, carried), np.empty(0, int))
 
-    def integrand(self, state: Array) -> Array:
-        return np.zeros(())
+    def starting(self, totals: Array) -> Array:
+        """The rows, from the densities and the total infectivities."""
+        rows = np.vstack([totals, np.ones((len(self.spared_rows), totals.shape[1]))])
+        for stay, value in self.fresh.items():
+            rows[stay.row] -= value * rows[stay.compartment]
+        return rows
 
-    def error(self, step: Step, state_error: Array, integral_error: Array) -> float:
-        # Each compartment against its own size: a handful of first cases decides when the epidemic peaks.
-        norms = self._system.norms
-        sizes = np.maximum(norms(step.before), norms(step.after)) + self._system.negligible
-        return float((norms(state_error) / sizes).max()) if np.isfinite(sizes).all() else np.inf
+    def spared(self, rows: Array, stay: Stay) -> Array:
+        return np.maximum(rows[self.spared_rows[stay]], 0) if stay in self.spared_rows else np.ones(rows.shape[1])
 
-    def settle(self, state: Array) -> None:
-        state[np.abs(state) < 1e-250] = 0  # subnormal numbers are slow
-        densities = state[..., 0]
-        for c in self._system.positive:
-            if densities[c].min() < 0:
-                before = densities[c].copy()
-                np.maximum(before, 0, out=densities[c])
-                if self._system.weights @ before > 0:
-                    restore_mass(self._system.weights, before, densities[c])
-                else:  # the compartment was emptied to just below zero, and the others pay its debt
-                    densities /= (densities @ self._system.weights).sum()
+    def advance(self, stepper: Stepper, start: float, end: float, rows: Array) -> list[list[Step]]:
+        """The steps between each two switches."""
+        gap, pieces = RESOLUTION * self._switches[-1], []
+        for early, late in pairwise([start, *(t for t in self._switches if start + gap < t < end - gap), end]):
+            pieces.append(list(self.steps(stepper, early, late, rows)))
+            rows = pieces[-1][-1].after[..., 0]
+        return pieces

@@ -12,21 +12,35 @@ from femsir.model.bound import Flow
 
 
 class Linearised:
-    """A transition at one state of the limit. On its own it serves a hazard that does not depend on it."""
+    """A transition at one state of the limit. On its own it serves a hazard that does not depend on it.
 
-    def __init__(self, flow: Flow, hazard: Array, density: Array) -> None:
-        self.flow, self.hazard, self.density = flow, hazard, density
+    With J the derivative of the value by the state, Jᵀψ is the sum of `add_jumps` and `add_feedback`. They act
+    on arrays of (row, node, column).
+
+    Attributes:
+        carried: further rows that belong to the origin's members, and fall at the same hazard.
+    """
+
+    def __init__(self, flow: Flow, carried: list[int], hazard: Array, density: Array) -> None:
+        self.flow, self.carried, self.hazard, self.density = flow, carried, hazard, density
 
     def add_value(self, out: Array) -> None:
-        """Add the flux to `out`, of shape (compartment, node)."""
+        """Add the flux to `out`, of shape (row, node)."""
         origin, to = self.flow.origin, self.flow.to
         count = len(self.hazard)
         by_rows(_transfer, count, count, self.hazard, self.density[origin], out[origin], out[to])
+        for row in self.carried:
+            out[row] -= self.hazard * self.density[row]
 
-    def add_adjoint(self, tests: Array, out: Array) -> None:
-        """Add Jᵀψ, with J the derivative of the value by the state. Both are (compartment, node, column)."""
+    def add_jumps(self, tests: Array, out: Array) -> None:
+        """Add what an individual does to ψ by making the transition itself."""
         origin, to = self.flow.origin, self.flow.to
         add_jump(self.hazard, tests[origin], tests[to], out[origin])
+        for row in self.carried:
+            out[row] -= self.hazard[:, None] * tests[row]
+
+    def add_feedback(self, tests: Array, out: Array) -> None:
+        """Add what an individual does to ψ by changing the hazard of others."""
 
     def add_noise(self, weights: Array, tests: Array, out: Array) -> None:
         """Add Q ψ, where ψᵀ Q ψ = ∫ flux · (ψ_to − ψ_from)²."""

@@ -69,34 +69,54 @@ class Contagion(Flow):
     """An infection.
 
     Attributes:
-        infectivity: each compartment's weight in F.
+        by: whether each compartment is infectious.
+        infectivity: the weight in F of each row of the state; see `Model`.
         at_target: whether W is taken at the susceptible's place. Without a kernel it always is.
         exponent: 0 where nothing is normalised.
     """
 
+    by: Array
     infectivity: Array
     kernel: BoundKernel | None
     at_target: bool
     exponent: float
 
 
-def bind(transitions: Sequence[Any], names: list[str], infectivity: Array, scope: Scope) -> list[Flow]:
-    """Check the user's transitions. Keys count each kind from 0, as a scenario's tables do."""
+@dataclass(frozen=True, eq=False)
+class Passage:
+    """A progression after a duration."""
+
+    key: str
+    origin: int
+    to: int
+    law: Any
+
+
+def bind(transitions: Sequence[Any], names: list[str], scope: Scope) -> tuple[list[Flow], list[Passage]]:
+    """Check the user's transitions. Keys count each kind from 0, as a scenario's tables do.
+
+    An infection's `infectivity` is left as `by`, for the model to fill in.
+    """
     flows: list[Flow] = []
+    passages, counts = [], {"infection": 0, "progression": 0}
     for transition in transitions:
         if not isinstance(transition, Infection | Progression):
             raise InputError(f"transitions: expected an Infection or a Progression, not {shown(transition)}.")
-        infects = isinstance(transition, Infection)
-        count = sum(isinstance(flow, Contagion) == infects for flow in flows)
-        key = f"{'infection' if infects else 'progression'}[{count}]"
+        kind = "infection" if isinstance(transition, Infection) else "progression"
+        key = f"{kind}[{counts[kind]}]"
+        counts[kind] += 1
         origin, to = _index(f"{key}.from", transition.from_, names), _index(f"{key}.to", transition.to, names)
         if origin == to:
             raise InputError(f"{key}: from and to are both {names[to]!r}; they must differ.")
+        if isinstance(transition, Progression):
+            if (transition.rate is None) == (transition.duration is None):
+                raise InputError(f"{key}: give either a rate or a duration. For both, write two progressions.")
+            if transition.duration is not None:
+                passages.append(Passage(key, origin, to, transition.duration))
+                continue
         flow = Flow(key, origin, to, scope.field(f"{key}.rate", transition.rate))
-        if isinstance(transition, Infection):
-            flow = _contagion(flow, transition, names, infectivity, scope)
-        flows.append(flow)
-    return flows
+        flows.append(_contagion(flow, transition, names, scope) if isinstance(transition, Infection) else flow)
+    return flows, passages
 
 
 def _index(key: str, name: Any, names: list[str]) -> int:
@@ -104,7 +124,7 @@ def _index(key: str, name: Any, names: list[str]) -> int:
         return names.index(choice("compartment", name, names))
 
 
-def _contagion(flow: Flow, infection: Infection, names: list[str], infectivity: Array, scope: Scope) -> Flow:
+def _contagion(flow: Flow, infection: Infection, names: list[str], scope: Scope) -> Flow:
     key = flow.key
     by = infection.to if infection.by is None else infection.by
     by = [by] if isinstance(by, str) else by
@@ -117,7 +137,8 @@ def _contagion(flow: Flow, infection: Infection, names: list[str], infectivity: 
     kernel = None if infection.kernel is None else BoundKernel(f"{key}.kernel", infection.kernel, scope)
     return Contagion(
         **vars(flow),
-        infectivity=infectivity * infectious,
+        by=infectious,
+        infectivity=infectious,
         kernel=kernel,
         at_target=kernel is None or normalise == "target",
         exponent=0.0 if normalise == "none" else exponent,

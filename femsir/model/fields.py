@@ -68,6 +68,7 @@ class Field:
             np.maximum(values, 0, out=values)
             return
         place = dict(zip(self.axes, points[worst], strict=True)) if self.in_space else {}
+        place = {name: value for name, value in place.items() if np.isfinite(value)}
         if self.in_time:
             place["t"] = time
         where = " at " + ", ".join(f"{name} = {value:.4g}" for name, value in place.items()) if place else ""
@@ -91,19 +92,20 @@ class Scope:
         self._fields: dict[str, Term] = {}
         for name, value in parameters.items():
             with located(f"parameters.{name}"):
-                self._check_new(name)
+                self.check_new(name)
                 term = Parser(self._constants).parse(value) if isinstance(value, str) else None
                 self._constants[name] = constant(number("the value", term.evaluate({}) if term else value))
         named = {name: self.field(f"fields.{name}", v, signed=True, in_time=False) for name, v in fields.items()}
         for name, field in named.items():
             with located(field.key):
-                self._check_new(name)
+                self.check_new(name)
             self._fields[name] = field.term
 
-    def _check_new(self, name: Any) -> None:
+    def check_new(self, name: Any) -> None:
+        """Refuse a name that an expression could not use, or that means something else there."""
         if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
             raise InputError("expressions cannot use this name; choose another, of letters, digits and _.")
-        if name in _RESERVED or name in FUNCTIONS or name in self._constants:
+        if name in _RESERVED or name in FUNCTIONS or name in self._constants or name in self._fields:
             raise InputError(f"{name!r} already has a meaning in expressions; choose another name.")
 
     def field(

@@ -2,22 +2,25 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from femsir.arrays import Array
 from femsir.errors import InputError, choice, located, shown
 from femsir.model.bound import Contagion, bind
-from femsir.model.fields import Field, FieldLike, Scope
+from femsir.model.fields import FieldLike, Scope
 from femsir.model.kernels import Kernel
-from femsir.model.nodal import Nodal, Start
+from femsir.model.nodal import Nodal, Observable, Start
 from femsir.model.parts import Compartment, Infection, Progression
 from femsir.model.run import Run
+from femsir.model.stays import bind_stays
 from femsir.space.domain import Domain
 
-Weights: TypeAlias = Mapping[str, FieldLike]
+Weights: TypeAlias = Mapping[str, FieldLike | Mapping[str, FieldLike]]
 
 _RESERVED = ("time", "run", "infectivity")
 
@@ -33,7 +36,7 @@ class Model:
         compartments: each `Compartment` by its name.
         transitions: any number of `Infection` and `Progression`.
         observe: ``{name: {compartment: weight, ...}}`` observes Σ ∫ weight · u. Every compartment's total is
-            observed under its own name.
+            observed under its own name. ``{"infectivity": {compartment: weight}}`` observes F in place of u.
         parameters: numbers that expressions can name.
         fields: functions of place that expressions can name.
         run: defaults for the arguments of `solve`, `fluctuate` and `simulate`.
@@ -62,15 +65,24 @@ class Model:
         self._names = list(self.compartments)
         if not self._names:
             raise InputError("compartments: the model needs at least one.")
-        initial, diffusion, infectivity = [], [], []
+        initial, diffusion = [], []
         for name, compartment in self.compartments.items():
             key = f"compartments.{_checked_name('compartments', name)}"
             _expect(key, compartment, Compartment, "a Compartment")
             initial.append(scope.field(f"{key}.initial", compartment.initial, in_time=False))
             diffusion.append(_diffusion(scope, f"{key}.diffusion", compartment.diffusion))
-            infectivity.append(scope.number(f"{key}.infectivity", compartment.infectivity))
         self._diffusion = np.array(diffusion)
-        self._flows = bind(self.transitions, self._names, np.array(infectivity), scope)
+        flows, passages = bind(self.transitions, self._names, scope)
+        self._stays, memoryless, self._infectivity = bind_stays(self.compartments, passages, scope)
+        # The state has a row for each density, and then one for each total infectivity that is not a multiple of one.
+        self._varying = {stay.compartment: stay for stay in self._stays if stay.infectivity}
+        self._rows = len(self._names) + len(self._varying)
+        self._flows = [
+            replace(flow, infectivity=np.append(self._infectivity * flow.by, flow.by[list(self._varying)]))
+            if isinstance(flow, Contagion)
+            else flow
+            for flow in [*flows, *memoryless]
+        ]
         self._contagions = [flow for flow in self._flows if isinstance(flow, Contagion)]
 
         self._observables = {name: self._weights(name, {name: 1.0}) for name in self._names}
@@ -79,7 +91,7 @@ class Model:
                 raise InputError(f"observe.{name}: that is a compartment's name; choose another.")
             self._observables[name] = self._weights(f"observe.{name}", weights)
         self._start = Start(domain, initial)
-        self._nodal = Nodal(domain, self._start)
+        self._nodal = Nodal(domain, self._start, self._rows)
 
     @property
     def observables(self) -> tuple[str, ...]:
@@ -89,23 +101,37 @@ class Model:
     @cached_property
     def _lattice(self) -> Nodal:
         """The model at order 1, where the mesh engine and the fixed start live."""
-        return self._nodal if self.domain.order == 1 else Nodal(self.domain.linear, self._start)
+        return self._nodal if self.domain.order == 1 else Nodal(self.domain.linear, self._start, self._rows)
 
-    def _weights(self, key: str, weights: Any) -> dict[int, Field]:
+    def _weights(self, key: str, weights: Any, of_infectivity: bool = False) -> Observable:
         if not isinstance(weights, Mapping) or not weights:
             raise InputError(f'{key}: expected a weight for each compartment, as in {{ I = "x < 0.5" }}.')
-        with located(key):
-            indices = [self._names.index(choice("compartment", name, self._names)) for name in weights]
-        return {
-            index: self._scope.field(f"{key}.{name}", weight, signed=True, in_time=False)
-            for index, (name, weight) in zip(indices, weights.items(), strict=True)
-        }
+        parts = []
+        for name, weight in weights.items():
+            with located(key):
+                choice("compartment", name, self._names if of_infectivity else [*self._names, "infectivity"])
+            if name == "infectivity":
+                parts += self._weights(f"{key}.{name}", weight, of_infectivity=True)
+                continue
+            c, field = self._names.index(name), self._scope.field(f"{key}.{name}", weight, signed=True, in_time=False)
+            if of_infectivity and c in self._varying:
+                parts.append((self._varying[c].row, 1.0, field))
+            else:
+                parts.append((c, self._infectivity[c] if of_infectivity else 1.0, field))
+        return parts
 
-    def _observable(self, what: str | Weights) -> dict[int, Field]:
+    def _observable(self, what: str | Weights) -> Observable:
         """The weights of an observable, given by its name or written out."""
         if isinstance(what, str):
             return self._observables[choice("observable", what, self._observables)]
         return self._weights("observable", what)
+
+    def _typical_infectivity(self, until: float) -> Array:
+        """Each compartment's constant infectivity, or else about the most that its mean reaches."""
+        typical = self._infectivity.copy()
+        for c, stay in self._varying.items():
+            typical[c] = stay.mean_profile(until or 1.0)[1].max()
+        return typical
 
     def _switches(self, until: float) -> list[float]:
         """The times at which a rate or a kernel jumps."""
@@ -114,7 +140,7 @@ class Model:
         return times + [t for c in self._contagions if c.kernel for t in c.kernel.switches(until)]
 
     def __repr__(self) -> str:
-        arrows = ", ".join(f"{self._names[flow.origin]}→{self._names[flow.to]}" for flow in self._flows)
+        arrows = ", ".join(f"{transition.from_}→{transition.to}" for transition in self.transitions)
         return f"<Model of {', '.join(self._names)} with {arrows or 'no transitions'} on {self.domain!r}>"
 
 

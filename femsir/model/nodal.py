@@ -1,6 +1,6 @@
 """The model's data on a mesh: initial densities, weights, rates and kernel products."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -13,6 +13,9 @@ from femsir.space.convolution import Carrier, Convolution, carrier_step
 from femsir.space.domain import Domain
 from femsir.space.projection import project, sampling
 from femsir.space.quadrature import Boxes, partition
+
+# Terms of a sum, each as a row of the state, a factor and a weight.
+Observable = list[tuple[int, float, Field]]
 
 
 class Start:
@@ -47,8 +50,8 @@ class Start:
 class Nodal:
     """The data on the model's own domain, or on the same cells at order 1."""
 
-    def __init__(self, domain: Domain, start: Start) -> None:
-        self.domain, self._start = domain, start
+    def __init__(self, domain: Domain, start: Start, rows: int) -> None:
+        self.domain, self._start, self._rows = domain, start, rows
         self._carrier = lru_cache(4)(partial(Carrier, domain))
         self._convolutions: dict[tuple[BoundKernel, bytes], Convolution] = {}
         self._values: dict[Field, Array] = {}
@@ -70,11 +73,11 @@ class Nodal:
             self._values[field] = project(self.domain, field, self._start.partitions.get(field))
         return self._values[field]
 
-    def weights(self, observable: Mapping[int, Field]) -> Array:
-        """An observable's weights as (compartment, node)."""
-        weights = np.zeros((len(self._start.fields), len(self.domain.nodes)))
-        for compartment, field in observable.items():
-            weights[compartment] = self.values(field)
+    def weights(self, observable: Observable) -> Array:
+        """An observable's weights as (row, node)."""
+        weights = np.zeros((self._rows, len(self.domain.nodes)))
+        for row, factor, field in observable:
+            weights[row] += factor * self.values(field)
         return weights
 
     def rate(self, field: Field, marks: Array) -> "NodalRate":

@@ -1,7 +1,8 @@
 """The parts of a model, as the user writes them. `Model` checks them and binds them to a domain."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from femsir.model.fields import FieldLike
 from femsir.model.kernels import Kernel
@@ -14,12 +15,15 @@ class Compartment:
     Args:
         initial: the density at time 0. All compartments are scaled together to a total of 1.
         diffusion: the constant D of ∂u/∂t = D Δu. Each coordinate of an individual gains variance 2Dt.
-        infectivity: a member's weight in the infections that name this compartment in `by`.
+        infectivity: a member's weight in the infections that name this compartment in `by`. A number, or an
+            expression or function of `age` (the time since entering), the member's own `duration`, and its traits.
+        traits: laws by name, from which each individual draws independently on entering.
     """
 
     initial: FieldLike = 0.0
     diffusion: float | str = 0.0
-    infectivity: float | str = 1.0
+    infectivity: float | str | Callable[..., Any] = 1.0
+    traits: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +51,14 @@ class Infection:
 
 @dataclass(frozen=True, eq=False)
 class Progression:
-    """Moves each individual from `from_` to `to` at `rate`. Several may compete for one compartment."""
+    """Moves each individual from `from_` to `to`, either at a `rate` or after a `duration`.
+
+    A duration is a law from `femsir.laws` or a frozen `scipy.stats` law, drawn on entering `from_`. Any number of
+    rates may compete with each other and with one duration.
+    """
 
     from_: str
     to: str
     _: KW_ONLY
-    rate: FieldLike
+    rate: FieldLike | None = None
+    duration: Any = None

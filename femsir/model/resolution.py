@@ -28,7 +28,7 @@ def check_resolution(model: Model, nodal: Nodal, rates: Mapping[Flow, NodalRate]
             what, largest = f"{kernel.key} is", width * _CELLS_PER_KERNEL[order]
         else:
             varies = any(flow.rate.in_time for flow in model._flows)
-            width = min(_front_width(model, nodal, rates, contagion, t) for t in (times if varies else times[:1]))
+            width = min(_front_width(model, nodal, rates, contagion, t) for t in (times if varies else times[-1:]))
             what, largest = f"the front of {contagion.key} is", width * _CELLS_PER_FRONT[order]
         if spacing > largest:
             warn(
@@ -44,23 +44,25 @@ def _front_width(
     """√(D / growth rate) for a local infection, where it grows fastest; infinite if there is no front."""
     density, count = nodal.initial, len(model._names)
     crowd = density.sum(axis=0)
+    contacts: Array = rates[contagion](time) * density[contagion.origin]
+    contacts /= np.maximum(crowd, 1e-300) ** contagion.exponent
+    node = int(contacts.argmax())
+    # Each progression as (from, to, rate); a duration counts as the rate of its typical length.
+    onward = [(f.origin, f.to, rates[f].at_node(node, time)) for f in model._flows if not isinstance(f, Contagion)]
+    onward += [(stay.compartment, stay.to, 1 / stay.typical_duration) for stay in model._stays if stay.duration]
     arrows = np.zeros((count, count))
-    for flow in model._flows:
-        arrows[flow.origin, flow.to] = flow.origin != contagion.origin and not isinstance(flow, Contagion)
+    for origin, to, _ in onward:
+        arrows[origin, to] = origin != contagion.origin
     linked = np.isfinite(csgraph.shortest_path(arrows))
-    chain = linked[contagion.to] & linked[:, contagion.infectivity > 0].any(axis=1)
+    chain = linked[contagion.to] & linked[:, contagion.by].any(axis=1)
     ill = density[chain].sum(axis=0) / np.maximum(crowd, 1e-300)
     diffusion = model._diffusion[chain].max(initial=0)
     if diffusion == 0 or ill[crowd > 0].min() >= 0.01 * ill.max():
         return np.inf
 
-    contacts: Array = rates[contagion](time) * density[contagion.origin]
-    contacts /= np.maximum(crowd, 1e-300) ** contagion.exponent
-    node = int(contacts.argmax())
     growth = np.zeros((count, count))
-    growth[contagion.to] = contacts[node] * contagion.infectivity
-    for flow in model._flows:
-        if not isinstance(flow, Contagion):
-            growth[[flow.origin, flow.to], flow.origin] += np.array([-1, 1]) * rates[flow].at_node(node, time)
+    growth[contagion.to] = contacts[node] * contagion.by * model._typical_infectivity(time)
+    for origin, to, rate in onward:
+        growth[[origin, to], origin] += np.array([-1, 1]) * rate
     fastest = np.linalg.eigvals(growth[np.ix_(chain, chain)]).real.max()
     return float(np.sqrt(diffusion / fastest)) if fastest > 0 else np.inf

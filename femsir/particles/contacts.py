@@ -18,6 +18,7 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.compute import inlined, integer, subroutine
 from femsir.model.bound import Contagion, Flow
+from femsir.model.model import Model
 from femsir.particles.draws import uniform
 from femsir.space.domain import Domain
 from femsir.space.elements import lattice
@@ -28,14 +29,16 @@ class Channels(NamedTuple):
 
     Attributes:
         starts: where each compartment's channels begin.
+        timed: where those begin that follow the agenda, because its infectivity varies; they are its last.
         flow: the transition's number, which is also its rate's number among the envelopes.
         origin, to: the transition's compartments.
-        weight: the individual's infectivity; 1 for a progression.
+        weight: the individual's constant infectivity; otherwise 1.
         kernel: the kernel's number; LOCAL for an infection without one, or ALONE for a progression.
         power: 1 − exponent.
     """
 
     starts: Array
+    timed: Array
     flow: Array
     origin: Array
     to: Array
@@ -51,18 +54,32 @@ def with_kernels(flows: Sequence[Flow]) -> list[Contagion]:
     return [flow for flow in flows if isinstance(flow, Contagion) and flow.kernel]
 
 
-def channels_of(flows: Sequence[Flow], compartments: int) -> Channels:
-    rows, kernels = [], with_kernels(flows)
-    for number, flow in enumerate(flows):
+def channels_of(model: Model) -> Channels:
+    rows: list[tuple[float, ...]] = []
+    kernels = with_kernels(model._flows)
+    for number, flow in enumerate(model._flows):
         ends = (number, flow.origin, flow.to)
-        if isinstance(flow, Contagion):
-            kernel = kernels.index(flow) if flow.kernel else LOCAL
-            rows += [(c, *ends, w, kernel, 1 - flow.exponent) for c, w in enumerate(flow.infectivity) if w > 0]
-        else:
+        if not isinstance(flow, Contagion):
             rows.append((flow.origin, *ends, 1.0, ALONE, 0.0))
-    owner, *columns = np.array(sorted(rows), dtype=float).reshape(-1, 7).T
-    kinds = (int, int, int, float, int, float)
-    return Channels(np.searchsorted(owner, np.arange(compartments + 1)), *map(np.array, columns, kinds))
+            continue
+        for c in np.flatnonzero(flow.by).tolist():
+            # Timed channels sort halfway to the next compartment.
+            place, weight = (c + 0.5, 1.0) if c in model._varying else (c, flow.infectivity[c])
+            rows.append((place, *ends, weight, kernels.index(flow) if flow.kernel else LOCAL, 1 - flow.exponent))
+    places, *columns = np.array(sorted(rows), dtype=float).reshape(-1, 7).T
+    numbers, kinds = np.arange(len(model._names) + 1), (int, int, int, float, int, float)
+    starts, timed = np.searchsorted(places, numbers), np.searchsorted(places, numbers + 0.5)
+    return Channels(starts, timed, *map(np.array, columns, kinds))
+
+
+@inlined
+def channel_at(rates: Array, first: int, last: int, level: float) -> int:
+    """The channel at this level of the sum of some channels' rates, or −1 if the level is above them all."""
+    for channel in range(first, last):
+        level -= rates[channel]
+        if level < 0:
+            return channel
+    return -1
 
 
 class Ceiling(NamedTuple):

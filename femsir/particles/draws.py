@@ -18,9 +18,9 @@ def generator(seed: int, run: int) -> np.random.Generator:
 
 
 def take_over(rng: np.random.Generator) -> Array:
-    """The generator's state, for the functions below. The generator itself must not be used again."""
+    """The state of a stream of its own, spawned from the generator, for the functions below."""
     # The padding keeps two threads' states off one cache line.
-    return np.pad(rng.bit_generator.state["state"]["state"], 16)[16:20]
+    return np.pad(rng.spawn(1)[0].bit_generator.state["state"]["state"], 16)[16:20]
 
 
 def _layers(density: Callable[[float], float], inverse: Callable[[float], float], edge: float, area: float) -> Array:

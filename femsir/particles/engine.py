@@ -1,13 +1,16 @@
 """What the two engines have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.model.model import Model
 from femsir.particles.envelopes import Oracle
+from femsir.particles.start import Placement
+from femsir.particles.timetable import Timetable, samples_needed
 
 
 class Frame(NamedTuple):
@@ -29,6 +32,26 @@ class Engine(ABC):
     """Holds what all the runs of a model share. Several threads may run it at once."""
 
     oracle: Oracle
+
+    def __init__(self, model: Model, times: Array, placement: Placement, population: int) -> None:
+        self._model, self._times, self._placement, self._population = model, times, placement, population
+        self._samples = [samples_needed(stay, times[-1]) for stay in model._stays]
+
+    def _timetable(self, holders: list[Array], rng: np.random.Generator) -> Timetable:
+        return Timetable(self._model, self._times[-1], self._samples, holders, rng)
+
+    def _advance(
+        self, timetable: Timetable, start: float, end: float, leg: Callable[[float], tuple[float, int]]
+    ) -> int:
+        """Run from `start` to `end` by legs, each with a new agenda. Returns the number of events."""
+        events, time = 0, start
+        # Many durations may end together at the very end, and use up the agenda.
+        while start < end and (time < end or timetable.is_due(end)) and not self.oracle.halt[0]:
+            if self._model._stays:
+                timetable.renew(time, end)
+            time, count = leg(time)
+            events += count
+        return events
 
     @abstractmethod
     def frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:

@@ -32,7 +32,7 @@ _STRAY = 6.0
 
 class FreeEngine(Engine):
     def __init__(self, model: Model, times: Array, placement: Placement, population: int) -> None:
-        self._model, self._times, self._placement, self._population = model, times, placement, population
+        super().__init__(model, times, placement, population)
         domain, until = model.domain, float(times[-1])
         marks = merged([until], model._switches(until))
         sites = _Sites(domain, any(flow.rate.in_time and flow.rate.in_space for flow in model._flows))
@@ -51,7 +51,7 @@ class FreeEngine(Engine):
         self._rules = Rules(
             terrain_of(domain, diffusion > 0),
             model._diffusion,
-            channels_of(model._flows, len(model._names)),
+            channels_of(model),
             packed(envelopes),
             tops,
             sites.shape / domain.lengths,
@@ -65,11 +65,14 @@ class FreeEngine(Engine):
         rules, population, dimension = self._rules, self._population, self._model.domain.dimension
         rows, cells = np.zeros((population, dimension + 1)), np.empty(population, np.int32)
         groups = consecutive(self._placement.in_space(rng, rows[:, :dimension], cells))
+        stays = self._model._stays
+        timetable = self._timetable([np.arange(*groups.starts[s.compartment : s.compartment + 2]) for s in stays], rng)
         state, count, kernels = take_over(rng), len(rules.bins.around), len(rules.rings)
         crowd = Crowd(
             rows,
             cells,
             groups,
+            np.empty(population if stays else 0, np.int64),
             np.empty(population if kernels else 0, np.int32),
             np.empty(count + 1, np.int64),
             np.empty(count),
@@ -78,21 +81,34 @@ class FreeEngine(Engine):
             np.empty(len(rules.channels.flow)),
         )
         kept = evenly(population, shown)
+
+        def leg(time: float) -> tuple[float, int]:
+            agenda = timetable.agenda
+            held = np.flatnonzero(agenda.holder >= 0)
+            crowd.tickets[agenda.holder[held]] = held
+            return advance(rules, crowd, agenda, state, self.oracle.ask, self.oracle.halt, time, end)
+
+        def total(row: int, weight: Field) -> float:
+            if row < len(self._model._names):
+                return _total(rows, groups.members[slice(*groups.starts[row : row + 2])], None, weight)
+            return _total(rows, *timetable.infectivity(row, end), weight)
+
         for start, end in pairwise([0.0, *self._times]):
-            events = advance(rules, crowd, state, self.oracle.ask, self.oracle.halt, start, end)
-            totals = [
-                sum(self._total(crowd, c, field) for c, field in weights.items())
-                for weights in self._model._observables.values()
-            ]
+            events = self._advance(timetable, start, end, leg)
+            observables = self._model._observables.values()
+            totals = [sum(factor * total(row, field) for row, factor, field in parts) for parts in observables]
             yield Frame(np.array(totals) / population, events, rows[kept, :dimension], groups.group_of[kept])
 
-    @staticmethod
-    def _total(crowd: Crowd, compartment: int, weight: Field) -> float:
-        members = crowd.compartments.members[slice(*crowd.compartments.starts[compartment : compartment + 2])]
-        if not weight.in_space:
-            return len(members) * weight.at()
-        batches = (members[first : first + 2**16] for first in range(0, len(members), 2**16))
-        return sum(weight(crowd.rows.take(batch, axis=0)[:, :-1]).sum() for batch in batches)
+
+def _total(rows: Array, members: Array, amounts: Array | None, weight: Field) -> float:
+    """Σ amount · weight(position) over the members. Each amount is 1 if there are none."""
+    if not weight.in_space:
+        return weight.at() * (len(members) if amounts is None else amounts.sum())
+    batches = [slice(first, first + 2**16) for first in range(0, len(members), 2**16)]
+    return sum(
+        (weight(rows.take(members[batch], axis=0)[:, :-1]) * (1 if amounts is None else amounts[batch])).sum()
+        for batch in batches
+    )
 
 
 class _Sites:

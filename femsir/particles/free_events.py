@@ -6,6 +6,7 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.compute import compiled, inlined, integer, subroutine
+from femsir.particles.agenda import Agenda, has_memory, issue, needs_tickets, next_due, take_next
 from femsir.particles.brownian import Terrain, catch_up, coordinates, separation
 from femsir.particles.contacts import (
     ALONE,
@@ -13,6 +14,7 @@ from femsir.particles.contacts import (
     Channels,
     bin_of,
     chance,
+    channel_at,
     gives_up,
     late_success,
     pick,
@@ -51,6 +53,7 @@ class Crowd(NamedTuple):
 
     Attributes:
         rows: each individual's position, and the time at which it was there.
+        tickets: the ticket of each individual with memory.
         listed, bin_starts: the individuals by bin, as they were when the window began.
         running: see `tabulate`; one table for each kernel.
         crowded: each kernel's largest W_max.
@@ -60,6 +63,7 @@ class Crowd(NamedTuple):
     rows: Array
     cells: Array
     compartments: Groups
+    tickets: Array
     listed: Array
     bin_starts: Array
     loads: Array
@@ -69,20 +73,29 @@ class Crowd(NamedTuple):
 
 
 @compiled
-def advance(rules: Rules, crowd: Crowd, rng: Array, ask: Any, halt: Array, time: float, until: float) -> int:
-    """Run from `time` to `until`, and bring everyone up to date. Returns the number of transitions."""
+def advance(
+    rules: Rules, crowd: Crowd, agenda: Agenda, rng: Array, ask: Any, halt: Array, time: float, until: float
+) -> tuple[float, int]:
+    """Run from `time` to `until` or to the end of the agenda, and bring everyone up to date.
+
+    Returns the time reached and the number of transitions.
+    """
     events = 0
-    while time < until and not halt[0]:
+    while not halt[0]:
         windows = np.ceil((until - time) / rules.window)
         end = time + (until - time) / windows if windows > 1 else until
-        _prepare(rules, crowd)
-        if _total_rate(rules, crowd) == 0:
-            end = until
-        events += _events(rules, crowd, rng, ask, halt, time, end)
-        time = end
+        _prepare(rules, crowd, agenda)
+        if needs_tickets(agenda):
+            break
+        if _total_rate(rules, crowd) == 0:  # nothing happens, and so no bins are needed, until the next on the agenda
+            end = min(until, max(end, next_due(agenda) * (1 - 1e-14)))
+        time, count = _events(rules, crowd, agenda, rng, ask, halt, time, end)
+        events += count
         for who in range(len(crowd.rows)):
             _update(rules, crowd, rng, who, time)
-    return events
+        if time == until:
+            break
+    return time, events
 
 
 @inlined
@@ -97,7 +110,7 @@ def _bin(rules: Rules, crowd: Crowd, who: int) -> int:
 
 
 @subroutine
-def _prepare(rules: Rules, crowd: Crowd) -> None:
+def _prepare(rules: Rules, crowd: Crowd, agenda: Agenda) -> None:
     """Sort everyone into bins, and bound the rate of each channel."""
     starts, population, channels = crowd.bin_starts, len(crowd.rows), rules.channels
     if len(rules.rings):
@@ -119,13 +132,17 @@ def _prepare(rules: Rules, crowd: Crowd) -> None:
         crowd.rates[channel] = channels.weight[channel] * rules.tops[channels.flow[channel]]
         if channels.kernel[channel] != ALONE:
             crowd.rates[channel] *= crowd.crowded[channels.kernel[channel]] ** channels.power[channel]
+    for c in range(len(rules.diffusion)):
+        agenda.demand[c] = 0.0
+        for channel in range(channels.timed[c], channels.starts[c + 1]):
+            agenda.demand[c] += crowd.rates[channel]
 
 
 @inlined
 def _total_rate(rules: Rules, crowd: Crowd) -> float:
     starts, total = crowd.compartments.starts, 0.0
     for c in range(len(rules.diffusion)):
-        for channel in range(rules.channels.starts[c], rules.channels.starts[c + 1]):
+        for channel in range(rules.channels.starts[c], rules.channels.timed[c]):
             total += crowd.rates[channel] * (starts[c + 1] - starts[c])
     return total
 
@@ -136,7 +153,7 @@ def _proposer(rules: Rules, crowd: Crowd, level: float) -> tuple[int, int]:
     starts = crowd.compartments.starts
     for c in range(len(rules.diffusion)):
         size = starts[c + 1] - starts[c]
-        for channel in range(rules.channels.starts[c], rules.channels.starts[c + 1]):
+        for channel in range(rules.channels.starts[c], rules.channels.timed[c]):
             if level < crowd.rates[channel] * size:
                 rank = min(integer(level / crowd.rates[channel]), size - 1)
                 return channel, integer(crowd.compartments.members[starts[c] + rank])
@@ -145,31 +162,60 @@ def _proposer(rules: Rules, crowd: Crowd, level: float) -> tuple[int, int]:
 
 
 @subroutine
-def _events(rules: Rules, crowd: Crowd, rng: Array, ask: Any, halt: Array, time: float, end: float) -> int:
-    channels, terrain, events = rules.channels, rules.terrain, 0
-    total = _total_rate(rules, crowd)
-    while total > 0 and not halt[0]:
-        time += exponential(rng) / total
-        if time >= end:
+def _events(
+    rules: Rules, crowd: Crowd, agenda: Agenda, rng: Array, ask: Any, halt: Array, time: float, end: float
+) -> tuple[float, int]:
+    channels, events, total = rules.channels, 0, _total_rate(rules, crowd)
+    while not halt[0]:
+        proposal = time + exponential(rng) / total if total > 0 else np.inf
+        time, channel, to = min(proposal, next_due(agenda)), -1, -1
+        if time > end:
             break
-        channel, who = _proposer(rules, crowd, uniform(rng) * total)
-        if who < 0:
+        if time == proposal:
+            channel, who = _proposer(rules, crowd, uniform(rng) * total)
+        else:
+            ticket, leaving = take_next(agenda)
+            if ticket < 0:
+                continue
+            who = agenda.holder[ticket]
+            c = crowd.compartments.group_of[who]
+            if leaving:
+                to = agenda.to[c]
+            else:
+                channel = channel_at(
+                    crowd.rates, channels.timed[c], channels.starts[c + 1], uniform(rng) * agenda.supply[c]
+                )
+        if channel < 0 and to < 0:
             continue
         _update(rules, crowd, rng, who, time)
-        if channels.kernel[channel] != ALONE:
-            who = _partner(rules, crowd, rng, ask, channel, who, time)
-            if who < 0 or crowd.compartments.group_of[who] != channels.origin[channel]:
+        if channel >= 0:
+            who, to = _subject(rules, crowd, rng, ask, channel, who, time), channels.to[channel]
+            if who < 0:
                 continue
-        flow, row = channels.flow[channel], crowd.rows[who]
-        site = (
-            crowd.cells[who] if len(terrain.strides) else bin_of(terrain.low, rules.site_scale, rules.site_shape, row)
-        )
-        point = coordinates(row, len(row) - 1)
-        if exceeds(rules.tables, ask, flow, time, site, point, uniform(rng) * rules.tops[flow]):
-            regroup(crowd.compartments, who, channels.to[channel])
-            total = _total_rate(rules, crowd)
-            events += 1
-    return events
+
+        if has_memory(agenda, crowd.compartments.group_of[who]):
+            agenda.holder[crowd.tickets[who]] = -1
+        regroup(crowd.compartments, who, to)
+        total, events = _total_rate(rules, crowd), events + 1
+        if has_memory(agenda, to):
+            crowd.tickets[who] = issue(agenda, to, who, time)
+            if needs_tickets(agenda):
+                return time, events
+    return end, events
+
+
+@inlined
+def _subject(rules: Rules, crowd: Crowd, rng: Array, ask: Any, channel: int, who: int, time: float) -> int:
+    """Who makes the transition that an individual proposes, or −1 if it is rejected."""
+    channels, terrain = rules.channels, rules.terrain
+    if channels.kernel[channel] != ALONE:
+        who = _partner(rules, crowd, rng, ask, channel, who, time)
+        if who < 0 or crowd.compartments.group_of[who] != channels.origin[channel]:
+            return -1
+    flow, row = channels.flow[channel], crowd.rows[who]
+    site = crowd.cells[who] if len(terrain.strides) else bin_of(terrain.low, rules.site_scale, rules.site_shape, row)
+    level = uniform(rng) * rules.tops[flow]
+    return who if exceeds(rules.tables, ask, flow, time, site, coordinates(row, len(row) - 1), level) else -1
 
 
 @inlined

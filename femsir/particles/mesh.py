@@ -17,8 +17,10 @@ from femsir.particles.draws import take_over
 from femsir.particles.engine import Engine, Frame, evenly
 from femsir.particles.envelopes import Envelope, Oracle, enveloped, packed
 from femsir.particles.groups import consecutive
-from femsir.particles.mesh_events import CLASSES, Crowd, Rules, advance
+from femsir.particles.mesh_events import advance
+from femsir.particles.mesh_rates import CLASSES, Crowd, Rules
 from femsir.particles.pairs import Pairs, make_pairs
+from femsir.particles.rosters import make_rosters
 from femsir.particles.start import Placement
 from femsir.space.domain import Domain
 
@@ -30,7 +32,7 @@ _KERNEL_SLABS = 128
 
 class MeshEngine(Engine):
     def __init__(self, model: Model, times: Array, placement: Placement, population: int) -> None:
-        self._times, self._placement, self._population = times, placement, population
+        super().__init__(model, times, placement, population)
         nodal, until = model._lattice, float(times[-1])
         self._domain = domain = nodal.domain
         marks = merged([until], model._switches(until))
@@ -47,13 +49,13 @@ class MeshEngine(Engine):
             *hops,
             population * domain.weights,
             model._diffusion,
-            channels_of(model._flows, len(model._names)),
+            channels_of(model),
             packed(envelopes),
             tops,
             tops.max(axis=1),
             any(c.exponent < 1 or not c.at_target for c in model._contagions),
         )
-        self._weights = np.array([nodal.weights(w).T.ravel() for w in model._observables.values()])
+        self._weights = np.array([nodal.weights(parts) for parts in model._observables.values()])
         self._changes, self._pairs = _kernel_epochs(model, marks)
 
     def frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
@@ -73,17 +75,30 @@ class MeshEngine(Engine):
             np.empty(0),
         )
         kept = evenly(self._population, shown)
+        width = counts.shape[1]
+        members = [
+            np.repeat(np.arange(nodes) * width + s.compartment, counts[:, s.compartment]) for s in self._model._stays
+        ]
+        timetable = self._timetable(members, rng)
+
+        def leg(time: float) -> tuple[float, int]:
+            pairs = self._pairs[int(np.searchsorted(self._changes, start, "right")) - 1]
+            around, agenda = pairs.bins.around, timetable.agenda
+            working = crowd._replace(loads=np.empty(len(around)), running=np.empty((kernels, *around.shape)))
+            rosters = make_rosters(agenda.holder, counts.size if members else 1)
+            return advance(rules, pairs, working, agenda, rosters, state, oracle.ask, oracle.halt, time, end)
+
         for early, late in pairwise([0.0, *self._times]):
             events = 0
             changes = self._changes[(self._changes > early) & (self._changes < late)]
             for start, end in pairwise([early, *changes, late]):
-                pairs = self._pairs[int(np.searchsorted(self._changes, start, "right")) - 1]
-                around = pairs.bins.around
-                crowd = crowd._replace(loads=np.empty(len(around)), running=np.empty((kernels, *around.shape)))
-                events += advance(rules, pairs, crowd, state, oracle.ask, oracle.halt, start, end)
-            node, compartments = np.divmod(np.searchsorted(crowd.counts.cumsum(), kept, "right"), counts.shape[1])
-            shares = np.einsum("ke,e->k", self._weights, crowd.counts.astype(float)) / self._population
-            yield Frame(shares, events, self._domain.nodes[node], compartments.astype(np.int16))
+                events += self._advance(timetable, start, end, leg)
+            totals = np.einsum("kcn,nc->k", self._weights[:, :width], counts.astype(float))
+            for row in width + np.flatnonzero(self._weights[:, width:].any(axis=(0, 2))):
+                entries, values = timetable.infectivity(row, late)
+                totals += self._weights[:, row] @ np.bincount(entries // width, values, nodes)
+            node, compartments = np.divmod(np.searchsorted(crowd.counts.cumsum(), kept, "right"), width)
+            yield Frame(totals / self._population, events, self._domain.nodes[node], compartments.astype(np.int16))
 
 
 def _hops(domain: Domain, moving: bool) -> tuple[Array, Array, Array]:

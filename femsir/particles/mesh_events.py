@@ -1,70 +1,27 @@
-"""The event loop of the mesh engine, at constant work per event.
+"""The event loop of the mesh engine, at constant work for each hop or other Markov event."""
 
-An entry is one compartment at one node. Entries are kept in classes whose rates lie within a factor of two,
-so one is drawn by choosing among a few classes and then uniformly, with rejection.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from femsir.arrays import Array
 from femsir.compute import compiled, inlined, integer, subroutine
-from femsir.particles.contacts import ALONE, LOCAL, Channels, chance, gives_up, late_success, pick, tabulate
+from femsir.particles.agenda import Agenda, has_memory, issue, needs_tickets, next_due, take_next
+from femsir.particles.contacts import ALONE, LOCAL, chance, channel_at, gives_up, late_success, pick
 from femsir.particles.draws import exponential, uniform
-from femsir.particles.envelopes import Tables, exceeds
-from femsir.particles.groups import Groups, regroup
+from femsir.particles.envelopes import exceeds
+from femsir.particles.mesh_rates import (
+    Crowd,
+    Rules,
+    bound_counts,
+    bound_rates,
+    classify,
+    hop_rate,
+    node_load,
+    reclassify,
+)
 from femsir.particles.pairs import Pairs, pair_weight
-
-CLASSES = 128
-
-
-class Rules(NamedTuple):
-    """What all runs share.
-
-    Attributes:
-        first_hop, targets, hops: each node's neighbours, and the running sum of the rates to them at D = 1.
-        volumes: N times each node's weight, so that a head count divided by it is a density.
-        tops: each rate's bound at each node.
-        peaks: each rate's bound anywhere.
-        capped: whether some rate grows with the head count at a node, which then needs a bound.
-    """
-
-    first_hop: Array
-    targets: Array
-    hops: Array
-    volumes: Array
-    diffusion: Array
-    channels: Channels
-    tables: Tables
-    tops: Array
-    peaks: Array
-    capped: bool
-
-
-class Crowd(NamedTuple):
-    """One run's state, and its working arrays.
-
-    Attributes:
-        counts: head counts, as (node, compartment); flattened, by entry.
-        present, caps: the head count at each node, and a bound on it.
-        each: the rate at which one member of an entry proposes events.
-        shares: the part of that due to each channel, as (node, channel).
-        limits: the largest rate in each class.
-        within: for each kernel, the running sum of the nodes' loads inside each bin.
-        running: see `tabulate`; one table for each kernel.
-    """
-
-    counts: Array
-    present: Array
-    caps: Array
-    each: Array
-    shares: Array
-    classes: Groups
-    limits: Array
-    within: Array
-    loads: Array
-    running: Array
+from femsir.particles.rosters import Rosters, enrol, is_cramped, strike
 
 
 @compiled
@@ -72,112 +29,44 @@ def advance(
     rules: Rules,
     pairs: Pairs,
     crowd: Crowd,
+    agenda: Agenda,
+    rosters: Rosters,
     rng: Array,
     ask: Any,
     halt: Array,
     time: float,
     until: float,
-) -> int:
-    """Run from `time` to `until`. Returns the number of hops and transitions."""
+) -> tuple[float, int]:
+    """Run from `time` to `until` or to the end of the agenda. Returns the time reached and the number of events."""
     events = 0
     for node in range(len(crowd.caps)):
         crowd.caps[node] = 0
-    while time < until and not halt[0]:
-        _bound_counts(rules, crowd)
-        _bound_rates(rules, pairs, crowd)
-        total = _classify(crowd, 1 / (until - time))
-        time, count = _events(rules, pairs, crowd, rng, ask, halt, time, until, total)
+    while not halt[0]:
+        bound_counts(rules, crowd)
+        bound_rates(rules, pairs, crowd, agenda)
+        if needs_tickets(agenda) or (len(agenda.holder) and is_cramped(rosters)):
+            break
+        total = classify(crowd, 1 / (until - time))
+        time, count = _events(rules, pairs, crowd, agenda, rosters, rng, ask, halt, time, until, total)
         events += count
-    return events
-
-
-@subroutine
-def _bound_counts(rules: Rules, crowd: Crowd) -> None:
-    """Leave room at each node for chance, and for its neighbours' density to flow in."""
-    for node in range(len(crowd.caps)):
-        expected = float(crowd.present[node])
-        for hop in range(rules.first_hop[node], rules.first_hop[node + 1]):
-            other = rules.targets[hop]
-            expected = max(expected, crowd.present[other] * min(rules.volumes[node] / rules.volumes[other], 2.0))
-        if rules.first_hop[node + 1] > rules.first_hop[node]:
-            expected += 0.1 * expected + 4 * np.sqrt(expected) + 3
-        crowd.caps[node] = max(crowd.caps[node], integer(expected))
+        if time == until:
+            break
+    return time, events
 
 
 @inlined
-def _load(rules: Rules, pairs: Pairs, kernel: int, node: int, count: int) -> float:
-    """N times the weight of a node with this head count, in the sum over a case's contacts."""
-    power = pairs.density_power[kernel]
-    return float(count) if power == 1 else rules.volumes[node] * (count / rules.volumes[node]) ** power
-
-
-@subroutine
-def _bound_rates(rules: Rules, pairs: Pairs, crowd: Crowd) -> None:
-    channels, population = rules.channels, 0
-    for node in range(len(crowd.caps)):
-        population += crowd.present[node]
-    for kernel in range(len(pairs.density_power)):
-        for b in range(len(crowd.loads)):
-            load = 0.0
-            for slot in range(pairs.bin_starts[b], pairs.bin_starts[b + 1]):
-                load += _load(rules, pairs, kernel, pairs.listed[slot], crowd.caps[pairs.listed[slot]])
-                crowd.within[kernel, slot] = load
-            crowd.loads[b] = load / population
-        tabulate(pairs.bins, kernel, crowd.loads, crowd.running[kernel])
-    for node in range(len(crowd.caps)):
-        for c in range(len(rules.diffusion)):
-            rate = rules.diffusion[c] * _leaving(rules, node)
-            for channel in range(channels.starts[c], channels.starts[c + 1]):
-                flow, kernel = channels.flow[channel], channels.kernel[channel]
-                if kernel == ALONE:
-                    share = rules.tops[flow, node]
-                elif kernel == LOCAL:
-                    share = rules.tops[flow, node] * (crowd.caps[node] / rules.volumes[node]) ** channels.power[channel]
-                else:
-                    ceiling = crowd.running[kernel, pairs.bin_of[node], crowd.running.shape[2] - 1]
-                    share = rules.peaks[flow] * ceiling ** pairs.crowd_power[kernel] if ceiling > 0 else 0.0
-                crowd.shares[node, channel] = channels.weight[channel] * share
-                rate += crowd.shares[node, channel]
-            crowd.each[node * len(rules.diffusion) + c] = rate
-
-
-@inlined
-def _leaving(rules: Rules, node: int) -> float:
-    last = rules.first_hop[node + 1]
-    return rules.hops[last - 1] if last > rules.first_hop[node] else 0.0
-
-
-@subroutine
-def _classify(crowd: Crowd, negligible: float) -> float:
-    """Sort all entries into classes. Returns the total rate of proposals."""
-    least, most = np.inf, 0.0
-    for rate in crowd.each:
-        least, most = (min(least, rate) if rate > 0 else least), max(most, rate)
-    # The limits are powers of two, so that the total is updated without round-off.
-    crowd.limits[0] = 0.0
-    crowd.limits[1] = 2 ** np.ceil(np.log2(max(min(least, most), min(negligible, most), most * 1e-12, 1e-200)))
-    for k in range(2, CLASSES):
-        crowd.limits[k] = 2 * crowd.limits[k - 1]
-    total = 0.0
-    for entry in range(len(crowd.each)):
-        _reclassify(crowd, entry)
-        total += crowd.limits[crowd.classes.group_of[entry]]
-    return total
-
-
-@inlined
-def _reclassify(crowd: Crowd, entry: int) -> float:
-    """Put an entry in the class of its rate. Returns the change in the total rate of proposals."""
-    rate, limits = crowd.counts[entry] * crowd.each[entry], crowd.limits
-    old = new = integer(crowd.classes.group_of[entry])
-    while rate > limits[new]:
-        new += 1
-    while new > 0 and rate <= limits[new - 1]:
-        new -= 1
-    if new == old:
-        return 0.0
-    regroup(crowd.classes, entry, new)
-    return limits[new] - limits[old]
+def _proposer(crowd: Crowd, level: float) -> tuple[int, float]:
+    """The entry at this level of the total rate (−1 if it is rejected), and a level within one member's rate."""
+    classes = crowd.classes
+    k = integer(classes.group_of[classes.members[len(classes.members) - 1]])
+    while k > 0 and level >= (classes.starts[k + 1] - classes.starts[k]) * crowd.limits[k]:
+        level -= (classes.starts[k + 1] - classes.starts[k]) * crowd.limits[k]
+        k -= 1
+    if k == 0:
+        return -1, 0.0
+    rank = integer(level / crowd.limits[k])
+    entry, level = integer(classes.members[classes.starts[k] + rank]), level - rank * crowd.limits[k]
+    return (entry if level < crowd.counts[entry] * crowd.each[entry] else -1), level / crowd.counts[entry]
 
 
 @subroutine
@@ -185,6 +74,8 @@ def _events(
     rules: Rules,
     pairs: Pairs,
     crowd: Crowd,
+    agenda: Agenda,
+    rosters: Rosters,
     rng: Array,
     ask: Any,
     halt: Array,
@@ -192,55 +83,81 @@ def _events(
     until: float,
     total: float,
 ) -> tuple[float, int]:
-    """Run until `until`, or until a node outgrows its cap. Returns the time reached and the events."""
-    channels, classes, width, events = rules.channels, crowd.classes, len(rules.diffusion), 0
-    while total > 0 and not halt[0]:
-        time += exponential(rng) / total
-        if time >= until:
+    """Run until `until`, or until a bound or the agenda is outgrown. Returns the time reached and the events."""
+    channels, width, events = rules.channels, len(rules.diffusion), 0
+    while not halt[0]:
+        proposal = time + exponential(rng) / total if total > 0 else np.inf
+        time = min(proposal, next_due(agenda))
+        if time > until:
             break
-        # One uniform number chooses the class, the entry, whether to accept, and the kind of event.
-        level, k = uniform(rng) * total, integer(classes.group_of[classes.members[len(classes.members) - 1]])
-        while k > 0 and level >= (classes.starts[k + 1] - classes.starts[k]) * crowd.limits[k]:
-            level -= (classes.starts[k + 1] - classes.starts[k]) * crowd.limits[k]
-            k -= 1
-        if k == 0:
+        if time == proposal:
+            ticket, leaving = -1, False
+            entry, level = _proposer(crowd, uniform(rng) * total)
+        else:
+            ticket, leaving = take_next(agenda)
+            entry, level = agenda.holder[ticket] if ticket >= 0 else -1, uniform(rng)
+        if entry < 0:
             continue
-        rank = integer(level / crowd.limits[k])
-        entry, level = integer(classes.members[classes.starts[k] + rank]), level - rank * crowd.limits[k]
-        if level >= crowd.counts[entry] * crowd.each[entry]:
-            continue
-        level /= crowd.counts[entry]
         node = integer(np.uint32(entry) // np.uint32(width))
-        c = entry - node * width
+        c = to = entry - node * width
+        hopping = rules.diffusion[c] * hop_rate(rules, node)
 
-        if level < rules.diffusion[c] * _leaving(rules, node):
+        if leaving:
+            to = agenda.to[c]
+        elif ticket < 0 and level < hopping:
             hop = rules.first_hop[node]
             for passed in range(np.uint64(hop), np.uint64(rules.first_hop[node + 1] - 1)):
                 hop += level >= rules.diffusion[c] * rules.hops[passed]  # no branch to mispredict
             crowd.present[node] -= 1
             node = integer(rules.targets[hop])
             crowd.present[node] += 1
-            arrival = node * width + c
         else:
-            level -= rules.diffusion[c] * _leaving(rules, node)
-            channel = channels.starts[c]
-            while channel < channels.starts[c + 1] and level >= crowd.shares[node, channel]:
-                level -= crowd.shares[node, channel]
-                channel += 1
-            if channel == channels.starts[c + 1]:
-                continue
-            node = _transition_site(rules, pairs, crowd, rng, ask, channel, node, time)
+            if ticket < 0:
+                channel = channel_at(crowd.shares[node], channels.starts[c], channels.timed[c], level - hopping)
+            else:
+                channel = channel_at(
+                    crowd.shares[node], channels.timed[c], channels.starts[c + 1], level * agenda.supply[c]
+                )
+            node = _transition_site(rules, pairs, crowd, rng, ask, channel, node, time) if channel >= 0 else -1
             if node < 0:
                 continue
-            entry, arrival = node * width + channels.origin[channel], node * width + channels.to[channel]
+            ticket, c, to = -1, channels.origin[channel], channels.to[channel]
+            entry = node * width + c
 
+        arrival, remembered = node * width + to, has_memory(agenda, c) or has_memory(agenda, to)
+        if remembered:
+            _pass_ticket(crowd.counts, agenda, rosters, rng, ticket, (entry, c), (arrival, to), time)
         crowd.counts[entry] -= 1
         crowd.counts[arrival] += 1
-        total += _reclassify(crowd, entry) + _reclassify(crowd, arrival)
+        total += reclassify(crowd, entry) + reclassify(crowd, arrival)
         events += 1
         if rules.capped and crowd.present[node] > crowd.caps[node]:
             return time, events
+        if remembered and (needs_tickets(agenda) or is_cramped(rosters)):
+            return time, events
     return until, events
+
+
+@subroutine
+def _pass_ticket(
+    counts: Array,
+    agenda: Agenda,
+    rosters: Rosters,
+    rng: Array,
+    ticket: int,
+    before: tuple[int, int],
+    after: tuple[int, int],
+    time: float,
+) -> None:
+    """Follow an individual from one (entry, compartment) to another. Without a ticket, it is any member."""
+    (entry, c), (arrival, to) = before, after
+    if has_memory(agenda, c):
+        if ticket < 0:
+            ticket = rosters.arena[rosters.first[entry] + integer(uniform(rng) * counts[entry])]
+        strike(rosters, entry, counts[entry], ticket)
+        agenda.holder[ticket] = arrival if to == c else -1
+    if has_memory(agenda, to):
+        enrol(rosters, arrival, counts[arrival], ticket if to == c else issue(agenda, to, arrival, time))
 
 
 @inlined
@@ -282,9 +199,13 @@ def _contact(rules: Rules, pairs: Pairs, crowd: Crowd, rng: Array, kernel: int, 
         node = integer(pairs.listed[first + pick(crowd.within[kernel, first:last], uniform(rng))])
         if crowd.present[node] > 0:
             level = (
-                uniform(rng) * pairs.bins.bounds[kernel, offset] * _load(rules, pairs, kernel, node, crowd.caps[node])
+                uniform(rng)
+                * pairs.bins.bounds[kernel, offset]
+                * node_load(rules, pairs, kernel, node, crowd.caps[node])
             )
-            if level < pair_weight(pairs, kernel, case, node) * _load(rules, pairs, kernel, node, crowd.present[node]):
+            if level < pair_weight(pairs, kernel, case, node) * node_load(
+                rules, pairs, kernel, node, crowd.present[node]
+            ):
                 return node
         if gives_up(rng, power, flips):
             return -1

@@ -12,7 +12,7 @@ from femsir.arrays import Array
 from femsir.errors import choice, located, whole
 from femsir.model.model import Model, checked_model
 from femsir.model.run import frame_at, output_times, overridden, population_of
-from femsir.particles import free, mesh
+from femsir.particles import free, mesh, timetable
 from femsir.particles.draws import generator
 from femsir.particles.engine import Engine, Frame
 from femsir.particles.start import Placement
@@ -110,11 +110,12 @@ def simulate(
         threads = min(compute.workers(), runs)
         compute.check_memory(8 * runs * len(outputs) * len(model.observables), "Use fewer runs or output times.")
 
+        each = free.BYTES_PER_INDIVIDUAL * (name == "free") + timetable.BYTES_PER_INDIVIDUAL * bool(model._stays)
+        compute.check_memory(threads * population * each, "Use fewer individuals or workers.")
+
         placement = Placement(model, population, run.start)
         if name == "free":
             free.check_free(model)
-            needed = threads * population * free.BYTES_PER_INDIVIDUAL
-            compute.check_memory(needed, 'Use fewer individuals or workers, or engine = "mesh".')
             whole("population", population, most=free.MAX_POPULATION)
             machine: Engine = free.FreeEngine(model, outputs, placement, population)
         else:

@@ -46,8 +46,11 @@ class Laplacian:
         arguments = (*self._graph, density, factor, block, out)
         by_rows(_add_energy, len(block), self.work * block.shape[1], *arguments)
 
-    def resolvent(self, shift: float) -> Callable[[Array, Array], None]:
-        """A function of (b, x) that solves (1 − shift·Δ) x = b, from a guess in x. Threads may share it."""
+    def resolvent(self, shift: float, often: bool = False) -> Callable[[Array, Array], None]:
+        """A function of (b, x) that solves (1 − shift·Δ) x = b, from a guess in x. Threads may share it.
+
+        `often` says that it will be used enough to be worth factorising for.
+        """
         key = float(f"{shift:.11e}")
         solver = self._solvers.pop(key, None) or _Resolvent(self._domain, self._stiffness, key, self._accuracy)
         self._solvers[key] = solver
@@ -55,7 +58,7 @@ class Laplacian:
             del self._solvers[next(iter(self._solvers))]
         # Iterations grow like the root of the shift, so a similar shift tells what this one would cost.
         known = max(s.latest * min(np.sqrt(key / other), 1) for other, s in self._solvers.items())
-        solver.reconsider(known)
+        solver.reconsider(np.inf if often else known)
         return solver
 
 
@@ -116,6 +119,14 @@ class _Resolvent:
             self._costs.append(max(count - _SOLVING_COST, 0) * (1 + right.shape[1] // 3))
         if right.shape[1] == 1:
             restore_mass(self._weights, right[:, 0], out[:, 0])
+
+
+def remove_undershoots(weights: Array, before: Array, after: Array, positive: bool) -> None:
+    """Give each column of `after` its mass in `before`, having cut off its negative values if it is `positive`."""
+    if positive:
+        np.maximum(after, 0, out=after)
+    sizes = np.abs(after)
+    after += sizes * (weights @ (before - after) / (weights @ sizes + 1e-300))
 
 
 @compiled

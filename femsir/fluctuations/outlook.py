@@ -1,0 +1,202 @@
+"""The adjoint of `Ageing`: what an individual will add to the observables, for every age and mark at once.
+
+In a compartment with memory, ψ = Σ over the steps to come of (presence then · a + infectivity then · b). Only
+presence and infectivity depend on the individual, so it is enough to keep the fields a and b for each step,
+carried back by motion and by competing rates. They are filed as a `History` whose clock runs backward.
+"""
+
+import numpy as np
+
+from femsir.arrays import Array
+from femsir.fluctuations.backward import Backward, measure
+from femsir.fluctuations.covariances import gram
+from femsir.limit.ageing import Ageing, Half, State
+from femsir.limit.history import History
+from femsir.limit.profiles import at
+from femsir.limit.stepper import Stepper
+
+Output = tuple[Array, float]
+
+
+class Outlook:
+    """ψ during one step of age, for several observables. Every array has them as its last axis."""
+
+    def __init__(self, ageing: Ageing, clock: int, stepper: Stepper) -> None:
+        self._ageing, self._clock, self._stepper = ageing, clock, stepper
+        self._stays, self._profiles = ageing.stays, ageing.profiles
+        count, nodes = ageing.system.initial.shape
+        self._plain = np.zeros((count, nodes, 0))  # ψ in the compartments without memory
+        self._is_plain = ~np.isin(np.arange(count), [stay.compartment for stay in self._stays])
+        now = np.array([-clock])
+        # Each stay's fields are (node, step, a or b, observable).
+        self._futures = [History(np.zeros((nodes, 1, 1 + (s.row >= 0), 0)), now, now) for s in self._stays]
+        self._initial = np.zeros((len(self._stays), nodes, 0))  # what `Ageing.corrections` adds
+
+    @property
+    def size(self) -> int:
+        return self._plain.nbytes + sum(future.fields.nbytes for future in self._futures)
+
+    def mix(self, matrix: Array) -> None:
+        """Replace the observables by these combinations of them."""
+
+        def mixed(fields: Array) -> Array:
+            rows = fields.reshape(int(np.prod(fields.shape[:-1])), len(matrix))
+            return (rows @ matrix).reshape(*fields.shape[:-1], matrix.shape[1])
+
+        self._plain, self._initial = mixed(self._plain), mixed(self._initial)
+        self._futures = [future._replace(fields=mixed(future.fields)) for future in self._futures]
+
+    def _kernel(self, k: int, ages: Array, infectious: bool = False) -> Array:
+        """For members of stay k at these ages, the means of their presence and infectivity in the steps to come.
+
+        If `infectious`, each member counts as much as its present infectivity.
+        """
+        profiles = self._profiles[k]
+        later = ages[:, None] + self._futures[k].ages(-self._clock)
+        if infectious:
+            table = profiles.products
+            rows, columns = (
+                np.clip(np.rint(a), 0, n - 1).astype(int)
+                for a, n in zip((ages[:, None], later), table.shape[1:], strict=True)
+            )
+            return np.moveaxis(table[:, rows, columns], 0, -1).reshape(len(ages), -1)
+        kinds = [profiles.survival, *([profiles.infectivity] if profiles.stay.infectivity else [])]
+        return np.stack([at(profile, later) for profile in kinds], axis=-1).reshape(len(ages), -1)
+
+    def _flat(self, k: int) -> Array:
+        fields = self._futures[k].fields
+        return fields.reshape(len(fields), fields.shape[1] * fields.shape[2], fields.shape[3])
+
+    def _entering(self, age: int) -> Array:
+        """The mean ψ of someone who enters each compartment now, and so joins the cohort of this age."""
+        values = self._plain.copy()
+        for k, stay in enumerate(self._stays):
+            values[stay.compartment] = self._kernel(k, np.array([age]))[0] @ self._flat(k)
+        return np.tensordot(self._ageing.onward, values, (0, 0))
+
+    def _means(self, state: State) -> Array:
+        """Density times mean ψ, for each row of the limit; in a row of infectivity, that weighs the mean."""
+        means = np.zeros((self._ageing.model._rows, *self._plain.shape[1:]))
+        means[: len(self._plain)] = state.density[..., None] * self._plain
+        for k, (stay, cohorts) in enumerate(zip(self._stays, state.cohorts, strict=True)):
+            ages, corrected = cohorts.ages(self._clock), cohorts.fields[:, :1] * self._initial[k]
+            for row in [stay.compartment, *([stay.row] if stay.infectivity else [])]:
+                weights = cohorts.fields @ self._kernel(k, ages, row == stay.row)
+                factor = at(self._profiles[k].infectivity, self._clock) if row == stay.row else 1
+                means[row] = (weights[:, None] @ self._flat(k))[:, 0] + factor * corrected
+        return means
+
+    def weighted(self, state: State) -> Array:
+        """Rows whose plain norm is the size of each observable's ψ over the population."""
+        weights = self._ageing.system.weights
+        parts = [np.sqrt(measure(weights, state.density))[self._is_plain, :, None] * self._plain[self._is_plain]]
+        for k, (stay, cohorts) in enumerate(zip(self._stays, state.cohorts, strict=True)):
+            ages = cohorts.ages(self._clock)
+            roots = np.sqrt(weights[:, None] * (np.abs(cohorts.fields) + 1e-12 * state.density.max()))[..., None]
+            parts += [roots * (self._kernel(k, ages) @ self._flat(k)), roots[:, 0] * self._initial[k]]
+            if stay.infectivity and self._profiles[k].square.any():
+                parts.append(
+                    roots * (self._kernel(k, ages, True) @ self._flat(k)) / np.sqrt(self._profiles[k].square.max())
+                )
+        return np.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
+
+    def _widen(self, outputs: list[Output]) -> list[slice]:
+        """Make room for the outputs' observables, and say where each output's are."""
+        ends = self._plain.shape[2] + np.cumsum([0, *(weights.shape[2] for weights, _ in outputs)])
+        if outputs:
+            self.mix(np.eye(ends[0], ends[-1]))
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    def _observe_half(self, weights: Array, columns: slice) -> None:
+        self._plain[..., columns] += weights[: len(self._plain)] / 2
+        for stay, future in zip(self._stays, self._futures, strict=True):
+            rows = [stay.compartment, stay.row][: future.fields.shape[2]]
+            future.fields[:, -1, :, columns] += weights[rows].transpose(1, 0, 2) / 2
+
+    def _worth(self, k: int, profiles: Array | tuple[float, ...], weights: Array) -> Array | float:
+        """What an initial member of stay k adds by its survival and infectivity, beyond having left."""
+        stay = self._stays[k]
+        worth = profiles[0] * (weights[stay.compartment] - weights[stay.to]) if stay.duration else 0.0
+        return worth + (profiles[1] * weights[stay.row] if stay.infectivity else 0.0)
+
+    def cross_tick(self, clock: int, outputs: list[Output]) -> None:
+        """Go back across a tick, where durations end and outputs see half of each side."""
+        places = self._widen(outputs)
+        for (weights, time), columns in zip(outputs, places, strict=True):
+            self._observe_half(weights, columns)
+            for k, correction in enumerate(self._ageing.corrections(clock, time)):
+                self._initial[k, :, columns] += self._worth(k, correction, weights)
+        entering, self._clock, slack = self._entering(0), clock - 1, 10 * self._ageing.slack
+        for k, stay in enumerate(self._stays):
+            future = self._futures[k].opened(-self._clock)
+            if stay.duration:  # whoever is present before the tick and not after it has entered the next compartment
+                future.fields[:, -1, 0] += entering[stay.to]
+                future.fields[:, -2, 0] -= entering[stay.to]
+            # The youngest cohort's age is −1, so a step matters for one tick longer than its distance says.
+            self._futures[k] = future.tidied(-self._clock - 1, self._profiles[k], slack, keep=0, conserving=False)
+        for (weights, _), columns in zip(outputs, places, strict=True):
+            self._observe_half(weights, columns)
+
+    def cross_half(self, half: Half, youngest: int) -> Array:
+        """Go back across half a step of the transitions. Returns its part of 2 ∫ E[ψ · g] dt."""
+        transitions, count = self._ageing.transitions, len(self._plain)
+        means, entering = self._means(half.after), self._entering(youngest)
+        ended = half.steps[-1][-1].after[..., 0]
+        tests = np.zeros((len(ended), *self._plain.shape[1:]))
+        tests[:count] = entering
+        if transitions.spared_rows:
+            members = self._means(half.before)
+            for stay, row in transitions.spared_rows.items():
+                c = stay.compartment
+                tests[row] = members[c] - half.before.density[c, :, None] * entering[c]
+
+        feedback = np.zeros_like(tests)
+        for steps in reversed(half.steps):
+            for step in Backward(transitions, steps).steps(self._stepper, tests):
+                tests = step.after
+                feedback += step.integral
+
+        self._plain = tests[:count]
+        for k, (stay, future) in enumerate(zip(self._stays, self._futures, strict=True)):
+            spared, c = transitions.spared(ended, stay)[:, None], stay.compartment
+            if stay in transitions.spared_rows:
+                future.fields[...] *= spared[..., None, None]
+                self._initial[k] *= spared
+            future.fields[:, -1, 0] += tests[c] - spared * entering[c]
+            if stay.infectivity:
+                future.fields[:, -1, 0] -= transitions.fresh[stay] * tests[stay.row]
+                future.fields[:, -1, 1] += tests[stay.row]
+
+        means += self._means(half.before)
+        for stay, fresh in transitions.fresh.items():
+            means[stay.row] -= fresh * means[stay.compartment]
+        product = gram(means * transitions.weights[:, None], feedback[: len(means)])
+        return (product + product.T) / 2
+
+    def move(self) -> None:
+        """Go back across a step of motion."""
+        motion, step = self._ageing.system.motion, self._ageing.step
+        plain = np.flatnonzero(self._is_plain).tolist()
+        blocks = [(c, self._plain[c]) for c in plain]
+        for k, stay in enumerate(self._stays):
+            fields = self._futures[k].fields
+            blocks += [(stay.compartment, fields.reshape(len(fields), -1)), (stay.compartment, self._initial[k])]
+        moved = iter(motion.propagate(blocks, step))
+        for c in plain:
+            self._plain[c] = next(moved)
+        for k, future in enumerate(self._futures):
+            self._futures[k] = future._replace(fields=next(moved).reshape(future.fields.shape))
+            self._initial[k] = next(moved)
+
+    def at_start(self, outputs: list[Output]) -> Array:
+        """ψ of the initial members, averaged over their marks, with the outputs that the first tick serves."""
+        places = self._widen(outputs)
+        values = self._entering(0)
+        for k, stay in enumerate(self._stays):
+            values[stay.compartment] += self._initial[k]
+        for (weights, time), columns in zip(outputs, places, strict=True):
+            values[..., columns] = weights[: len(values)]
+            for k, stay in enumerate(self._stays):
+                survival, infectivity, _ = self._profiles[k].exactly(time)
+                values[stay.compartment, :, columns] += self._worth(k, (survival - 1, infectivity), weights)
+        return values

@@ -1,0 +1,157 @@
+"""The limit of a model with memory, at one step of age.
+
+A compartment with memory is a set of cohorts. Each holds those who entered nearest to one tick of the clock,
+moved and thinned by competing rates but not by their durations; the profiles weigh them. Between two ticks come
+half a step of the transitions, a whole step of motion and another half step, and at each tick those whose
+durations are over move on. The result is second-order accurate in the step, for any laws.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from femsir.arrays import Array
+from femsir.limit.history import History
+from femsir.limit.profiles import Profiles, at
+from femsir.limit.stepper import Step, Stepper
+from femsir.limit.system import System, Transitions
+from femsir.model.model import Model
+from femsir.space.laplacian import remove_undershoots
+
+
+class State(NamedTuple):
+    """Densities as (compartment, node), and the cohorts of each stay. The first cohort is the initial members."""
+
+    density: Array
+    cohorts: list[History]
+
+
+class Half(NamedTuple):
+    """Half a step of the transitions. `steps` act on the rows of `Transitions`."""
+
+    before: State
+    steps: list[list[Step]]
+    after: State
+
+
+class Tick(NamedTuple):
+    """From just after one tick to just after the next."""
+
+    halves: tuple[Half, ...]
+    aged: State
+    step_size: float
+
+
+class Ageing:
+    """The steps of the scheme. They leave the states that they are given unchanged."""
+
+    def __init__(self, model: Model, system: System, step: float, ticks: int) -> None:
+        self.model, self.system, self.step, self.stays = model, system, step, model._stays
+        self.slack = min(20 * system.tolerance, 0.002)  # merging costs about a fifth of this
+        self.profiles = [Profiles(stay, step, ticks) for stay in self.stays]
+        self.transitions = Transitions(system, {p.stay: p.infectivity[0] for p in self.profiles if p.stay.infectivity})
+        # Some who enter leave again within half a step; they count as going straight on.
+        passing = np.zeros(2 * [len(model._names)])
+        for p in self.profiles:
+            if p.stay.duration:
+                passing[p.stay.to, p.stay.compartment] = 1 - p.survival[0]
+        self.onward = np.linalg.inv(np.eye(len(passing)) - passing)
+
+    def _start(self) -> State:
+        initial = self.system.initial
+        members = [History(initial[s.compartment, :, None], np.zeros(1), np.zeros(1)).opened(0) for s in self.stays]
+        leaving = np.zeros_like(initial)
+        for p in self.profiles:
+            if p.stay.duration:
+                leaving[p.stay.to] += (1 - p.survival[0]) * initial[p.stay.compartment]
+        return self._entered(initial, members, leaving, 0)
+
+    def run(self, previous: Tick | None, first: int, last: int) -> Iterator[Tick]:
+        """The ticks after `previous`, which is number `first` or else the start, up to number `last`."""
+        state = previous.aged if previous else self._start()
+        stepper = self.system.stepper(self.system.tolerance, previous.step_size if previous else self.step)
+        for clock in range(first, last):
+            early = self._half(state, clock, 0, stepper)
+            moved = self._moved(early.after, clock)
+            late = self._half(moved._replace(cohorts=[h.opened(clock + 1) for h in moved.cohorts]), clock, 1, stepper)
+            state = self._aged(late.after, clock + 1)
+            yield Tick((early, late), state, stepper.size)
+
+    def rows(self, state: State, clock: int, squared: bool = False) -> Array:
+        """The densities, and below them each total infectivity (or total squared infectivity) that varies."""
+        totals = [
+            h.fields @ at(p.square if squared else p.infectivity, h.ages(clock))
+            for p, h in zip(self.profiles, state.cohorts, strict=True)
+            if p.stay.infectivity
+        ]
+        return np.vstack([state.density, *totals])
+
+    def corrections(self, clock: int, time: float) -> list[Array]:
+        """For each stay, the initial members' exact profiles at `time`, less what the scheme has at this tick.
+
+        The scheme's value is the mean of those before and after the tick, which would blur a jump.
+        """
+        return [
+            np.array(p.exactly(time)) - [at(profile, clock - 0.5) for profile in (p.survival, p.infectivity, p.square)]
+            for p in self.profiles
+        ]
+
+    def output(self, tick: Tick | None, clock: int, time: float, squared: bool = False) -> Array:
+        """The densities and total infectivities at a tick (None for the start), for an output at a `time` near it."""
+        if tick is None:
+            rows = np.pad(self.system.initial, ((0, self.model._rows - len(self.system.initial)), (0, 0)))
+            members = [self.system.initial[stay.compartment] for stay in self.stays]
+            corrections = [np.array(p.exactly(time)) - [1, 0, 0] for p in self.profiles]
+        else:
+            rows = (self.rows(tick.halves[1].after, clock - 1, squared) + self.rows(tick.aged, clock, squared)) / 2
+            members, corrections = [h.fields[:, 0] for h in tick.aged.cohorts], self.corrections(clock, time)
+        for stay, initial, correction in zip(self.stays, members, corrections, strict=True):
+            if stay.duration:
+                rows[[stay.compartment, stay.to]] += np.outer([1, -1], correction[0] * initial)
+            if stay.infectivity:
+                rows[stay.row] += correction[1 + squared] * initial
+        return rows
+
+    def _entered(self, density: Array, cohorts: list[History], arrivals: Array, clock: int) -> State:
+        """The state with these arrivals in the youngest cohorts, which the caller owns."""
+        arrivals = self.onward @ arrivals
+        density = density + arrivals
+        for p, h in zip(self.profiles, cohorts, strict=True):
+            h.fields[:, -1] += arrivals[p.stay.compartment]
+            density[p.stay.compartment] = h.fields @ at(p.survival, h.ages(clock))
+        return State(density, cohorts)
+
+    def _half(self, state: State, clock: int, which: int, stepper: Stepper) -> Half:
+        start = (clock + which / 2) * self.step
+        rows = self.transitions.starting(self.rows(state, clock))
+        steps = self.transitions.advance(stepper, start, start + self.step / 2, rows)
+        ended = steps[-1][-1].after[..., 0]
+        arrivals, cohorts = np.zeros_like(state.density), []
+        for stay, h in zip(self.stays, state.cohorts, strict=True):
+            spared, c = self.transitions.spared(ended, stay), stay.compartment
+            arrivals[c] = ended[c] - spared * state.density[c]
+            cohorts.append(h._replace(fields=h.fields * spared[:, None]))
+        return Half(state, steps, self._entered(ended[: len(arrivals)] - arrivals, cohorts, arrivals, clock))
+
+    def _moved(self, state: State, clock: int) -> State:
+        blocks = list(state.density[..., None])
+        for stay, h in zip(self.stays, state.cohorts, strict=True):
+            blocks[stay.compartment] = h.fields
+        moved = self.system.motion.propagate(list(enumerate(blocks)), self.step)
+        for before, after in zip(blocks, moved, strict=True):
+            if after is not before:
+                remove_undershoots(self.system.weights, before, after, self.model.domain.order == 1)
+        cohorts = [
+            h._replace(fields=moved[s.compartment].copy()) for s, h in zip(self.stays, state.cohorts, strict=True)
+        ]
+        return self._entered(np.array([block[:, 0] for block in moved]), cohorts, np.zeros_like(state.density), clock)
+
+    def _aged(self, state: State, clock: int) -> State:
+        leaving, cohorts = np.zeros_like(state.density), []
+        for p, h in zip(self.profiles, state.cohorts, strict=True):
+            if p.stay.duration:
+                leaving[p.stay.to] += h.fields @ (at(p.survival, h.ages(clock - 1)) - at(p.survival, h.ages(clock)))
+            tidy = h.tidied(clock, p, self.slack, keep=1, conserving=True)
+            cohorts.append(h._replace(fields=h.fields.copy()) if tidy is h else tidy)
+        return self._entered(state.density, cohorts, leaving, clock)
