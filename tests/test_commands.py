@@ -47,7 +47,7 @@ def test_run_writes_what_python_computes(tmp_path, capsys):
 
     for k, (time, grid) in enumerate(frames(tmp_path / "fields.pvd")):
         assert time == k
-        assert grid.point_data.keys() == ["S", "I", "R", "force_of_infection"]
+        assert grid.point_data.keys() == ["S", "I", "R", "infectivity", "force_of_infection"]
         assert grid["I"] == pytest.approx(noise.limit.evaluate(grid.points[:, :2], time)["I"])
     for k, (_, cloud) in enumerate(frames(tmp_path / "individuals.pvd")):
         assert np.mean(cloud["compartment"] == 1) == runs.series["I"][0, k]

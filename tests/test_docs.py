@@ -1,4 +1,5 @@
 import re
+import runpy
 
 import pytest
 from support import ROOT
@@ -31,3 +32,11 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_in_the_manual():
     manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
     assert [name for name in fs.__all__ if f"`{name}" not in manual] == []
+
+
+def test_exponential_stays_flatten_the_peak_and_keep_the_final_size(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exponential, gamma = runpy.run_path(ROOT / "examples" / "exponential_stays.py")["limits"].values()
+    assert gamma.series["I"].max() > 1.3 * exponential.series["I"].max()
+    assert gamma.series["R"][-1] == pytest.approx(exponential.series["R"][-1], rel=2e-3)
+    assert (tmp_path / "exponential_stays.png").exists()

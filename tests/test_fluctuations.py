@@ -53,7 +53,8 @@ def test_the_adjoint_is_the_transpose_of_finite_differences(kernel, normalise, e
     direction *= density
     tests, adjoint = rng.normal(size=(*density.shape, 2)), np.zeros((*density.shape, 2))
     for term in system.terms_at(0.3, density):
-        term.add_adjoint(tests, adjoint)
+        term.add_jumps(tests, adjoint)
+        term.add_feedback(tests, adjoint)
     tangent = (slopes(system, density + 1e-6 * direction) - slopes(system, density - 1e-6 * direction)) / 2e-6
     pairing = "cn,cnk,n->k"
     expected = np.einsum(pairing, tangent, tests, domain.weights)

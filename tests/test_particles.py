@@ -34,7 +34,7 @@ def sample(state, out):
 def test_random_numbers_have_their_laws():
     out = np.empty((3, 2_000_000))
     sample(draws.take_over(draws.generator(1, 0)), out)
-    assert np.array_equal(out[0], draws.generator(1, 0).random(out.shape[1]))
+    assert np.array_equal(out[0], draws.generator(1, 0).spawn(1)[0].random(out.shape[1]))
     for values, law in ((out[1], stats.norm), (out[2], stats.expon)):
         shares = np.union1d(np.linspace(0, 1, 200), [1e-5, 1e-4, 1e-3, 1 - 1e-3, 1 - 1e-4, 1 - 1e-5])
         assert fit(np.searchsorted(law.ppf(shares), values) - 1, np.diff(shares)) > 0.001

@@ -33,6 +33,22 @@ def test_the_mean_lags_the_limit_by_the_known_multiple_of_one_over_n():
     assert abs(gaps.mean() - 265) < 2 * np.hypot(12, error)
 
 
+@pytest.mark.parametrize(
+    ("name", "overrides"), [("still_box", {}), ("grid_infectivity", {"domain.cells": 16, "domain.order": 1})]
+)
+def test_particles_with_memory_approach_the_limit_and_its_error_bars(name, overrides):
+    """The mesh engine runs the second, so that is solved at order 1 on the same cells."""
+    model = fs.load(example(name), overrides)
+    noise, gaps = fs.fluctuate(fs.solve(model), 1), []
+    for population, count in [(5_000, 400), (50_000, 400)]:
+        runs = fs.simulate(model, population=population, runs=count, seed=1)
+        gaps.append(np.abs(runs.mean("S") - noise.limit.series["S"]).max())
+    ratios = np.array([runs.std(key)[1:] * np.sqrt(population) / sd[1:] for key, sd in noise.series.items()])
+    print(f"{name}: gaps {gaps}; mean ratio {ratios.mean():.3f}, from {ratios.min():.3f} to {ratios.max():.3f}")
+    assert gaps[1] < gaps[0] / 4
+    assert np.abs(ratios - 1).max() < 0.03 + 3.5 / np.sqrt(2 * count)
+
+
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_demo_runs_from_an_installed_package(tmp_path, source):
     package = f"git+{ROOT.as_uri()}"
