@@ -16,7 +16,7 @@ def progress_bar(title: str, total: float, show: bool) -> Iterator[Advance]:
         yield lambda amount: None
         return
     lock = Lock()
-    layout = "{desc:<13}{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
+    layout = "{desc:<12} {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
     with tqdm(total=total, desc=title, bar_format=layout, delay=0.5, leave=False, miniters=0) as bar:
 
         def advance(amount: float) -> None:
