@@ -23,9 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", FemsirWarning)
             warnings.showwarning = _show_warning
-            from femsir.cli.commands import execute
-
-            execute(arguments)
+            return arguments.execute(arguments) or 0
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except BrokenPipeError:
@@ -37,7 +35,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("error: out of memory. Use fewer cells, individuals or output times.", 1)
     except KeyboardInterrupt:
         return _fail("interrupted.", 130)
-    return 0
 
 
 def _fail(message: str, code: int) -> int:

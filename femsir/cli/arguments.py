@@ -1,21 +1,15 @@
-"""The commands' arguments."""
+"""The parser, and the arguments that several commands share."""
 
 import argparse
+import pkgutil
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from femsir import __version__
-
-_COMMANDS = {
-    "solve": "the deterministic limit: limit.csv and fields.pvd",
-    "fluctuate": "the limit and its standard deviations: also std.csv",
-    "simulate": "individual-based runs: runs.csv and individuals.pvd",
-    "run": "all three views, and figure.png",
-    "demo": "run an outbreak that starts in Abidjan, Côte d'Ivoire",
-    "inspect": "describe the mesh of a scenario, a mesh file or an outline",
-}
+from femsir.cli import commands
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -25,33 +19,48 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         epilog="Start with: femsir demo",
     )
     parser.add_argument("--version", action="version", version=f"femsir {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, purpose in _COMMANDS.items():
-        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        if name != "demo":
-            what = "a scenario, mesh or GeoJSON outline" if name == "inspect" else "a TOML scenario"
-            command.add_argument("file", type=Path, metavar="FILE", help=what)
-        command.add_argument(
-            "--set",
-            type=_setting,
-            action="append",
-            default=[],
-            metavar="KEY=VALUE",
-            help="override a key of the scenario, as in run.population=1000; may be repeated",
-        )
-        if name == "inspect":
-            command.add_argument("--json", action="store_true", help="print JSON")
-            continue
-        command.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: out/NAME)")
-        if name in ("simulate", "run", "demo"):
-            runs = 1 if name == "simulate" else 10
-            command.add_argument("--runs", type=int, default=runs, metavar="M", help=f"how many (default: {runs})")
-            seed = 1 if name == "demo" else None
-            text = f"makes the runs repeatable (default: {seed or 'a fresh one, which is recorded'})"
-            command.add_argument("--seed", type=int, default=seed, metavar="K", help=text)
-        command.add_argument("--workers", type=int, metavar="W", help="how many cores to use (default: all)")
-        command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    families = [import_module(f"{commands.__name__}.{found.name}") for found in pkgutil.iter_modules(commands.__path__)]
+    for family in sorted(families, key=lambda family: family.RANK):
+        family.register(subparsers)
     return parser.parse_args(argv)
+
+
+def add_command(
+    subparsers: Any, name: str, purpose: str, execute: Callable[[argparse.Namespace], int | None]
+) -> argparse.ArgumentParser:
+    """A command's parser. `execute` may return an exit code."""
+    command = subparsers.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+    command.set_defaults(execute=execute)
+    return command
+
+
+def add_scenario(command: argparse.ArgumentParser, what: str | None = "a TOML scenario") -> None:
+    """FILE, unless `what` is None, and --set."""
+    if what:
+        command.add_argument("file", type=Path, metavar="FILE", help=what)
+    command.add_argument(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a key of the scenario, as in run.population=1000; may be repeated",
+    )
+
+
+def add_runs(command: argparse.ArgumentParser, runs: int, seed: int | None = None) -> None:
+    """--runs and --seed, with these defaults."""
+    command.add_argument("--runs", type=int, default=runs, metavar="M", help=f"how many (default: {runs})")
+    text = f"makes the runs repeatable (default: {seed or 'a fresh one, which is recorded'})"
+    command.add_argument("--seed", type=int, default=seed, metavar="K", help=text)
+
+
+def add_work(command: argparse.ArgumentParser) -> None:
+    """--out, --workers and --quiet."""
+    command.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: out/NAME)")
+    command.add_argument("--workers", type=int, metavar="W", help="how many cores to use (default: all)")
+    command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
 
 def _setting(text: str) -> tuple[str, Any]:

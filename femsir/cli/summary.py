@@ -1,6 +1,6 @@
 """What the commands print."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,18 +36,3 @@ def print_summary(file: Path, results: Sequence[Any], written: Sequence[Path], s
     for name, *cells in rows:
         print(f"  {name:<{widths[0]}}", *(cell.rjust(w + 2) for cell, w in zip(cells, widths[1:], strict=True)))
     print(f"\nWrote {', '.join(path.name for path in written)} into {written[0].parent} in {seconds:.1f} s.")
-
-
-def print_facts(facts: Mapping[str, Any], indent: str = "") -> None:
-    for key, value in facts.items():
-        if isinstance(value, Mapping):
-            print(f"{indent}{key}:")
-            print_facts(value, indent + "  ")
-        else:
-            print(f"{indent}{key}: {_written(value)}")
-
-
-def _written(value: Any) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_written, value))}]"
-    return f"{value:.8g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)

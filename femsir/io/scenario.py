@@ -9,14 +9,14 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
-from femsir.errors import InputError, choice, located, shown, unknown, whole
+from femsir.errors import InputError, choice, located, shown, whole
+from femsir.io.keys import checked_table
+from femsir.io.setting import domain_of, field_of
 from femsir.io.text import as_path, read_text
 from femsir.model import kernels, laws
 from femsir.model.model import Model
 from femsir.model.parts import Compartment, Infection, Progression
 from femsir.model.run import Run
-from femsir.space.domain import Domain
-from femsir.space.grid import box, torus
 
 FORMAT = 1
 
@@ -31,7 +31,6 @@ _TABLES = (
     "observe",
     "run",
 )
-_SIZE = ("cells", "spacing", "order")
 
 
 def load(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Model:
@@ -59,10 +58,10 @@ def load(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
 def _model(scenario: dict[str, Any], folder: Path) -> Model:
     if whole("format", scenario.get("format", FORMAT)) > FORMAT:
         raise InputError(f"format {scenario['format']} is newer than this femsir, which reads {FORMAT}. Upgrade it.")
-    _table("", scenario, _TABLES, required=("domain", "compartments"))
+    checked_table("", scenario, _TABLES, required=("domain", "compartments"))
     compartments = {
         name: _compartment(f"compartments.{name}", table)
-        for name, table in _table("compartments", scenario["compartments"]).items()
+        for name, table in checked_table("compartments", scenario["compartments"]).items()
     }
     transitions = [
         _transition(f"{name}[{k}]", kind, table)
@@ -71,28 +70,12 @@ def _model(scenario: dict[str, Any], folder: Path) -> Model:
     ]
     run = _built("run", Run, scenario.get("run", {}))
     fields = {
-        name: _field(f"fields.{name}", given, folder)
-        for name, given in _table("fields", scenario.get("fields", {})).items()
+        name: field_of(f"fields.{name}", given, folder)
+        for name, given in checked_table("fields", scenario.get("fields", {})).items()
     }
     observe, parameters = scenario.get("observe"), scenario.get("parameters")
-    domain = _domain(_table("domain", scenario["domain"]), folder)
+    domain = domain_of(checked_table("domain", scenario["domain"]), folder)
     return Model(domain, compartments, transitions, observe=observe, parameters=parameters, fields=fields, run=run)
-
-
-def _table(
-    key: str, table: Any, allowed: Collection[str] | None = None, required: Collection[str] = ()
-) -> dict[str, Any]:
-    """A copy of a table that has the required keys and none that is not allowed."""
-    with located(key):
-        if not isinstance(table, dict):
-            raise InputError(f"expected a table of keys and values, not {shown(table)}.")
-        for name in table:
-            if allowed is not None and name not in allowed:
-                raise unknown("key", name, allowed)
-        for name in required:
-            if name not in table:
-                raise InputError(f"the key {name!r} is missing; add it.")
-    return dict(table)
 
 
 def _array(key: str, tables: Any) -> list[Any]:
@@ -105,7 +88,7 @@ def _built(key: str, kind: type, table: Any, also: Collection[str] = ()) -> Any:
     """A dataclass from a table of its fields. The keys in `also` are allowed and not passed on."""
     fields = {field.name.rstrip("_"): field for field in dataclasses.fields(kind)}
     required = [name for name, field in fields.items() if field.default is dataclasses.MISSING]
-    table = _table(key, table, [*also, *fields], required)
+    table = checked_table(key, table, [*also, *fields], required)
     with located(key):
         return kind(**{fields[name].name: value for name, value in table.items() if name in fields})
 
@@ -121,7 +104,7 @@ def _transition(key: str, kind: type, table: Any) -> Any:
 
 def _compartment(key: str, table: Any) -> Compartment:
     compartment = _built(key, Compartment, table)
-    traits = _table(f"{key}.traits", table.get("traits", {}))
+    traits = checked_table(f"{key}.traits", table.get("traits", {}))
     return dataclasses.replace(compartment, traits={n: _law(f"{key}.traits.{n}", law) for n, law in traits.items()})
 
 
@@ -134,56 +117,21 @@ def _law(key: str, table: Any) -> laws.Law:
 
 
 def _kernel(key: str, table: Any) -> kernels.Kernel:
-    if "expression" in _table(key, table):
+    if "expression" in checked_table(key, table):
         return _built(key, kernels.Expression, table)
     if "shape" not in table:
-        _table(key, table, ("shape", "expression", "scale", "radius", "power"), required=["shape"])
+        checked_table(key, table, ("shape", "expression", "scale", "radius", "power"), required=["shape"])
     with located(f"{key}.shape"):
         kind = kernels._SHAPES[choice("shape", table["shape"], kernels._SHAPES)]
     return _built(key, kind, table, also=["shape"])
 
 
-def _field(key: str, given: Any, folder: Path) -> Any:
-    from femsir.io.tables import places
-
-    if not isinstance(given, dict):
-        return given
-    table = _table(key, given, ("table", "value", "spread"), required=("table", "value", "spread"))
-    with located(key):
-        return places(folder / as_path(table.pop("table")), **table)
-
-
-def _domain(table: dict[str, Any], folder: Path) -> Domain:
-    # The readers and the mesher are imported on use: they take longer to load than a small run takes.
-    everything = ("shape", "mesh", "outline", "bounds", "periodic", "centre", "radius", "coordinates", *_SIZE)
-    kinds = [key for key in everything[:3] if key in _table("domain", table, everything)]
-    with located("domain"):
-        if len(kinds) != 1:
-            raise InputError('give exactly one of shape, mesh and outline, such as shape = "torus".')
-        given = table.pop(kinds[0])
-        if kinds == ["mesh"]:
-            from femsir.io.meshes import mesh
-
-            return mesh(folder / as_path(given), **_table("", table, ["order"]))
-        if kinds == ["outline"]:
-            from femsir.io.outlines import outline
-
-            return outline(folder / as_path(given), **_table("", table, ("coordinates", *_SIZE)))
-        if choice("shape", given, ("torus", "box", "disc")) == "disc":
-            from femsir.space.meshing import disc
-
-            return disc(**_table("", table, ("centre", "radius", *_SIZE)))
-        if given == "torus":
-            return torus(**_table("", table, ("bounds", *_SIZE), required=["bounds"]))
-        return box(**_table("", table, ("bounds", "periodic", *_SIZE), required=["bounds"]))
-
-
 def _override(scenario: dict[str, Any], key: str, value: Any) -> None:
     *parents, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
     if parents == ["parameters"]:  # a new parameter would change nothing, so it is a slip
-        choice("parameter", last, _table("parameters", scenario.get("parameters", {})))
+        choice("parameter", last, checked_table("parameters", scenario.get("parameters", {})))
     if parents[:1] == ["compartments"] and len(parents) > 1:
-        choice("compartment", parents[1], _table("compartments", scenario.get("compartments", {})))
+        choice("compartment", parents[1], checked_table("compartments", scenario.get("compartments", {})))
     holder: Any = scenario
     for part in [*parents, None]:
         name = last if part is None else part

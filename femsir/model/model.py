@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
@@ -60,6 +60,7 @@ class Model:
         # Set by `load`: the scenario's file, for messages, and its contents, for the record of a run.
         self._file: str | None = None
         self._scenario: dict[str, Any] | None = None
+        self._given: dict[str, Any] = {"observe": observe, "parameters": parameters, "fields": fields, "run": run}
 
         self._scope = scope = Scope(domain, _mapping("parameters", parameters), _mapping("fields", fields))
         self._names = list(self.compartments)
@@ -138,6 +139,11 @@ class Model:
         probes = self.domain.nodes[np.random.default_rng(0).permutation(len(self.domain.nodes))[:1024]]
         times = [t for flow in self._flows for t in flow.rate.switches(until, probes)]
         return times + [t for c in self._contagions if c.kernel for t in c.kernel.switches(until)]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A model travels to another process as the parts that it was made from."""
+        parts = (self.domain, dict(self.compartments), self.transitions)
+        return partial(Model, **self._given), parts, {"_file": self._file, "_scenario": self._scenario}
 
     def __repr__(self) -> str:
         arrows = ", ".join(f"{transition.from_}→{transition.to}" for transition in self.transitions)

@@ -1,6 +1,5 @@
-"""What each command does."""
+"""Computing the views that a command asks for, and writing them."""
 
-import json
 import sys
 import tempfile
 import time
@@ -13,19 +12,15 @@ from typing import Any
 from numba.core import event
 
 import femsir as fs
-from femsir.cli.summary import print_facts, print_summary
+from femsir.cli.summary import print_summary
 from femsir.compute import using_workers
 from femsir.errors import InputError, located, warn, whole
 from femsir.io.files import replacing
 from femsir.model.run import output_times, population_of
-from femsir.space.quality import describe
 
 
 def execute(arguments: Namespace) -> None:
-    if arguments.command == "inspect":
-        _inspect(arguments)
-        return
-    with using_workers(arguments.workers), _announcing_compilation(not arguments.quiet):
+    with using_workers(arguments.workers), announcing_compilation(not arguments.quiet):
         _compute(arguments)
 
 
@@ -49,7 +44,7 @@ def _compute(arguments: Namespace) -> None:
     if hasattr(arguments, "runs"):
         whole("--runs", arguments.runs)
         whole("--seed", arguments.seed or 0, least=0)
-    folder = _writable(arguments.out or Path("out", file.stem))
+    folder = writable(arguments.out or Path("out", file.stem))
     finite = model.run.population is not None
 
     results: list[Any] = []
@@ -76,29 +71,13 @@ def _compute(arguments: Namespace) -> None:
         print_summary(file, results, written, time.perf_counter() - began)
 
 
-def _writable(folder: Path) -> Path:
+def writable(folder: Path) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise InputError(f"cannot write into {folder}: {error.strerror}. Choose another folder with --out.") from None
     return folder
-
-
-def _inspect(arguments: Namespace) -> None:
-    from femsir.io.outlines import SUFFIXES
-
-    file, suffix = arguments.file, arguments.file.suffix.lower()
-    if suffix == ".toml":
-        domain = fs.load(file, dict(arguments.set)).domain
-    elif arguments.set:
-        raise InputError(f"{file}: --set applies to scenarios only.")
-    else:
-        domain = (fs.outline if suffix in SUFFIXES else fs.mesh)(file, order=1)
-    if arguments.json:
-        print(json.dumps(describe(domain), indent=1))
-    else:
-        print_facts(describe(domain))
 
 
 class _Announcer(event.Listener):
@@ -117,6 +96,6 @@ class _Announcer(event.Listener):
 
 
 @contextmanager
-def _announcing_compilation(show: bool) -> Iterator[None]:
+def announcing_compilation(show: bool) -> Iterator[None]:
     with event.install_listener("numba:compile", _Announcer(show)):
         yield

@@ -1,0 +1,5 @@
+"""One module for each family of commands.
+
+Each has ``register(commands)``, which adds its parsers and sets their ``execute``, and a ``RANK`` for its place in the
+help. All are imported for ``--help``, so they import numerical libraries only inside ``execute``.
+"""

@@ -1,0 +1,47 @@
+"""The tables of a scenario that name other files: ``[domain]`` and ``[fields]``."""
+
+from pathlib import Path
+from typing import Any
+
+from femsir.errors import InputError, choice, located
+from femsir.io.keys import checked_table
+from femsir.io.text import as_path
+from femsir.space.domain import Domain
+from femsir.space.grid import box, torus
+
+_SIZE = ("cells", "spacing", "order")
+
+
+def field_of(key: str, given: Any, folder: Path) -> Any:
+    from femsir.io.tables import places
+
+    if not isinstance(given, dict):
+        return given
+    table = checked_table(key, given, ("table", "value", "spread"), required=("table", "value", "spread"))
+    with located(key):
+        return places(folder / as_path(table.pop("table")), **table)
+
+
+def domain_of(table: dict[str, Any], folder: Path) -> Domain:
+    # The readers and the mesher are imported on use: they take longer to load than a small run takes.
+    everything = ("shape", "mesh", "outline", "bounds", "periodic", "centre", "radius", "coordinates", *_SIZE)
+    kinds = [key for key in everything[:3] if key in checked_table("domain", table, everything)]
+    with located("domain"):
+        if len(kinds) != 1:
+            raise InputError('give exactly one of shape, mesh and outline, such as shape = "torus".')
+        given = table.pop(kinds[0])
+        if kinds == ["mesh"]:
+            from femsir.io.meshes import mesh
+
+            return mesh(folder / as_path(given), **checked_table("", table, ["order"]))
+        if kinds == ["outline"]:
+            from femsir.io.outlines import outline
+
+            return outline(folder / as_path(given), **checked_table("", table, ("coordinates", *_SIZE)))
+        if choice("shape", given, ("torus", "box", "disc")) == "disc":
+            from femsir.space.meshing import disc
+
+            return disc(**checked_table("", table, ("centre", "radius", *_SIZE)))
+        if given == "torus":
+            return torus(**checked_table("", table, ("bounds", *_SIZE), required=["bounds"]))
+        return box(**checked_table("", table, ("bounds", "periodic", *_SIZE), required=["bounds"]))
