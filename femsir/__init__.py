@@ -63,7 +63,12 @@ _HOMES = {
     "io.figure": ("plot",),
     "io.meshes": ("mesh",),
     "io.outlines": ("outline",),
+    "io.rasters": ("raster",),
+    "io.report": ("write_report",),
     "io.results": ("write_results",),
+    "io.stored": ("load_results",),
+    "io.sweeps": ("sweep",),
+    "io.timelines": ("timeline",),
     "io.scenario": ("load",),
     "io.tables": ("places",),
     "limit.result": ("Limit", "solve"),
@@ -74,6 +79,9 @@ _HOMES = {
     "space.domain": ("Domain",),
     "space.grid": ("box", "torus"),
     "space.meshing": ("disc",),
+    "validation.distances": ("distance",),
+    "validation.result": ("Validation", "validate"),
+    "validation.studies": ("convergence",),
 }
 
 

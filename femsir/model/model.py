@@ -16,6 +16,7 @@ from femsir.model.fields import FieldLike, Scope
 from femsir.model.kernels import Kernel
 from femsir.model.nodal import Nodal, Observable, Start
 from femsir.model.parts import Compartment, Infection, Progression
+from femsir.model.regions import with_regions
 from femsir.model.run import Run
 from femsir.model.stays import bind_stays
 from femsir.space.domain import Domain
@@ -87,7 +88,7 @@ class Model:
         self._contagions = [flow for flow in self._flows if isinstance(flow, Contagion)]
 
         self._observables = {name: self._weights(name, {name: 1.0}) for name in self._names}
-        for name, weights in _mapping("observe", observe).items():
+        for name, weights in with_regions(_mapping("observe", observe), domain).items():
             if _checked_name("observe", name) in self._names:
                 raise InputError(f"observe.{name}: that is a compartment's name; choose another.")
             self._observables[name] = self._weights(f"observe.{name}", weights)

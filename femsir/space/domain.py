@@ -54,6 +54,7 @@ class Domain(ABC):
     edges: Array
     volumes: Array
     map_projection: "MapProjection | None" = None
+    unbounded: bool = False  # whether the bounds only cut a window out of all space
 
     @property
     @abstractmethod
