@@ -6,8 +6,8 @@ from typing import Any
 from femsir.errors import InputError, choice, located
 from femsir.io.keys import checked_table
 from femsir.io.text import as_path
+from femsir.space import grid
 from femsir.space.domain import Domain
-from femsir.space.grid import box, torus
 
 _SIZE = ("cells", "spacing", "order")
 
@@ -38,10 +38,11 @@ def domain_of(table: dict[str, Any], folder: Path) -> Domain:
             from femsir.io.outlines import outline
 
             return outline(folder / as_path(given), **checked_table("", table, ("coordinates", *_SIZE)))
-        if choice("shape", given, ("torus", "box", "disc")) == "disc":
+        if choice("shape", given, ("torus", "box", "open", "disc")) == "disc":
             from femsir.space.meshing import disc
 
             return disc(**checked_table("", table, ("centre", "radius", *_SIZE)))
-        if given == "torus":
-            return torus(**checked_table("", table, ("bounds", *_SIZE), required=["bounds"]))
-        return box(**checked_table("", table, ("bounds", "periodic", *_SIZE), required=["bounds"]))
+        if given != "box":
+            make = grid.torus if given == "torus" else grid.open_space
+            return make(**checked_table("", table, ("bounds", *_SIZE), required=["bounds"]))
+        return grid.box(**checked_table("", table, ("bounds", "periodic", *_SIZE), required=["bounds"]))
