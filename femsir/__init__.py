@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from femsir.model.run import Run
     from femsir.particles.result import Runs, simulate
     from femsir.space.domain import Domain
-    from femsir.space.grid import box, torus
+    from femsir.space.grid import box, open_space, torus
     from femsir.space.meshing import disc
 
 __all__ = [
@@ -47,6 +47,7 @@ __all__ = [
     "laws",
     "load",
     "mesh",
+    "open_space",
     "outline",
     "places",
     "plot",
@@ -77,7 +78,7 @@ _HOMES = {
     "model.run": ("Run",),
     "particles.result": ("Runs", "simulate"),
     "space.domain": ("Domain",),
-    "space.grid": ("box", "torus"),
+    "space.grid": ("box", "open_space", "torus"),
     "space.meshing": ("disc",),
     "validation.distances": ("distance",),
     "validation.result": ("Validation", "validate"),

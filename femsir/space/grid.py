@@ -45,7 +45,9 @@ class Grid(Domain):
         return np.ravel_multi_index(tuple(index.T), self.shape, mode="wrap").astype(np.int32)
 
     def with_order(self, order: int) -> "Grid":
-        return Grid(self.bounds, self.cells.tolist(), self.periodic, checked_order(order))
+        grid = Grid(self.bounds, self.cells.tolist(), self.periodic, checked_order(order))
+        grid.unbounded = self.unbounded
+        return grid
 
     @cached_property
     def basis(self) -> Any:
@@ -101,6 +103,7 @@ class Grid(Domain):
         scaled = (inside - self.bounds[:, 0]) / self.cell_size
         index = np.minimum(scaled.astype(int), self.cells - 1)
         outside = ((np.abs(inside - points) > 1e-9 * self.lengths) & ~np.array(self.periodic)).any(axis=1)
+        outside &= not self.unbounded  # fields go on as they are at the bounds
         return np.where(outside, -1, np.ravel_multi_index(tuple(index.T), self.cells)), scaled - index
 
     def mass_around(self, radial: Radial, points: Array) -> Array:
@@ -161,6 +164,22 @@ def torus(
 ) -> Domain:
     """A `box` that is periodic on every axis: a ring, a flat torus or a periodic cube."""
     return box(bounds, cells, spacing=spacing, periodic=True, order=order)
+
+
+def open_space(
+    bounds: Sequence[Sequence[float]],
+    cells: int | Sequence[int] | None = None,
+    *,
+    spacing: float | None = None,
+    order: int = 2,
+) -> Domain:
+    """The whole line, plane or space. The limit is solved in a `box`, and warns if mass reaches its walls.
+
+    Free individuals are not confined.
+    """
+    window = box(bounds, cells, spacing=spacing, order=order)
+    window.unbounded = True
+    return window
 
 
 def _per_axis(key: str, value: Any, dimension: int) -> list[Any]:
