@@ -5,17 +5,22 @@ that is safe after a fork and from several threads at once, and it compiles seve
 always cut so that the numbers do not depend on how many threads there are.
 """
 
+import math
 import os
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 
+from femsir.caches import source_stamp, spare_folder
 from femsir.errors import InputError, whole
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,15 +38,30 @@ _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
 
 
-def compiled(function: Function, **options: Any) -> Function:
-    """Compile on first use, and keep the machine code on disk. The function must not allocate.
+class _Cache(FunctionCache):
+    """numba's cache, which by itself notices a change only in the function's own file."""
 
-    numba renews that code when the function's own file changes, and not when a file that it calls does.
-    """
-    try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS | options)(function)
-    except RuntimeError:  # nowhere to write a cache
-        return numba.njit(nogil=True, **_OPTIONS | options)(function)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file._source_stamp = source_stamp(function.__code__.co_filename)
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError):  # a full disk should cost the cache, and not the run
+            super().save_overload(*arguments)
+
+
+def compiled(function: Function, **options: Any) -> Function:
+    """Compile on first use, and keep the machine code on disk. The function must not allocate."""
+    dispatcher, usual = numba.njit(nogil=True, **_OPTIONS | options)(function), numba.config.CACHE_DIR
+    with suppress(RuntimeError):  # nowhere to write a cache
+        try:
+            dispatcher._cache = _Cache(function)
+        except RuntimeError:
+            numba.config.CACHE_DIR = str(spare_folder() or "")
+            dispatcher._cache = _Cache(function)
+        finally:
+            numba.config.CACHE_DIR = usual
+    return dispatcher
 
 
 def summing(function: Function) -> Function:
@@ -104,12 +124,32 @@ def by_rows(kernel: Callable[..., None], rows: int, work: float, *arguments: Any
 
 
 def check_memory(needed: float, remedy: str) -> None:
-    """Refuse work that needs more bytes than the machine has, where the system tells how many that is."""
-    try:
-        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return
-    if needed > installed:
-        raise InputError(
-            f"this needs about {needed / 1e9:,.1f} GB of memory, and the machine has {installed / 1e9:.1f}. {remedy}"
-        )
+    """Refuse work that needs more bytes than the process may have, where the system tells how many that is."""
+    if needed > _memory():
+        raise InputError(f"this needs about {_size(needed)} of memory, and there is {_size(_memory())}. {remedy}")
+
+
+def check_disk(folder: Path, needed: float, remedy: str, freed: float = 0) -> None:
+    """Refuse to write more bytes than there will be room for, once some have been `freed`."""
+    usage = shutil.disk_usage(folder)
+    room = usage.free + freed
+    if usage.total and needed > room:  # some network file systems report no size
+        raise InputError(f"this needs about {_size(needed)} in {folder}, which has room for {_size(room)}. {remedy}")
+
+
+@cache
+def _memory() -> float:
+    """The least of the machine's memory, its container's and the process's own limit."""
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError, ImportError):
+        import resource
+
+        limits += [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
+    for file in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", file).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"

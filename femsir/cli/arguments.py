@@ -52,8 +52,16 @@ def add_scenario(command: argparse.ArgumentParser, what: str | None = "a TOML sc
 def add_runs(command: argparse.ArgumentParser, runs: int, seed: int | None = None) -> None:
     """--runs and --seed, with these defaults."""
     command.add_argument("--runs", type=int, default=runs, metavar="M", help=f"how many (default: {runs})")
-    text = f"makes the runs repeatable (default: {seed or 'a fresh one, which is recorded'})"
+    add_seed(command, seed)
+
+
+def add_seed(command: argparse.ArgumentParser, seed: int | None = None) -> None:
+    text = f"makes the results repeatable (default: {seed or 'a fresh one, which is recorded'})"
     command.add_argument("--seed", type=int, default=seed, metavar="K", help=text)
+
+
+def add_scheduler(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster, as in tcp://HOST:8786")
 
 
 def add_work(command: argparse.ArgumentParser) -> None:

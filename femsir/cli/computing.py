@@ -1,95 +1,56 @@
-"""Computing the views that a command asks for, and writing them."""
+"""What every command that computes needs: a folder, cores or a cluster, and word of any compiling."""
 
 import sys
-import tempfile
-import time
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from numba.core import event
+from tqdm import tqdm
 
-import femsir as fs
-from femsir.cli.summary import print_summary
 from femsir.compute import using_workers
-from femsir.errors import InputError, located, warn, whole
-from femsir.io.files import replacing
-from femsir.model.run import output_times, population_of
+from femsir.errors import whole
+from femsir.executors import cluster
+from femsir.io.folder import Folder, opened
+from femsir.model.model import Model
 
 
-def execute(arguments: Namespace) -> None:
-    with using_workers(arguments.workers), announcing_compilation(not arguments.quiet):
-        _compute(arguments)
+@contextmanager
+def working(
+    arguments: Namespace, file: Path, model: Model, views: Iterable[str]
+) -> Iterator[tuple[Folder, Executor | None]]:
+    """Act on the shared flags, and yield the folder that these views go into and the executor, if there is one.
 
-
-def _demo_scenario() -> Path:
-    """In an installed package the demo is under data/; in a checkout it is beside the package."""
-    package = Path(fs.__file__).parent
-    return (package / "data" if (package / "data").is_dir() else package.parent) / "examples" / "abidjan.toml"
-
-
-def _compute(arguments: Namespace) -> None:
-    began, command, progress = time.perf_counter(), arguments.command, not arguments.quiet
-    file = _demo_scenario() if command == "demo" else arguments.file
-    everything = command in ("run", "demo")
-    model = fs.load(file, dict(arguments.set))
-
-    # Whatever can be refused is refused before the long work.
-    with located(file):
-        output_times(model.run, None)
-        if command in ("fluctuate", "simulate"):
-            population_of(model.run)
-    if hasattr(arguments, "runs"):
-        whole("--runs", arguments.runs)
-        whole("--seed", arguments.seed or 0, least=0)
-    folder = writable(arguments.out or Path("out", file.stem))
-    finite = model.run.population is not None
-
-    results: list[Any] = []
-    written: list[Path] = []
-    try:
-        if command != "simulate":
-            results.append(fs.solve(model, progress=progress))
-        if command == "fluctuate" or (everything and finite):
-            noise = fs.fluctuate(results[0], progress=progress)
-            noise.std(model.observables[0])
-            results.append(noise)
-        if command == "simulate" or (everything and finite):
-            results.append(fs.simulate(model, runs=arguments.runs, seed=arguments.seed, progress=progress))
-    finally:  # a view that fails or is interrupted does not take the finished ones with it
-        if results:
-            written = fs.write_results(folder, *results)
-    if everything:
-        if not finite:
-            warn(f"{file}: there is no population under [run], so only the limit was computed.")
-        written.append(folder / "figure.png")
-        with replacing(written[-1]) as temporary:
-            fs.plot(*results).savefig(temporary)
-    if progress:
-        print_summary(file, results, written, time.perf_counter() - began)
-
-
-def writable(folder: Path) -> Path:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"cannot write into {folder}: {error.strerror}. Choose another folder with --out.") from None
-    return folder
+    Whatever can be refused is refused here, before the long work.
+    """
+    for flag, least in (("workers", 1), ("runs", 1), ("paths", 1), ("seed", 0)):
+        if getattr(arguments, flag, None) is not None:
+            whole(f"--{flag}", getattr(arguments, flag), least=least)
+    with ExitStack() as stack:
+        stack.enter_context(using_workers(arguments.workers))
+        stack.enter_context(announcing_compilation(not arguments.quiet))
+        address = getattr(arguments, "scheduler", None)
+        executor = None if address is None else stack.enter_context(cluster(address))
+        yield stack.enter_context(opened(arguments.out or Path("out", file.stem), model, views)), executor
 
 
 class _Announcer(event.Listener):
-    """Says once that numba is compiling, which it does only when its cache is cold."""
+    """Says what numba is compiling, which it does only when its cache is cold."""
 
-    def __init__(self, show: bool) -> None:
-        self._pending = show
+    def __init__(self) -> None:
+        self._told: set[str] = set()
 
     def on_start(self, started: Any) -> None:
-        if self._pending:
-            self._pending = False
-            print("femsir: compiling kernels for this machine; later runs skip this.", file=sys.stderr)
+        dispatcher = started.data["dispatcher"]
+        module = dispatcher.py_func.__module__
+        what = "the particle engine" if module.startswith("femsir.particles") else "the solver"
+        if module.startswith("femsir.") and what not in self._told:
+            self._told.add(what)
+            later = "later runs skip this" if dispatcher.stats.cache_path else "set NUMBA_CACHE_DIR to keep the result"
+            tqdm.write(f"femsir: compiling {what} for this machine; {later}.", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
         pass
@@ -97,5 +58,5 @@ class _Announcer(event.Listener):
 
 @contextmanager
 def announcing_compilation(show: bool) -> Iterator[None]:
-    with event.install_listener("numba:compile", _Announcer(show)):
+    with event.install_listener("numba:compile", _Announcer()) if show else ExitStack():
         yield

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from femsir.io.folder import Folder
 from femsir.io.results import sorted_views
 
 
-def print_summary(file: Path, results: Sequence[Any], written: Sequence[Path], seconds: float) -> None:
+def print_summary(file: Path, results: Sequence[Any], folder: Folder, seconds: float) -> None:
     model, limit, noise, runs = sorted_views(tuple(results))
     print(f"{file.name}: {repr(model.domain).strip('<>')}")
     columns: dict[str, list[str]] = {"": list(model.observables)}
@@ -35,4 +36,4 @@ def print_summary(file: Path, results: Sequence[Any], written: Sequence[Path], s
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     for name, *cells in rows:
         print(f"  {name:<{widths[0]}}", *(cell.rjust(w + 2) for cell, w in zip(cells, widths[1:], strict=True)))
-    print(f"\nWrote {', '.join(path.name for path in written)} into {written[0].parent} in {seconds:.1f} s.")
+    print(f"\nWrote {', '.join(path.name for path in folder.written)} into {folder.path} in {seconds:.1f} s.")

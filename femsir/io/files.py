@@ -1,23 +1,42 @@
 """Writing a file so that it appears whole or not at all."""
 
 import os
-from collections.abc import Iterator
+import secrets
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+# How the name of a file starts while it is being written. A killed process may leave one behind.
+UNFINISHED = ".femsir-unfinished-"
+
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary name beside `path`, and move that file into place if the block succeeds."""
+def replacing(path: Path, suffix: str | None = None) -> Iterator[Path]:
+    """Yield a temporary name beside `path`, and move that file into place if the block succeeds.
+
+    The name ends as `path` does, for writers that go by that, unless another `suffix` is given.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{os.getpid()}.{path.name}")
+    temporary = path.with_name(UNFINISHED + secrets.token_hex(4) + (suffix or "".join(path.suffixes)))
     try:
         yield temporary
         temporary.replace(path)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(temporary)):
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        raise
     finally:
         temporary.unlink(missing_ok=True)
 
 
+def write_bytes(path: Path, parts: Iterable[bytes], durable: bool = True) -> None:
+    """A `durable` file is on the disk before it replaces the old one, so that a power cut leaves one of the two."""
+    with replacing(path, ".tmp") as temporary, temporary.open("wb") as file:
+        file.writelines(parts)
+        if durable:
+            file.flush()
+            os.fsync(file.fileno())
+
+
 def write_text(path: Path, text: str) -> None:
-    with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", newline="\n")
+    write_bytes(path, [text.encode("utf-8", "backslashreplace")])

@@ -1,60 +1,82 @@
-"""Writing time series for ParaView and pyvista: a .pvd index and a .vtu file for each time."""
+"""Time series for ParaView and pyvista: a .pvd index and a .vtu file for each time.
 
-import re
-from collections.abc import Callable
+meshio would encode the same mesh again for every frame, which takes longer than solving for it.
+"""
+
+import base64
+import zlib
+from collections.abc import Mapping, Sequence
+from html import escape
 from pathlib import Path
-from xml.sax.saxutils import escape
 
-import meshio
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import spread
-from femsir.io.files import replacing, write_text
-from femsir.limit.result import Limit
-from femsir.particles.result import Runs
+from femsir.io.files import write_bytes, write_text
 from femsir.space.domain import in_space
 
-
-def write_fields(folder: Path, limit: Limit) -> Path:
-    points, kind, cells, nodes = limit.model.domain.drawing
-
-    def frame(k: int) -> meshio.Mesh:
-        # meshio writes names as they come, in the locale's encoding.
-        arrays = {
-            escape(name).encode("ascii", "xmlcharrefreplace").decode(): values[nodes]
-            for name, values in limit._frame(k).items()
-        }
-        return meshio.Mesh(points, [(kind, cells.astype(np.int32))], point_data=arrays)
-
-    return _write_series(folder, "fields", limit.times, frame)
+_CELL_TYPES = {"vertex": 1, "line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
+_OPENING = (
+    b'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" '
+    b'header_type="UInt64" compressor="vtkZLibDataCompressor">\n<UnstructuredGrid>\n'
+)
+_BLOCK = 2**20
 
 
-def write_individuals(folder: Path, runs: Runs) -> Path:
-    def frame(k: int) -> meshio.Mesh:
-        points, compartments = runs.individuals(runs.times[k])
-        cells = [("vertex", np.arange(len(points), dtype=np.int32)[:, None])]
-        return meshio.Mesh(in_space(points), cells, point_data={"compartment": compartments})
-
-    return _write_series(folder, "individuals", runs.times, frame)
+def frame_file(series: str, frame: int) -> str:
+    return f"{series}/{series}_{frame:05d}.vtu"
 
 
-def _write_series(folder: Path, name: str, times: Array, frame: Callable[[int], meshio.Mesh]) -> Path:
-    index = folder / f"{name}.pvd"
-    before = index.read_text(encoding="utf-8", errors="replace") if index.is_file() else ""
-    files = [f"{name}/{name}_{k:05d}.vtu" for k in range(len(times))]
+class Cells:
+    """Cells of one of meshio's kinds, and their points unless those change, encoded once for all frames."""
 
-    def write(item: tuple[str, meshio.Mesh]) -> None:
-        with replacing(folder / item[0]) as temporary:
-            meshio.write(temporary, item[1], "vtu")
+    def __init__(self, kind: str, cells: Array, points: Array | None = None) -> None:
+        count, corners = cells.shape
+        index = np.int32 if cells.size < 2**31 else np.int64
+        self._count, self._points = count, None if points is None else _array("Points", in_space(points), 1)
+        self._cells = b"".join(
+            [
+                _array("connectivity", cells.astype(index).ravel(), 1),
+                _array("offsets", np.arange(1, count + 1, dtype=index) * corners, 1),
+                _array("types", np.full(count, _CELL_TYPES[kind], np.uint8), 1),
+            ]
+        )
 
-    for first in range(0, len(files), 4):  # compressing is the slow part, and several threads can share it
-        spread(write, [(file, frame(k)) for k, file in enumerate(files[first : first + 4], first)], 1e9)
+    def encoded(self, arrays: Mapping[str, Array], points: Array | None = None) -> list[bytes]:
+        """The parts of a .vtu file with these point arrays."""
+        size = len(next(iter(arrays.values())))
+        return [
+            _OPENING,
+            f'<Piece NumberOfPoints="{size}" NumberOfCells="{self._count}">\n<Points>\n'.encode(),
+            self._points or b"" if points is None else _array("Points", in_space(points), 0),
+            b"</Points>\n<Cells>\n",
+            self._cells,
+            b"</Cells>\n<PointData>\n",
+            *(_array(name, values, 0) for name, values in arrays.items()),
+            b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n",
+        ]
+
+
+def _array(name: str, values: Array, level: int) -> bytes:
+    """Computed numbers hardly compress, so they take level 0: stored as they are, with zlib's checksum."""
+    data = values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
+    blocks = [zlib.compress(data[first : first + _BLOCK], level) for first in range(0, len(data), _BLOCK)]
+    header = np.array([len(blocks), _BLOCK, (len(data) - 1) % _BLOCK + 1, *map(len, blocks)], "<u8")
+    kind = {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind] + str(8 * values.itemsize)
+    components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
+    opening = f'<DataArray type="{kind}" Name="{escape(name)}"{components} format="binary">\n'
+    text = base64.b64encode(header.tobytes()) + base64.b64encode(b"".join(blocks))
+    return opening.encode("ascii", "xmlcharrefreplace") + text + b"\n</DataArray>\n"
+
+
+def write_frame(folder: Path, series: str, frame: int, parts: Sequence[bytes]) -> None:
+    write_bytes(folder / frame_file(series, frame), parts, durable=False)
+
+
+def write_index(folder: Path, series: str, times: Array) -> None:
     entries = [
-        f'    <DataSet timestep="{t!r}" part="0" file="{f}"/>' for t, f in zip(times.tolist(), files, strict=True)
+        f'    <DataSet timestep="{time!r}" part="0" file="{frame_file(series, frame)}"/>'
+        for frame, time in enumerate(times.tolist())
     ]
     opening = ['<?xml version="1.0"?>', '<VTKFile type="Collection" version="0.1">', "  <Collection>"]
-    write_text(index, "\n".join([*opening, *entries, "  </Collection>", "</VTKFile>", ""]))
-    for stale in set(re.findall(rf'file="({name}/{name}_\d+\.vtu)"', before)) - set(files):
-        (folder / stale).unlink(missing_ok=True)
-    return index
+    write_text(folder / f"{series}.pvd", "\n".join([*opening, *entries, "  </Collection>", "</VTKFile>", ""]))

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from femsir.limit.ageing import Ageing
 from femsir.limit.system import System
 from femsir.model.model import Model
 from femsir.progress import progress_bar
+from femsir.spool import Spool
 
 MAX_TICKS = 1_000_000
 
@@ -21,15 +23,20 @@ MAX_TICKS = 1_000_000
 _OVER_THE_RUN = 30
 _MOST_HALVINGS = 10
 
+Stack = TypeVar("Stack", Array, Spool)
 
-def solve_with_memory(model: Model, system: System, times: Array, progress: bool) -> tuple[Array, float]:
+
+def solve_with_memory(model: Model, system: System, times: Array, progress: bool) -> tuple[Spool, float]:
     """The rows of `Ageing.output` at each time, and the finest step that was used."""
     peaks = np.zeros(model._rows)
 
-    def gap(outputs: Array, others: Array) -> float:
+    def gap(outputs: Spool, others: Spool) -> float:
         """The largest difference in any row, relative to that row's size at the outputs or in between."""
-        sizes = np.maximum((np.abs(outputs) @ system.weights).max(axis=0), peaks / 10)
-        return float(((np.abs(outputs - others) @ system.weights).max(axis=0) / (sizes + 1e-14)).max())
+        sizes, gaps = peaks / 10, np.zeros(len(peaks))
+        for ours, theirs in zip(outputs, others, strict=True):
+            sizes = np.maximum(sizes, np.abs(ours) @ system.weights)
+            gaps = np.maximum(gaps, np.abs(ours - theirs) @ system.weights)
+        return float((gaps / (sizes + 1e-14)).max())
 
     outputs, step = extrapolated(
         partial(_outputs, model, system, times, peaks, progress),
@@ -38,27 +45,29 @@ def solve_with_memory(model: Model, system: System, times: Array, progress: bool
         first_step(model, times),
         times[-1],
     )
-    for rows in outputs:
+    for frame, rows in enumerate(outputs):
         system.settle(rows)
+        outputs[frame] = rows
     return outputs, step
 
 
 def extrapolated(
-    compute: Callable[[float], Array], gap: Callable[[Array, Array], float], goal: float, step: float, until: float
-) -> tuple[Array, float]:
+    compute: Callable[[float], Stack], gap: Callable[[Stack, Stack], float], goal: float, step: float, until: float
+) -> tuple[Stack, float]:
     """Halve the step until the result at step 0 can be told to within the goal. Returns it and the last step.
 
     Richardson extrapolation removes the error of second order, and again that of third order. The second
     correction is the estimate of the error, unless the first is so large that this may be a coincidence.
     """
-    fine, better, best = compute(step), None, np.empty(0)
+    fine = best = compute(step)
+    better = None
     for halvings in range(1, _MOST_HALVINGS + 1):
         step /= 2
         coarse, fine = fine, compute(step)
-        previous, better = better, (4 * fine - coarse) / 3
+        previous, better = better, _beyond(fine, coarse, 4)
         if previous is None:
             continue
-        best = (8 * better - previous) / 7
+        best = _beyond(better, previous, 8)
         error = max(gap(best, better), gap(better, fine) / 8)
         if error <= goal:
             break
@@ -66,6 +75,16 @@ def extrapolated(
             warn(f"with a step of age of {step:.2g}, the error is still about {error:.1g}. Use a larger tolerance.")
             break
     return best, step
+
+
+def _beyond(fine: Any, coarse: Any, ratio: int) -> Any:
+    """Remove an error that is `ratio` times as large in `coarse` as in `fine`."""
+    if isinstance(fine, Spool):
+        result = Spool(len(fine), fine[0].shape)
+        for frame in range(len(fine)):
+            result[frame] = _beyond(fine[frame], coarse[frame], ratio)
+        return result
+    return (ratio * fine - coarse) / (ratio - 1)
 
 
 def schedule(times: Sequence[float] | Array, step: float) -> dict[int, list[tuple[int, float]]]:
@@ -80,11 +99,11 @@ def schedule(times: Sequence[float] | Array, step: float) -> dict[int, list[tupl
     return dict(served)
 
 
-def _outputs(model: Model, system: System, times: Array, peaks: Array, progress: bool, step: float) -> Array:
+def _outputs(model: Model, system: System, times: Array, peaks: Array, progress: bool, step: float) -> Spool:
     """The rows at each time, for one step of age. `peaks` is raised to each row's largest total."""
     served = schedule(times, step)
     ageing = Ageing(model, system, step, max(served))
-    outputs = np.zeros((len(times), model._rows, len(system.weights)))
+    outputs = Spool(len(times), (model._rows, len(system.weights)))
     for frame, weight in served.get(0, []):
         outputs[frame] += weight * ageing.output(None, 0, times[frame])
     with progress_bar(f"limit, Δ={step:.2g}", max(served), progress) as advance:

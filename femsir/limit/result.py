@@ -1,10 +1,12 @@
 """`solve` and its result."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.compute import check_memory, using_workers
@@ -17,6 +19,21 @@ from femsir.model.resolution import check_resolution
 from femsir.model.run import frame_at, output_times, overridden
 from femsir.model.switches import inside
 from femsir.progress import progress_bar
+from femsir.spool import Spool
+
+
+class Checkpoints:
+    """What the adjoint needs to retrace a Markov run: the state and the step size at each mark."""
+
+    def __init__(self, states: Spool) -> None:
+        self.states = states
+        self.sizes: list[float] = []
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, mark: int) -> tuple[Array, float]:
+        return self.states[range(len(self))[mark]], self.sizes[mark]
 
 
 class Limit:
@@ -26,45 +43,71 @@ class Limit:
         model: what was solved.
         times: the output times.
         series: each observable over time, as a share of the population.
-        fields: each compartment's density, as (time, node).
+        fields: each compartment's density, as (time, node). Large ones are read from a temporary file on use.
         steps: how many time steps were taken.
     """
 
-    def __init__(self, system: System, times: Array, progress: bool) -> None:
-        self.model, self.times, self._system = system.model, times, system
-        # What the adjoint needs to retrace the run: the state and step size at each mark, or the step of age.
-        self._checkpoints: list[tuple[Array, float]] = []
-        if self.model._stays:
-            self._outputs, self._step_of_age = solve_with_memory(self.model, system, times, progress)
-            self.steps = round(times[-1] / self._step_of_age)
-        else:
-            self._outputs, self.steps = self._solve(progress)
-        self._outputs.flags.writeable = False
-        self.fields = {name: self._outputs[:, c] for c, name in enumerate(self.model._names)}
-        self.series = {name: self.observe(name) for name in self.model.observables}
+    def __init__(self, system: System, times: Array, progress: bool, watch: "Watch | None" = None) -> None:
+        self.model, self.times, self._system, self.steps = system.model, times, system, 0
+        observers = self._observers(*self.model.observables)
+        values = np.empty((len(self.model.observables), len(times)))
+        self.series = dict(zip(self.model.observables, values, strict=True))
+        for frame, state in enumerate((self._with_memory if self.model._stays else self._markov)(progress)):
+            values[:, frame] = observers @ state.ravel()
+            if watch:
+                watch(self, frame)
 
-    def _solve(self, progress: bool) -> tuple[Array, int]:
-        system, steps = self._system, 0
-        states = np.empty((len(system.marks), *system.initial.shape))
-        states[0], stepper = system.initial, system.stepper(system.tolerance)
+    def _markov(self, progress: bool) -> Iterator[Array]:
+        """Each output, once it is stored."""
+        system, state, frame = self._system, self._system.initial, 0
+        states, stepper = Spool(len(system.marks), state.shape), system.stepper(system.tolerance)
+        self._checkpoints = Checkpoints(states)
+        self._states = states if len(states) == len(self.times) else Spool(len(self.times), state.shape)
         with progress_bar("limit", self.times[-1], progress) as advance:
-            for k, (start, end) in enumerate(pairwise(system.marks)):
-                self._checkpoints.append((states[k], stepper.size))
-                for step in system.steps(stepper, start, end, states[k]):
-                    steps += 1
-                    advance(step.end - step.start)
-                states[k + 1] = step.after[..., 0]
-        return states if len(self.times) == len(states) else states[np.searchsorted(system.marks, self.times)], steps
+            for mark, (start, end) in enumerate(pairwise([0.0, *system.marks])):
+                if mark:
+                    self._checkpoints.sizes.append(stepper.size)
+                    for step in system.steps(stepper, start, end, states[mark - 1]):
+                        self.steps += 1
+                        advance(step.end - step.start)
+                    state = step.after[..., 0]
+                states[mark] = state
+                if end == self.times[frame]:
+                    if self._states is not states:
+                        self._states[frame] = state
+                    frame += 1
+                    yield state
+
+    def _with_memory(self, progress: bool) -> Iterator[Array]:
+        self._states, self._step_of_age = solve_with_memory(self.model, self._system, self.times, progress)
+        self.steps = round(self.times[-1] / self._step_of_age)
+        return iter(self._states)
+
+    @cached_property
+    def _outputs(self) -> Array:
+        """The state as (time, row, node)."""
+        return self._states.array
+
+    @cached_property
+    def fields(self) -> dict[str, Array]:
+        return {name: self._outputs[:, c] for c, name in enumerate(self.model._names)}
+
+    def _observers(self, *observables: str | Weights) -> sparse.csr_array:
+        """A row for each observable, to multiply the flattened state by."""
+        model = self.model
+        rows = (model._nodal.weights(model._observable(what)) * model.domain.weights for what in observables)
+        return sparse.vstack([sparse.csr_array(row.reshape(1, -1)) for row in rows], format="csr")
 
     def observe(self, weights: str | Weights) -> Array:
         """Σ ∫ weight · u over time, for weights such as ``{"I": "x < 0.5"}``."""
-        nodal = self.model._nodal.weights(self.model._observable(weights))
-        return np.einsum("tcn,cn->t", self._outputs, nodal * self.model.domain.weights)
+        observer = self._observers(weights)
+        return np.concatenate([observer @ state.ravel() for state in self._states])
 
     def evaluate(self, points: Any, time: float | None = None) -> dict[str, Array]:
         """Each compartment's density at points (a row each), at an output time: by default the last."""
-        values = self.model.domain.interpolate(self._outputs[frame_at(self.times, time), : len(self.fields)], points)
-        return dict(zip(self.fields, values, strict=True))
+        names = self.model._names
+        values = self.model.domain.interpolate(self._states[frame_at(self.times, time)][: len(names)], points)
+        return dict(zip(names, values, strict=True))
 
     def to_pyvista(self, time: float | None = None) -> Any:
         """A pyvista grid of the fields that `write_results` writes, at an output time: by default the last."""
@@ -72,12 +115,12 @@ class Limit:
 
     def _frame(self, frame: int) -> dict[str, Array]:
         """The nodal fields that are written for one output."""
-        density, marks = self._outputs[frame], self._system.marks
+        density, marks = self._states[frame], self._system.marks
         interval = max(min(int(np.searchsorted(marks, self.times[frame])), len(marks) - 2), 0)
         time = inside(self.times[frame], marks[interval], marks[min(interval + 1, len(marks) - 1)])
         terms = self._system.terms_at(time, density.copy())
         forces = [term.hazard for term in terms if isinstance(term.flow, Contagion)]
-        fields = {name: values[frame] for name, values in self.fields.items()}
+        fields = dict(zip(self.model._names, density, strict=False))
         infectivity = np.max([c.infectivity for c in self.model._contagions] or [np.zeros(len(density))], axis=0)
         fields["infectivity"] = infectivity @ density
         fields["force_of_infection"] = sum(forces, np.zeros(density.shape[1]))
@@ -87,6 +130,10 @@ class Limit:
 
     def __repr__(self) -> str:
         return f"<Limit of {', '.join(self.series)} at {len(self.times)} times up to {self.times[-1]:g}>"
+
+
+# Is called with the unfinished limit and the number of each frame, as soon as that frame is known.
+Watch = Callable[[Limit, int], None]
 
 
 def solve(
@@ -106,11 +153,17 @@ def solve(
         workers: how many cores to use; by default all.
         progress: whether to show a progress bar.
     """
-    with located(checked_model(model)._file), using_workers(workers):
+    with using_workers(workers):
+        return solve_watched(model, times, tolerance, progress, None)
+
+
+def solve_watched(
+    model: Model, times: Iterable[float] | None, tolerance: float | None, progress: bool, watch: Watch | None
+) -> Limit:
+    with located(checked_model(model)._file):
         run = overridden(model.run, tolerance=tolerance)
         outputs = output_times(run, times)
-        shape = (len(model._names), len(model.domain.nodes))
-        check_memory(8 * (len(outputs) + 30) * shape[0] * shape[1], "Use fewer output times or fewer cells.")
+        check_memory(8 * 30 * model._rows * len(model.domain.nodes), "Use fewer cells.")
         system = System(model, outputs, run.tolerance)
         check_resolution(model, model._nodal, system.rates, outputs[-1])
-        return Limit(system, outputs, progress)
+        return Limit(system, outputs, progress, watch)

@@ -1,29 +1,16 @@
 """`simulate` and its result."""
 
-import secrets
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
-
-from femsir import compute
 from femsir.arrays import Array
+from femsir.compute import using_workers
 from femsir.errors import choice, located, whole
 from femsir.model.model import Model, checked_model
-from femsir.model.run import frame_at, output_times, overridden, population_of
-from femsir.particles import free, mesh, timetable
-from femsir.particles.draws import generator
-from femsir.particles.engine import Engine, Frame
-from femsir.particles.start import Placement
-from femsir.progress import Advance, progress_bar
+from femsir.model.run import frame_at, output_times, overridden
+from femsir.particles.ensemble import Ensemble, Settings
 from femsir.space.domain import in_space
-
-MAX_RUNS = 10_000_000
-
-# The first run's individuals are kept for pictures: at most so many of them, and so many over all frames.
-_MOST_SHOWN = 1_000_000
-_MOST_SHOWN_IN_ALL = 30_000_000
 
 
 class Runs:
@@ -36,11 +23,13 @@ class Runs:
         events: the number of transitions, and of hops in the mesh engine, in each run.
     """
 
-    def __init__(self, model: Model, times: Array, settings: tuple[int, str, str, int], results: "_Results") -> None:
-        self.model, self.times = model, times
+    def __init__(
+        self, model: Model, times: Array, settings: Settings, shares: Array, events: Array, first: Any
+    ) -> None:
+        self.model, self.times, self._settings = model, times, settings
         self.population, self.start, self.engine, self.seed = settings
-        self.series = {name: results.shares[:, :, k] for k, name in enumerate(model.observables)}
-        self.events, self._first = results.events, results.first
+        self.series = {name: shares[:, :, k] for k, name in enumerate(model.observables)}
+        self.events, self._shares, self._first = events, shares, first
 
     def mean(self, observable: str) -> Array:
         """The mean over the runs, at each output time."""
@@ -56,8 +45,7 @@ class Runs:
 
         Above a million individuals, or 30 million over all output times, they are an even sample.
         """
-        frame = self._first[frame_at(self.times, time)]
-        return frame.points, frame.compartments
+        return self._first[frame_at(self.times, time)]
 
     def to_pyvista(self, time: float | None = None) -> Any:
         """`individuals` as pyvista points, with the array "compartment"."""
@@ -85,6 +73,7 @@ def simulate(
     start: str | None = None,
     engine: str | None = None,
     workers: int | None = None,
+    executor: Executor | None = None,
     progress: bool = False,
 ) -> Runs:
     """Simulate individuals, from time 0.
@@ -99,65 +88,18 @@ def simulate(
         engine: "free" for continuous positions, "mesh" for hops between the nodes of the order-1 mesh.
             By default "free", unless an infection is local or normalised at the target.
         workers: how many cores to use; by default all.
+        executor: makes the runs in place of this machine's threads, with the same results. Any
+            `concurrent.futures` executor, or a Dask client.
         progress: whether to show a progress bar.
     """
-    with located(checked_model(model)._file), compute.using_workers(workers):
+    with located(checked_model(model)._file), using_workers(workers):
         run = overridden(model.run, population=population, start=start, engine=engine)
-        outputs, population = output_times(run, times), population_of(run)
-        runs = whole("runs", runs, most=MAX_RUNS)
-        seed = secrets.randbits(48) if seed is None else whole("seed", seed, least=0)
-        name = run.engine or ("mesh" if any(c.at_target for c in model._contagions) else "free")
-        threads = min(compute.workers(), runs)
-        compute.check_memory(8 * runs * len(outputs) * len(model.observables), "Use fewer runs or output times.")
-
-        each = free.BYTES_PER_INDIVIDUAL * (name == "free") + timetable.BYTES_PER_INDIVIDUAL * bool(model._stays)
-        compute.check_memory(threads * population * each, "Use fewer individuals or workers.")
-
-        placement = Placement(model, population, run.start)
-        if name == "free":
-            free.check_free(model)
-            whole("population", population, most=free.MAX_POPULATION)
-            machine: Engine = free.FreeEngine(model, outputs, placement, population)
-        else:
-            whole("population", population, most=mesh.MAX_POPULATION)
-            machine = mesh.MeshEngine(model, outputs, placement, population)
-
-        results = _Results(runs, len(outputs), len(model.observables))
-        shown = min(population, _MOST_SHOWN, _MOST_SHOWN_IN_ALL // len(outputs))
-        with progress_bar("particles", runs * len(outputs), progress) as advance:
-            results.fill(machine, seed, shown, threads, advance)
-        return Runs(model, outputs, (population, run.start, name, seed), results)
+        ensemble = Ensemble(model, output_times(run, times), run, runs, seed)
+        ensemble.fill(executor, progress)
+        return runs_of(ensemble)
 
 
-class _Results:
-    """The numbers of all runs, and the frames of the first."""
-
-    def __init__(self, runs: int, times: int, observables: int) -> None:
-        self.shares = np.empty((runs, times, observables))
-        self.events = np.zeros(runs, np.int64)
-        self.first: list[Frame] = []
-
-    def fill(self, engine: Engine, seed: int, shown: int, threads: int, advance: Advance) -> None:
-        waiting = iter(range(len(self.events)))
-
-        def work() -> None:
-            try:
-                for run in waiting:
-                    for k, frame in enumerate(engine.frames(generator(seed, run), 0 if run else shown)):
-                        engine.oracle.check()
-                        self.shares[run, k] = frame.shares
-                        self.events[run] += frame.events
-                        if run == 0:
-                            self.first.append(frame)
-                        advance(1)
-            except BaseException as failure:
-                engine.oracle.stop(failure)
-
-        # The main thread only waits, so that an interrupt reaches it and it can halt the compiled loops.
-        with ThreadPoolExecutor(threads) as pool:
-            try:
-                for future in [pool.submit(work) for _ in range(threads)]:
-                    future.result()
-            except BaseException as interruption:
-                engine.oracle.stop(interruption)
-        engine.oracle.check()
+def runs_of(ensemble: Ensemble) -> Runs:
+    """The runs that are done."""
+    shares, events = ensemble.shares[: ensemble.done], ensemble.events[: ensemble.done]
+    return Runs(ensemble.model, ensemble.times, ensemble._settings, shares, events, ensemble.first)

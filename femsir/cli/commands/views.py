@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from femsir.cli.arguments import add_command, add_runs, add_scenario, add_work
+from femsir.cli.arguments import add_command, add_runs, add_scenario, add_scheduler, add_work
 
 RANK = 1
 
@@ -22,10 +22,14 @@ def register(commands: Any) -> None:
         add_scenario(command, None if name == "demo" else "a TOML scenario")
         if name in ("simulate", "run", "demo"):
             add_runs(command, 1 if name == "simulate" else 10, 1 if name == "demo" else None)
+            # With --resume, what is not given is as it was.
+            command.set_defaults(runs=None, default_runs=command.get_default("runs"))
+            command.add_argument("--resume", action="store_true", help="keep the runs that DIR has, and make the rest")
+            add_scheduler(command)
         add_work(command)
 
 
 def _execute(arguments: Namespace) -> None:
-    from femsir.cli.computing import execute
+    from femsir.cli.viewing import execute
 
     execute(arguments)

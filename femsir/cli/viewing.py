@@ -1,0 +1,79 @@
+"""Computing the views that a command asks for. Each is written as it comes, so a later failure does not lose it."""
+
+import io
+import time
+from argparse import Namespace
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+import femsir as fs
+from femsir.cli.computing import working
+from femsir.cli.summary import print_summary
+from femsir.errors import located, warn
+from femsir.io.folder import Folder
+from femsir.io.resuming import resumed
+from femsir.io.writers import LimitWriter, RunsWriter, write_fluctuations
+from femsir.limit.result import solve_watched
+from femsir.model.run import output_times, population_of
+from femsir.particles.ensemble import Ensemble
+from femsir.particles.result import Runs, runs_of
+
+_EVERYTHING = ["limit", "fluctuations", "particles", "figure"]
+_VIEWS = {"solve": ["limit"], "fluctuate": ["limit", "fluctuations"], "simulate": ["particles"]}
+
+
+def execute(arguments: Namespace) -> None:
+    began, progress = time.perf_counter(), not arguments.quiet
+    file = _demo_scenario() if arguments.command == "demo" else arguments.file
+    model, views = fs.load(file, dict(arguments.set)), _VIEWS.get(arguments.command, _EVERYTHING)
+    with located(file):
+        output_times(model.run, None)
+        if views is _EVERYTHING and model.run.population is None:
+            warn(f"{file}: there is no population under [run], so only the limit is computed.")
+            views = ["limit", "figure"]
+        elif views != ["limit"]:
+            population_of(model.run)
+
+    results: list[Any] = []
+    with working(arguments, file, model, views) as (folder, executor):
+        ensemble = _ensemble(arguments, folder) if "particles" in views else None
+        if "limit" in views:
+            with LimitWriter(folder) as writer:
+                results.append(solve_watched(model, None, None, progress, writer))
+        if "fluctuations" in views:
+            results.append(fs.fluctuate(results[0], progress=progress))
+            write_fluctuations(folder, results[-1])
+        if ensemble:
+            results.append(_simulate(ensemble, folder, executor, progress))
+        if "figure" in views:
+            picture = io.BytesIO()
+            fs.plot(*results).savefig(picture, format="png")
+            folder.put("figure", picture.getvalue())
+    if progress:
+        print_summary(file, results, folder, time.perf_counter() - began)
+
+
+def _demo_scenario() -> Path:
+    """In an installed package the demo is under data/; in a checkout it is beside the package."""
+    package = Path(fs.__file__).parent
+    return (package / "data" if (package / "data").is_dir() else package.parent) / "examples" / "abidjan.toml"
+
+
+def _ensemble(arguments: Namespace, folder: Folder) -> Ensemble:
+    if arguments.resume and (ensemble := resumed(folder, arguments.runs, arguments.seed)):
+        if not arguments.quiet:
+            print(f"Resuming after {ensemble.done:,} of {len(ensemble.events):,} runs.", flush=True)
+        return ensemble
+    model = folder.model
+    with located(model._file):
+        runs = arguments.runs or arguments.default_runs
+        return Ensemble(model, output_times(model.run, None), model.run, runs, arguments.seed)
+
+
+def _simulate(ensemble: Ensemble, folder: Folder, executor: Executor | None, progress: bool) -> Runs:
+    with located(ensemble.model._file), RunsWriter(folder, ensemble) as writer:
+        if ensemble.done:
+            writer.resume()
+        ensemble.fill(executor, progress, writer)
+    return runs_of(ensemble)

@@ -1,0 +1,132 @@
+"""Handing independent pieces of work to any `concurrent.futures` executor, or to a Dask cluster.
+
+The work is described once, by a function that prepares a task. That travels by cloudpickle, so a model may hold
+lambdas, and each worker process calls it once. Results come back in order, so nothing depends on who did what.
+"""
+
+import pickle
+import secrets
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
+from threading import Lock
+from typing import Any
+
+from femsir.compute import using_workers
+from femsir.errors import InputError, collected_warnings, shown, warn
+
+Task = Callable[[Any], Any]
+
+_VERSION = sys.modules["femsir"].__version__  # importing the package would point upward
+_MOST_BATCHES = 1024
+_BYTES_IN_FLIGHT = 1e9
+_PATIENCE = 10  # seconds to wait for a scheduler
+
+# In a worker: the tasks of its latest jobs.
+_prepared: dict[str, Task] = {}
+_preparing = Lock()
+
+
+def batches(first: int, count: int) -> list[range]:
+    """The numbers from `first` up to `count`, singly or, if they are very many, in runs."""
+    size = count // _MOST_BATCHES + 1
+    return [range(start, min(start + size, count)) for start in range(first, count, size)]
+
+
+def checked_executor(executor: Any) -> Executor | None:
+    """The executor itself, or that of a Dask client."""
+    if hasattr(executor, "get_executor"):
+        return executor.get_executor(pure=False)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a concurrent.futures executor or a Dask client, not {shown(executor)}.")
+    return executor
+
+
+@contextmanager
+def cluster(address: str) -> Iterator[Executor]:
+    """The executor of the Dask scheduler at this address."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install 'femsir[dask]'.") from None
+    try:
+        client = Client(address, timeout=_PATIENCE, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"no Dask scheduler answers at {shown(address)}: {str(error).splitlines()[0]}") from None
+    with client:
+        if not client.nthreads():
+            warn(f"the scheduler at {address} has no workers yet; waiting for them.")
+        yield client.get_executor(pure=False)
+
+
+@contextmanager
+def distributed(prepare: Callable[[], Task], items: Iterable[Any], executor: Any) -> Iterator[Iterator[Any]]:
+    """Yield ``prepare()(item)`` for each item, in order. Leaving the block cancels what has not begun.
+
+    With no executor the items are done here, one after another. In an executor each has one core.
+    """
+    pool, token = checked_executor(executor), secrets.token_hex(16)
+    if pool is None:
+        yield map(prepare(), items)
+        return
+    job: Any = (copy_context(), prepare) if isinstance(pool, ThreadPoolExecutor) else packed(prepare)
+    window = max(_BYTES_IN_FLIGHT / len(job), 16)
+    pending: deque[Future[Any]] = deque()
+    told: set[str] = set()
+
+    def oldest() -> Any:
+        result, warnings = pending[0].result()
+        pending.popleft()
+        for message in warnings:
+            if message not in told:
+                told.add(message)
+                warn(message)
+        return result
+
+    def results() -> Iterator[Any]:
+        for item in items:
+            pending.append(pool.submit(_perform, _VERSION, token, job, item))
+            if len(pending) >= window:
+                yield oldest()
+        while pending:
+            yield oldest()
+
+    try:
+        yield results()
+    finally:
+        for future in pending:
+            future.cancel()
+        _prepared.pop(token, None)
+
+
+def packed(value: Any) -> bytes:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(value)
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(
+            f"the model cannot be sent to another process: {error}. "
+            "Keep open files and locks out of its functions, or use threads."
+        ) from None
+
+
+def _perform(version: str, token: str, job: Any, item: Any) -> tuple[Any, list[str]]:
+    """Runs in the worker."""
+    if version != _VERSION:
+        raise InputError(f"a worker has femsir {_VERSION} and this is {version}. Install the same on both.")
+
+    def work() -> tuple[Any, list[str]]:
+        with using_workers(1), collected_warnings() as warnings:
+            with _preparing:
+                if token not in _prepared:
+                    for old in list(_prepared)[:-1]:
+                        _prepared.pop(old, None)
+                    _prepared[token] = (pickle.loads(job) if isinstance(job, bytes) else job[1])()
+                task = _prepared[token]
+            return task(item), warnings
+
+    return work() if isinstance(job, bytes) else job[0].copy().run(work)

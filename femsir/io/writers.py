@@ -1,0 +1,161 @@
+"""Writing each view into a folder, while it is computed or afterwards."""
+
+import csv
+import io
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import chain
+from typing import Any, Self
+
+import numpy as np
+
+from femsir.arrays import Array
+from femsir.fluctuations.result import Fluctuations
+from femsir.io.files import write_bytes
+from femsir.io.folder import Folder
+from femsir.io.record import digest
+from femsir.io.vtk import Cells, write_frame, write_index
+from femsir.limit.result import Limit
+from femsir.particles.ensemble import Ensemble, Watcher
+from femsir.particles.result import Runs, runs_of
+
+# Tables and indexes are rewritten whole as they grow. That may take up this share of the time.
+_SHARE_OF_TIME = 0.04
+
+
+def table(header: Sequence[str], blocks: Iterable[Iterable[Sequence[Any]]]) -> Iterator[bytes]:
+    """A CSV file, from blocks of rows. Numbers are written in full."""
+    for rows in chain([[header]], blocks):
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(rows)
+        yield text.getvalue().encode()
+
+
+def rows_over_time(before: Sequence[Any], times: Array, values: Array) -> Iterator[list[Any]]:
+    """A row for each time, from values as (time, observable)."""
+    return ([*before, *row] for row in np.column_stack([times, values]).tolist())
+
+
+def series_table(times: Array, series: Mapping[str, Array]) -> Iterator[bytes]:
+    """A row for each time or, if the series have an axis of runs, for each run and time."""
+    columns = list(series.values())
+    if columns[0].ndim == 1:
+        return table(["time", *series], [rows_over_time([], times, np.stack(columns, axis=1)[: len(times)])])
+    runs = enumerate(zip(*columns, strict=True))
+    return table(["run", "time", *series], (rows_over_time([k], times, np.stack(run, axis=1)) for k, run in runs))
+
+
+def times_digest(times: Array) -> str:
+    return digest(times.astype("<f8").tobytes())
+
+
+class Growing:
+    """Output that is saved now and then as it grows, and once more when the block is left, however that is."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder, self._due, self._unsaved = folder, 0.0, False
+
+    def save(self) -> None:
+        raise NotImplementedError
+
+    def grown(self) -> None:
+        self._unsaved, began = True, time.monotonic()
+        if began >= self._due:
+            self.save()
+            self._unsaved, self._due = False, began + (time.monotonic() - began) / _SHARE_OF_TIME
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: Any, *details: Any) -> None:
+        if self._unsaved:
+            with suppress(*[OSError] if failure else []):  # the first failure is the one to tell
+                self.save()
+
+
+class LimitWriter(Growing):
+    """Call it with each frame of a limit in turn."""
+
+    def __call__(self, limit: Limit, frame: int) -> None:
+        folder, drawing = self._folder, limit.model.domain.drawing
+        if frame == 0:
+            self._cells = Cells(drawing.kind, drawing.cells, drawing.points)
+        parts = self._cells.encoded({name: values[drawing.nodes] for name, values in limit._frame(frame).items()})
+        if frame == 0:
+            settings = {"times": times_digest(limit.times), "tolerance": limit._system.tolerance}
+            folder.begin("limit", settings, len(limit.times), len(limit.times) * sum(map(len, parts)))
+        write_frame(folder.path, "fields", frame, parts)
+        self._limit, self._frames = limit, frame + 1
+        self.grown()
+
+    def save(self) -> None:
+        path, times = self._folder.path, self._limit.times[: self._frames]
+        write_index(path, "fields", times)
+        write_bytes(path / "limit.csv", series_table(times, self._limit.series))
+        if self._frames == len(self._limit.times):
+            self._folder.finish("limit", steps=self._limit.steps)
+
+
+def write_limit(folder: Folder, limit: Limit) -> None:
+    with LimitWriter(folder) as write:
+        for frame in range(len(limit.times)):
+            write(limit, frame)
+
+
+def write_fluctuations(folder: Folder, noise: Fluctuations) -> None:
+    series = noise.series
+    folder.begin("fluctuations", {"population": noise.population, "start": noise.start})
+    write_bytes(folder.path / "std.csv", series_table(noise.times, series))
+    folder.finish("fluctuations")
+
+
+class RunsWriter(Growing, Watcher):
+    """Watches an ensemble that is being filled, or is shown the individuals of finished runs."""
+
+    def __init__(self, folder: Folder, runs: Ensemble | Runs) -> None:
+        super().__init__(folder)
+        self._runs, self._frames = runs, 0
+
+    def individuals(self, frame: int, points: Array, compartments: Array) -> None:
+        folder, runs = self._folder, self._runs
+        if frame == 0:
+            self._cells = Cells("vertex", np.arange(len(points))[:, None])
+        parts = self._cells.encoded({"compartment": compartments.astype(np.int32)}, points)
+        if frame == 0:
+            size = len(runs.times) * (sum(map(len, parts)) + 8 * len(runs.events) * len(runs.model.observables))
+            folder.begin("particles", particle_settings(runs), len(runs.times), size)
+        write_frame(folder.path, "individuals", frame, parts)
+        self._frames = frame + 1
+        self.grown()
+
+    def resume(self) -> None:
+        """Go on with the runs that the folder has."""
+        self._folder.reopen("particles", particle_settings(self._runs))
+        self.grown()
+
+    def runs(self) -> None:
+        self.grown()
+
+    def save(self) -> None:
+        path, runs = self._folder.path, self._runs
+        if self._frames:
+            write_index(path, "individuals", runs.times[: self._frames])
+        if self._frames == len(runs.times):
+            self._frames = 0
+        done = runs_of(runs) if isinstance(runs, Ensemble) else runs
+        if len(done) and not self._frames:
+            write_bytes(path / "events.csv", table(["run", "events"], [enumerate(done.events.tolist())]))
+            write_bytes(path / "runs.csv", series_table(done.times, done.series))
+            if len(done) == len(runs.events):
+                self._folder.finish("particles")
+
+
+def particle_settings(runs: Ensemble | Runs) -> dict[str, Any]:
+    return {"times": times_digest(runs.times), **runs._settings._asdict(), "runs": len(runs.events)}
+
+
+def write_runs(folder: Folder, runs: Runs) -> None:
+    with RunsWriter(folder, runs) as writer:
+        for frame in range(len(runs.times)):
+            writer.individuals(frame, *runs._first[frame])

@@ -1,0 +1,168 @@
+"""Many independent runs: on this machine's threads, or on an executor."""
+
+import secrets
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from femsir import compute
+from femsir.arrays import Array
+from femsir.errors import collected_warnings, whole
+from femsir.executors import Task, batches, checked_executor, distributed
+from femsir.model.model import Model
+from femsir.model.run import Run, population_of
+from femsir.particles import free, mesh, timetable
+from femsir.particles.draws import generator
+from femsir.particles.engine import Engine, Frame
+from femsir.particles.start import Placement
+from femsir.progress import progress_bar
+from femsir.spool import Spool
+
+MAX_RUNS = 10_000_000
+
+# The first run's individuals are kept for pictures: at most so many of them, and so many over all frames.
+_MOST_SHOWN = 1_000_000
+_MOST_SHOWN_IN_ALL = 30_000_000
+
+
+class Settings(NamedTuple):
+    """With the model and the output times, these decide every run."""
+
+    population: int
+    start: str
+    engine: str
+    seed: int
+
+
+def make_engine(model: Model, times: Array, settings: Settings, copies: int = 1) -> Engine:
+    """The engine, unless this many runs at once would not fit in memory."""
+    population, is_free = settings.population, settings.engine == "free"
+    whole("population", population, most=free.MAX_POPULATION if is_free else mesh.MAX_POPULATION)
+    each = free.BYTES_PER_INDIVIDUAL * is_free + timetable.BYTES_PER_INDIVIDUAL * bool(model._stays)
+    compute.check_memory(copies * population * each, "Use fewer individuals or workers.")
+    placement = Placement(model, population, settings.start)
+    if is_free:
+        free.check_free(model)
+        return free.FreeEngine(model, times, placement, population)
+    return mesh.MeshEngine(model, times, placement, population)
+
+
+class Individuals:
+    """The positions and compartments of those who are shown, at each output time."""
+
+    def __init__(self, frames: int, population: int, dimension: int) -> None:
+        self.count = min(population, _MOST_SHOWN, _MOST_SHOWN_IN_ALL // frames)
+        self._points = Spool(frames, (self.count, dimension))
+        self._compartments = Spool(frames, (self.count,), np.int32)
+
+    def __getitem__(self, k: int) -> tuple[Array, Array]:
+        return self._points[k], self._compartments[k]
+
+    def __setitem__(self, k: int, shown: tuple[Array, Array]) -> None:
+        self._points[k], self._compartments[k] = shown
+
+
+class Watcher:
+    """Is told of an ensemble's results as they come, in order."""
+
+    def individuals(self, frame: int, points: Array, compartments: Array) -> None:
+        """One frame of the first run."""
+
+    def runs(self) -> None:
+        """More runs are done."""
+
+
+class Ensemble:
+    """Runs that are being made.
+
+    Attributes:
+        shares: the observables as (run, time, observable).
+        events: how many each run had.
+        done: the runs before this one are finished.
+        first: the first run's individuals, by frame.
+    """
+
+    def __init__(self, model: Model, times: Array, run: Run, runs: int, seed: int | None) -> None:
+        runs = whole("runs", runs, most=MAX_RUNS)
+        self.model, self.times, self.done = model, times, 0
+        self._settings = Settings(
+            population_of(run),
+            run.start,
+            run.engine or ("mesh" if any(c.at_target for c in model._contagions) else "free"),
+            secrets.randbits(48) if seed is None else whole("seed", seed, least=0),
+        )
+        compute.check_memory(8 * runs * len(times) * len(model.observables), "Use fewer runs or output times.")
+        self.shares = np.empty((runs, len(times), len(model.observables)))
+        self.events = np.zeros(runs, np.int64)
+        self.first: Any = None
+
+    def adopt(self, shares: Array, events: Array, first: Any) -> None:
+        """Begin with these runs, made earlier with the same settings."""
+        self.done, self.first = len(events), first
+        self.shares[: self.done], self.events[: self.done] = shares, events
+
+    def fill(self, executor: Any, progress: bool, watcher: Watcher | None = None) -> None:
+        """Make the runs that are missing."""
+        watcher, executor = watcher or Watcher(), checked_executor(executor)
+        waiting, frames = batches(self.done, len(self.events)), len(self.times)
+        if not waiting:
+            return
+        threads = min(compute.workers(), len(waiting))
+        # Made even for an executor, so that whatever is wrong with the model is said here and at once.
+        engine = make_engine(self.model, self.times, self._settings, 0 if executor else threads)
+        with ExitStack() as stack:
+            advance = stack.enter_context(progress_bar("particles", (len(self.events) - self.done) * frames, progress))
+
+            def seen(run: int, k: int, frame: Frame) -> None:
+                if run == 0:
+                    watcher.individuals(k, frame.points, frame.compartments)
+                advance(1)
+
+            if executor is None:
+                # The main thread only waits, so that an interrupt reaches it and it can halt the compiled loops.
+                pool = stack.enter_context(ThreadPoolExecutor(threads))
+                stack.callback(engine.oracle.stop, KeyboardInterrupt())
+                prepare = partial(_task, self.model, self.times, self._settings, engine, seen)
+            else:
+                pool, prepare = executor, partial(_task, self.model, self.times, self._settings)
+            results = stack.enter_context(distributed(prepare, waiting, pool))
+            for batch, (shares, events, first) in zip(waiting, results, strict=True):
+                if executor is not None:
+                    for k in range(frames if first else 0):
+                        watcher.individuals(k, *first[k])
+                    advance(len(batch) * frames)
+                self.shares[batch], self.events[batch] = shares, events
+                self.done, self.first = batch.stop, first or self.first
+                watcher.runs()
+
+
+def _task(
+    model: Model,
+    times: Array,
+    settings: Settings,
+    engine: Engine | None = None,
+    seen: Callable[[int, int, Frame], None] = lambda run, k, frame: None,
+) -> Task:
+    """A function that makes a batch of runs."""
+    with collected_warnings():  # the caller has had them
+        machine = engine or make_engine(model, times, settings)
+
+    def make(batch: range) -> tuple[Array, Array, Individuals | None]:
+        shares, events = np.empty((len(batch), len(times), len(model.observables))), np.zeros(len(batch), np.int64)
+        first = Individuals(len(times), settings.population, model.domain.dimension) if 0 in batch else None
+        for row, run in enumerate(batch):
+            kept = first if run == 0 else None
+            for k, frame in enumerate(machine.frames(generator(settings.seed, run), kept.count if kept else 0)):
+                machine.oracle.check()
+                shares[row, k] = frame.shares
+                events[row] += frame.events
+                if kept:
+                    kept[k] = frame.points, frame.compartments
+                seen(run, k, frame)
+        return shares, events, first
+
+    return make
