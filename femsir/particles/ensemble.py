@@ -41,9 +41,9 @@ class Settings(NamedTuple):
 def make_engine(model: Model, times: Array, settings: Settings, copies: int = 1) -> Engine:
     """The engine, unless this many runs at once would not fit in memory."""
     population, is_free = settings.population, settings.engine == "free"
-    whole("population", population, most=free.MAX_POPULATION if is_free else mesh.MAX_POPULATION)
     each = free.BYTES_PER_INDIVIDUAL * is_free + timetable.BYTES_PER_INDIVIDUAL * bool(model._stays)
     compute.check_memory(copies * population * each, "Use fewer individuals or workers.")
+    whole("population", population, most=free.MAX_POPULATION if is_free else mesh.MAX_POPULATION)
     placement = Placement(model, population, settings.start)
     if is_free:
         free.check_free(model)
