@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from femsir.limit.result import Limit, solve
     from femsir.model import kernels, laws
     from femsir.model.model import Model, sir
-    from femsir.model.parts import Compartment, Infection, Progression
+    from femsir.model.parts import Attraction, Compartment, Infection, Interaction, Progression
     from femsir.model.run import Run
     from femsir.particles.result import Runs, simulate
     from femsir.space.domain import Domain
@@ -29,12 +29,14 @@ if TYPE_CHECKING:
     from femsir.space.meshing import disc
 
 __all__ = [
+    "Attraction",
     "Compartment",
     "Domain",
     "FemsirWarning",
     "Fluctuations",
     "Infection",
     "InputError",
+    "Interaction",
     "Limit",
     "Model",
     "Progression",
@@ -74,7 +76,7 @@ _HOMES = {
     "io.tables": ("places",),
     "limit.result": ("Limit", "solve"),
     "model.model": ("Model", "sir"),
-    "model.parts": ("Compartment", "Infection", "Progression"),
+    "model.parts": ("Attraction", "Compartment", "Infection", "Interaction", "Progression"),
     "model.run": ("Run",),
     "particles.result": ("Runs", "simulate"),
     "space.domain": ("Domain",),

@@ -1,6 +1,5 @@
 """The adjoint equation over a stretch of the limit's steps, in the reversed time −t."""
 
-from bisect import bisect_left
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,8 +7,8 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.fluctuations.covariances import gram
 from femsir.limit.equations import Equations
-from femsir.limit.stepper import Step, Stepper
-from femsir.limit.transition import Linearised
+from femsir.limit.stepper import Course, Step, Stepper
+from femsir.limit.term import Linearised
 from femsir.model.switches import inside
 
 
@@ -20,37 +19,26 @@ def measure(weights: Array, density: Array) -> Array:
 
 
 class Backward:
-    """Integrates the feedback: the part of Jᵀψ that comes from changing other individuals' hazards."""
+    """Integrates the feedback: the part of Jᵀψ that comes from acting on other individuals."""
 
     def __init__(self, equations: Equations, steps: list[Step]) -> None:
-        self.motion, self._equations, self._steps = equations.motion, equations, steps
-        self._ends = [step.end for step in steps]
+        self.motion, self._equations, self._course = equations.motion.adjoint, equations, Course(steps)
         self._terms: list[Linearised] = []
         self._present = self._feedback = np.empty(0)
 
     def steps(self, stepper: Stepper, tests: Array) -> Iterator[Step]:
-        return stepper.steps(self, -self._ends[-1], -self._steps[0].start, tests)
+        return stepper.steps(self, -self._course.end, -self._course.start, tests)
 
-    def _rows(self, time: float) -> Array:
-        """The limit between its steps, by cubic Hermite interpolation."""
-        step = self._steps[min(bisect_left(self._ends, time), len(self._steps) - 1)]
-        size = step.end - step.start
-        s = (time - step.start) / size
-        state = step.before + s * s * (3 - 2 * s) * (step.after - step.before)
-        state += size * s * (1 - s) * ((1 - s) * step.slopes[0] - s * step.slopes[1])
-        densities = state[: len(self._equations.initial)]
-        np.maximum(densities, 0, out=densities)
-        return state[..., 0]
-
-    def reaction(self, time: float, state: Array, out: Array) -> None:
-        self._present = self._rows(-time)
-        self._terms = self._equations.terms_at(inside(-time, self._steps[0].start, self._ends[-1]), self._present)
+    def reaction(self, time: float, state: Array, out: Array) -> float:
+        self._present = self._course.rows(-time, len(self._equations.initial))
+        self._terms = self._equations.terms_at(inside(-time, self._course.start, self._course.end), self._present)
         self._feedback = np.zeros_like(state)
         for term in self._terms:
             term.add_feedback(state, self._feedback)
         out[:] = self._feedback
         for term in self._terms:
             term.add_jumps(state, out)
+        return max((term.pace for term in self._terms), default=0.0)
 
     def integrand(self, state: Array) -> Array:
         return self._feedback

@@ -5,8 +5,8 @@ noises, those of drawing the marks among them, into means over the population th
 
     Var = Var₀(ψ(0)) + E[φ²](T) − E[ψ(0)²] + 2 ∫₀ᵀ E[ψ · g] dt,
 
-where g is an individual's feedback on the others' hazards, and ψ(0) is averaged over the marks. `outlook` holds
-ψ for every age and mark at once.
+where g is an individual's feedback on the others' hazards and drifts, and ψ(0) is averaged over the marks.
+`outlook` holds ψ for every age and mark at once.
 """
 
 import math
@@ -81,7 +81,7 @@ def _sweep(
                 outlook.mix(sums.compress(outlook.weighted(tick.halves[1].after), tolerance / 30))
                 check_memory(6 * outlook.size, "Use fewer observables, output times or cells.")
             sums.add(outlook.cross_half(tick.halves[1], -1))
-            outlook.move()
+            sums.add(outlook.move(tick))
             sums.add(outlook.cross_half(tick.halves[0], 0))
             advance(1)
     columns, masses = outlook.at_start(list(observed(0, None))), system.weights * system.initial
@@ -104,7 +104,7 @@ def _retraced(ageing: Ageing, last: int) -> Iterator[tuple[int, Tick]]:
         recent.append(tick)
         size = 5 * sum(h.fields.nbytes for h in tick.aged.cohorts) + 16 * tick.aged.density.nbytes
         if clock < last and len(recent) >= max(_SPARE_MEMORY / size, math.sqrt(last / 5)):
-            checkpoints.append((clock, tick._replace(halves=())))
+            checkpoints.append((clock, tick._replace(halves=(), moves=[])))
             recent = []
     while checkpoints:
         first, before = checkpoints.pop()

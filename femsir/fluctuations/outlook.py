@@ -10,10 +10,11 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.fluctuations.backward import Backward, measure
 from femsir.fluctuations.covariances import gram
-from femsir.limit.ageing import Ageing, Half, State
+from femsir.limit.ageing import Ageing, Half, State, Tick
 from femsir.limit.history import History
 from femsir.limit.profiles import at
-from femsir.limit.stepper import Stepper
+from femsir.limit.stepper import Course, Step, Stepper
+from femsir.model.switches import inside
 
 Output = tuple[Array, float]
 
@@ -173,20 +174,44 @@ class Outlook:
         product = gram(means * transitions.weights[:, None], feedback[: len(means)])
         return (product + product.T) / 2
 
-    def move(self) -> None:
-        """Go back across a step of motion."""
-        motion, step = self._ageing.system.motion, self._ageing.step
+    def move(self, tick: Tick) -> Array:
+        """Go back across a step of motion. Returns its part of 2 ∫ E[ψ · g] dt."""
+        gained = self._steer(tick.halves[1].before, tick.moves, -1)
         plain = np.flatnonzero(self._is_plain).tolist()
         blocks = [(c, self._plain[c]) for c in plain]
         for k, stay in enumerate(self._stays):
             fields = self._futures[k].fields
             blocks += [(stay.compartment, fields.reshape(len(fields), -1)), (stay.compartment, self._initial[k])]
-        moved = iter(motion.propagate(blocks, step))
+        moved = iter(self._ageing.carriage.backward(blocks, tick.moves))
         for c in plain:
             self._plain[c] = next(moved)
         for k, future in enumerate(self._futures):
             self._futures[k] = future._replace(fields=next(moved).reshape(future.fields.shape))
             self._initial[k] = next(moved)
+        return gained + self._steer(tick.halves[0].after, tick.moves, 0)
+
+    def _steer(self, state: State, moves: list[list[Step]], end: int) -> Array:
+        """Add half a step of the feedback through the pulls, at one end of the moves. Returns the gain in E[ψ²]."""
+        system, half = self._ageing.system, self._ageing.step / 2
+        if not (system.drift and system.model._mobility.pulls):
+            return np.zeros(2 * self._plain.shape[2:])
+        course = Course(moves[end])
+        drift = system.drift.at(inside(course.end if end else course.start, course.start, course.end), state.density)
+        grouped = {}
+        for k, (stay, cohorts) in enumerate(zip(self._stays, state.cohorts, strict=True)):
+            weights = cohorts.fields @ self._kernel(k, cohorts.ages(self._clock))
+            values = np.hstack([self._flat(k), self._initial[k, :, None]])
+            grouped[stay.compartment] = np.hstack([weights, cohorts.fields[:, :1]]), values
+        first, second = np.zeros((2, *self._plain.shape))
+        drift.add_feedback(self._plain, first, grouped)
+        drift.add_feedback(first, second)
+        change = half * first + half**2 / 2 * second
+        means = self._means(state)[: len(change)] + state.density[..., None] * change / 2
+        self._plain = self._plain + change
+        for stay, future in zip(self._stays, self._futures, strict=True):
+            future.fields[:, -1, 0] += change[stay.compartment]
+        product = gram(means * system.weights[:, None], change)
+        return product + product.T
 
     def at_start(self, outputs: list[Output]) -> Array:
         """ψ of the initial members, averaged over their marks, with the outputs that the first tick serves."""

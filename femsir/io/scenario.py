@@ -15,7 +15,7 @@ from femsir.io.setting import domain_of, field_of
 from femsir.io.text import as_path, read_text
 from femsir.model import kernels, laws
 from femsir.model.model import Model
-from femsir.model.parts import Compartment, Infection, Progression
+from femsir.model.parts import Attraction, Compartment, Infection, Progression
 from femsir.model.run import Run
 
 FORMAT = 1
@@ -28,6 +28,7 @@ _TABLES = (
     "compartments",
     "infection",
     "progression",
+    "attraction",
     "observe",
     "run",
 )
@@ -68,6 +69,10 @@ def _model(scenario: dict[str, Any], folder: Path) -> Model:
         for name, kind in (("infection", Infection), ("progression", Progression))
         for k, table in enumerate(_array(name, scenario.get(name, [])))
     ]
+    attractions = [
+        _transition(f"attraction[{k}]", Attraction, table)
+        for k, table in enumerate(_array("attraction", scenario.get("attraction", [])))
+    ]
     run = _built("run", Run, scenario.get("run", {}))
     fields = {
         name: field_of(f"fields.{name}", given, folder)
@@ -75,7 +80,16 @@ def _model(scenario: dict[str, Any], folder: Path) -> Model:
     }
     observe, parameters = scenario.get("observe"), scenario.get("parameters")
     domain = domain_of(checked_table("domain", scenario["domain"]), folder)
-    return Model(domain, compartments, transitions, observe=observe, parameters=parameters, fields=fields, run=run)
+    return Model(
+        domain,
+        compartments,
+        transitions,
+        interactions=attractions,
+        observe=observe,
+        parameters=parameters,
+        fields=fields,
+        run=run,
+    )
 
 
 def _array(key: str, tables: Any) -> list[Any]:

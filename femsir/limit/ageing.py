@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.limit.carriage import Carriage
 from femsir.limit.history import History
 from femsir.limit.profiles import Profiles, at
 from femsir.limit.stepper import Step, Stepper
 from femsir.limit.system import System, Transitions
 from femsir.model.model import Model
-from femsir.space.laplacian import remove_undershoots
+from femsir.space.masses import remove_undershoots
 
 
 class State(NamedTuple):
@@ -36,9 +37,10 @@ class Half(NamedTuple):
 
 
 class Tick(NamedTuple):
-    """From just after one tick to just after the next."""
+    """From just after one tick to just after the next. `moves` are the densities' steps under drift, if any."""
 
     halves: tuple[Half, ...]
+    moves: list[list[Step]]
     aged: State
     step_size: float
 
@@ -49,6 +51,7 @@ class Ageing:
     def __init__(self, model: Model, system: System, step: float, ticks: int) -> None:
         self.model, self.system, self.step, self.stays = model, system, step, model._stays
         self.slack = min(20 * system.tolerance, 0.002)  # merging costs about a fifth of this
+        self.carriage = Carriage(system, step)
         self.profiles = [Profiles(stay, step, ticks) for stay in self.stays]
         self.transitions = Transitions(system, {p.stay: p.infectivity[0] for p in self.profiles if p.stay.infectivity})
         # Some who enter leave again within half a step; they count as going straight on.
@@ -73,10 +76,10 @@ class Ageing:
         stepper = self.system.stepper(self.system.tolerance, previous.step_size if previous else self.step)
         for clock in range(first, last):
             early = self._half(state, clock, 0, stepper)
-            moved = self._moved(early.after, clock)
+            moved, moves = self._moved(early.after, clock)
             late = self._half(moved._replace(cohorts=[h.opened(clock + 1) for h in moved.cohorts]), clock, 1, stepper)
             state = self._aged(late.after, clock + 1)
-            yield Tick((early, late), state, stepper.size)
+            yield Tick((early, late), moves, state, stepper.size)
 
     def rows(self, state: State, clock: int, squared: bool = False) -> Array:
         """The densities, and below them each total infectivity (or total squared infectivity) that varies."""
@@ -125,7 +128,7 @@ class Ageing:
     def _half(self, state: State, clock: int, which: int, stepper: Stepper) -> Half:
         start = (clock + which / 2) * self.step
         rows = self.transitions.starting(self.rows(state, clock))
-        steps = self.transitions.advance(stepper, start, start + self.step / 2, rows)
+        steps = self.system.advance(self.transitions, stepper, start, start + self.step / 2, rows)
         ended = steps[-1][-1].after[..., 0]
         arrivals, cohorts = np.zeros_like(state.density), []
         for stay, h in zip(self.stays, state.cohorts, strict=True):
@@ -134,18 +137,21 @@ class Ageing:
             cohorts.append(h._replace(fields=h.fields * spared[:, None]))
         return Half(state, steps, self._entered(ended[: len(arrivals)] - arrivals, cohorts, arrivals, clock))
 
-    def _moved(self, state: State, clock: int) -> State:
+    def _moved(self, state: State, clock: int) -> tuple[State, list[list[Step]]]:
         blocks = list(state.density[..., None])
         for stay, h in zip(self.stays, state.cohorts, strict=True):
             blocks[stay.compartment] = h.fields
-        moved = self.system.motion.propagate(list(enumerate(blocks)), self.step)
-        for before, after in zip(blocks, moved, strict=True):
+        moves = self.carriage.moves(clock, state.density)
+        moved = self.carriage.forward(list(enumerate(blocks)), moves)
+        for c, (before, after) in enumerate(zip(blocks, moved, strict=True)):
             if after is not before:
-                remove_undershoots(self.system.weights, before, after, self.model.domain.order == 1)
+                remove_undershoots(self.system.weights, before, after, c in self.system.positive)
         cohorts = [
             h._replace(fields=moved[s.compartment].copy()) for s, h in zip(self.stays, state.cohorts, strict=True)
         ]
-        return self._entered(np.array([block[:, 0] for block in moved]), cohorts, np.zeros_like(state.density), clock)
+        state = self._entered(np.array([block[:, 0] for block in moved]), cohorts, np.zeros_like(state.density), clock)
+        self.system.escape.watch(state.density)
+        return state, moves
 
     def _aged(self, state: State, clock: int) -> State:
         leaving, cohorts = np.zeros_like(state.density), []

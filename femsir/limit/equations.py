@@ -7,24 +7,22 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.limit.motion import Motion
 from femsir.limit.stepper import Step, Stepper
-from femsir.limit.transition import Linearised, Transition
+from femsir.limit.term import Linearised, Term
 from femsir.model.switches import inside
-from femsir.space.laplacian import restore_mass
+from femsir.space.masses import restore_mass
 
 
 class Equations:
-    """Motion and transitions, acting on rows of nodal values. The first rows are the compartments' densities.
+    """Diffusion and the other terms, acting on rows of nodal values. The first rows are the compartments' densities.
 
     Args:
         initial: those densities at time 0.
         positive: the compartments that stay non-negative in continuous time.
     """
 
-    def __init__(
-        self, weights: Array, initial: Array, motion: Motion, terms: Sequence[Transition], positive: Array
-    ) -> None:
+    def __init__(self, weights: Array, initial: Array, motion: Motion, terms: Sequence[Term], positive: Array) -> None:
         self.weights, self.initial, self.motion = weights, initial, motion
-        self._terms, self._positive = terms, positive
+        self._terms, self.positive = terms, positive
         sizes = self.norms(initial)
         self.negligible = min(1e-12 * sizes.max(), 1e-6 * sizes[sizes > 0].min())
 
@@ -43,7 +41,7 @@ class Equations:
         """Remove the negative densities that can only be time-stepping error, keeping the mass."""
         rows[np.abs(rows) < 1e-250] = 0  # subnormal numbers are slow
         densities = rows[: len(self.initial)]
-        for c in self._positive:
+        for c in self.positive:
             if densities[c].min() < 0:
                 before = densities[c].copy()
                 np.maximum(before, 0, out=densities[c])
@@ -59,10 +57,12 @@ class _Forward:
     def __init__(self, equations: Equations, start: float, end: float) -> None:
         self.motion, self._equations, self._ends = equations.motion, equations, (start, end)
 
-    def reaction(self, time: float, state: Array, out: Array) -> None:
+    def reaction(self, time: float, state: Array, out: Array) -> float:
         out[:] = 0
-        for term in self._equations.terms_at(inside(time, *self._ends), state.reshape(len(state), -1)):
+        terms = self._equations.terms_at(inside(time, *self._ends), state.reshape(len(state), -1))
+        for term in terms:
             term.add_value(out.reshape(len(out), -1))
+        return max((term.pace for term in terms), default=0.0)
 
     def integrand(self, state: Array) -> Array:
         return np.zeros(())

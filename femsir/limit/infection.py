@@ -1,25 +1,27 @@
-"""Infection: the hazard is Γ = rate · K(F / Wᵉ) with W = K B at the source, or rate · (K F) / Bᵉ at the target.
+"""Infection: the hazard is Γ = rate · K(F / Wᵉ) with W = Kᵀ B at the source, or rate · (K F) / Bᵉ at the target.
 
 F and B are taken from the positive parts of the densities. Ahead of a front the state is unstable, and the
 slight undershoots of order 2 would otherwise grow into a negative epidemic.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from femsir.arrays import Array
 from femsir.compute import by_rows, compiled
-from femsir.limit.transition import Linearised, Transition, add_jump
+from femsir.limit.term import Term
+from femsir.limit.transition import LinearisedTransition, add_jump
 from femsir.model.bound import Contagion
-from femsir.model.nodal import Nodal, NodalRate
+from femsir.model.nodal import Nodal, NodalRate, transposed
 
 # At the target, Γ grows without bound where cases are near and almost nobody lives, and so does the stiffness.
 # B is therefore taken as at least this share of K F, which delays those few infections by 1/250 of 1/rate.
 _LEAST_CROWD = 0.004
 
 
-class InfectionTerm(Transition):
+class InfectionTerm(Term):
     """Attributes: `infectivity`, each row's weight in F. `typical` is the infectivity of a typical case."""
 
     def __init__(
@@ -29,7 +31,7 @@ class InfectionTerm(Transition):
         self.least = _LEAST_CROWD / max(typical, 1e-300) if flow.at_target else 0.0
         self._rate, self._nodal = rate, nodal
 
-    def at(self, time: float, density: Array) -> Linearised:
+    def at(self, time: float, density: Array) -> LinearisedTransition:
         convolve = self._nodal.convolution(self.flow.kernel, time) if self.flow.kernel else _unchanged
         return _LinearisedInfection(self, self._rate(time), convolve, density)
 
@@ -38,7 +40,7 @@ def _unchanged(values: Array) -> Array:
     return values
 
 
-class _LinearisedInfection(Linearised):
+class _LinearisedInfection(LinearisedTransition):
     """Both normalisations are Γ = rate · outer(inner(F) / Wᵉ), with the kernel on one side of the division."""
 
     flow: Contagion
@@ -51,11 +53,26 @@ class _LinearisedInfection(Linearised):
         by_rows(_sums, count, 2 * density.size, density, term.infectivity, len(flow.by), cases, crowd)
         self._inner, self._outer = (convolve, _unchanged) if flow.at_target else (_unchanged, convolve)
         self._rate, self._cases = rate, self._inner(cases)
-        self._crowd = self._outer(crowd) if flow.exponent else crowd
+        self._crowd = transposed(self._outer)(crowd) if flow.exponent else crowd
         self._scale, quotient = np.empty((2, count))
         arguments = (self._cases, self._crowd, self._least, flow.exponent, self._scale, quotient)
         by_rows(_divide, count, 5 * count, *arguments)
         super().__init__(flow, term.carried, rate * self._outer(quotient), density)
+
+    @cached_property
+    def _slopes(self) -> tuple[Array, Array]:
+        """The derivatives of cases / max(crowd, least · cases)ᵉ by the cases and by the crowd, as columns."""
+        exponent, capped = self.flow.exponent, self._crowd < self._least * self._cases
+        counted = ~capped & (self._scale > 0) & (exponent > 0)
+        prevalence = np.divide(self._cases, self._crowd, out=np.zeros(len(capped)), where=counted)
+        return (self._scale * (1 - exponent * capped))[:, None], (-exponent * self._scale * prevalence)[:, None]
+
+    def _hazard_change(self, changes: Array) -> Array:
+        by_cases, by_crowd = self._slopes
+        change = by_cases * self._inner(np.tensordot(self._infectivity, changes, 1))
+        if self.flow.exponent:
+            change += by_crowd * transposed(self._outer)(changes[: len(self.flow.by)].sum(axis=0))
+        return self._rate[:, None] * self._outer(change)
 
     def add_feedback(self, tests: Array, out: Array) -> None:
         flow = self.flow
@@ -63,17 +80,10 @@ class _LinearisedInfection(Linearised):
         add_jump(self._rate * self.density[flow.origin], tests[flow.origin], tests[flow.to], gain)
         for row in self.carried:
             gain -= (self._rate * self.density[row])[:, None] * tests[row]
-        gain = self._outer(gain)
-
-        # The derivatives of cases / max(crowd, least · cases)ᵉ by the cases and by the crowd.
-        capped = self._crowd < self._least * self._cases
-        by_cases = self._scale * (1 - flow.exponent * capped)
-        _add_to_compartments(self._infectivity, self._inner(gain * by_cases[:, None]), out)
+        gain, (by_cases, by_crowd) = transposed(self._outer)(gain), self._slopes
+        _add_to_compartments(self._infectivity, transposed(self._inner)(gain * by_cases), out)
         if flow.exponent:
-            counted = ~capped & (self._scale > 0)
-            prevalence = np.divide(self._cases, self._crowd, out=np.zeros(len(gain)), where=counted)
-            gain *= (self._scale * prevalence)[:, None]
-            _add_to_compartments(np.full(len(flow.by), -flow.exponent), self._outer(gain), out)
+            _add_to_compartments(np.ones(len(flow.by)), self._outer(gain * by_crowd), out)
 
 
 def _add_to_compartments(factors: Array, block: Array, out: Array) -> None:

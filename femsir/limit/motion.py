@@ -1,49 +1,71 @@
-"""Motion: ∂u/∂t = D Δu in each compartment. This is the stiff term, so it can also be solved for.
+"""Diffusion: ∂u/∂t = ∇∇:(D u) in each compartment. This is the stiff term, so it can also be solved for.
 
-Like every term it acts on arrays of (compartment, node, column). It is its own adjoint.
+Like every term it acts on arrays of (compartment, node, column). It is linear, and so is its own tangent.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from femsir.arrays import Array
 from femsir.compute import spread
-from femsir.space.domain import Domain
-from femsir.space.laplacian import Laplacian
+from femsir.model.flows import Flows
+from femsir.space.laplacian import Generator, Laplacian
 
 _DIAGONAL = 1 - 0.5**0.5
 
+# A compartment's diffusion is a factor times an operator.
+Parts = Mapping[int, tuple[float, Laplacian | Generator]]
+
 
 class Motion:
-    """Attributes: `stiffness`, a bound on the fastest rate of decay in each compartment."""
+    """The diffusion of some of `count` rows.
 
-    def __init__(self, domain: Domain, diffusion: Array, accuracy: float) -> None:
-        self._diffusion, self._moving = diffusion, np.flatnonzero(diffusion)
-        self.stiffness = np.zeros(len(diffusion))
-        if len(self._moving):
-            self._laplacian = Laplacian(domain, accuracy)
-            self.stiffness = diffusion * self._laplacian.radius
+    Args:
+        adjoints: makes the parts that differ in the adjoint.
+
+    Attributes:
+        stiffness: a bound on the fastest rate of decay in each row.
+    """
+
+    def __init__(self, count: int, parts: Parts, adjoints: Callable[[], Parts] = dict) -> None:
+        self._parts, self._adjoints, self.stiffness = parts, adjoints, np.zeros(count)
+        for c, (factor, operator) in parts.items():
+            self.stiffness[c] = factor * operator.resolvent.radius
+
+    @cached_property
+    def adjoint(self) -> "Motion":
+        """D:∇∇, which acts on ψ."""
+        return Motion(len(self.stiffness), {**self._parts, **self._adjoints()})
+
+    def alone(self, compartment: int) -> "Motion":
+        """That of one compartment, for a state of one row."""
+        return Motion(1, {0: self._parts[compartment]} if compartment in self._parts else {})
 
     def value(self, compartment: int, state: Array, out: Array) -> None:
-        """out = D Δ state, for the (node, column) block of a compartment that moves."""
-        self._laplacian.apply(self._diffusion[compartment], state, out)
+        """out = ∇∇:(D state), for the (node, column) block of a compartment that moves."""
+        factor, operator = self._parts[compartment]
+        operator.apply(factor, state, out)
+
+    def _solver(self, compartment: int, step: float, often: bool = False) -> Callable[[Array, Array], None]:
+        factor, operator = self._parts[compartment]
+        return operator.resolvent(step * factor, often)
 
     def solve(self, compartments: list[int], step: float, right: Array, out: Array) -> None:
-        """Solve (1 − step · D Δ) out = right in these compartments, from the guess in `out`."""
-        solvers = {c: self._laplacian.resolvent(step * self._diffusion[c]) for c in compartments}
-        if solvers:
-            work = 10 * len(solvers) * self._laplacian.work * right.shape[2]
-            spread(lambda c: solvers[c](right[c], out[c]), solvers, work)
+        """Solve out − step · value(out) = right in these compartments, from the guess in `out`."""
+        solvers = {c: self._solver(c, step) for c in compartments}
+        work = 10 * sum(self._parts[c][1].work for c in compartments) * right.shape[2]
+        spread(lambda c: solvers[c](right[c], out[c]), solvers, work)
 
     def propagate(self, blocks: Sequence[tuple[int, Array]], time: float) -> list[Array]:
         """Each (node, column) block after moving for this long as its compartment does, by one L-stable step of
         second order. A block that does not move is returned itself."""
         results, tasks = [], []
         for c, block in blocks:
-            results.append(np.empty(block.shape) if self._diffusion[c] else block)
-            if self._diffusion[c]:
-                solver = self._laplacian.resolvent(_DIAGONAL * time * self._diffusion[c], often=True)
+            results.append(np.empty(block.shape) if c in self._parts else block)
+            if c in self._parts:
+                solver = self._solver(c, _DIAGONAL * time, often=True)
                 tasks += [
                     (solver, block[:, k : k + 32], results[-1][:, k : k + 32]) for k in range(0, block.shape[1], 32)
                 ]
@@ -60,6 +82,21 @@ class Motion:
         return results
 
     def add_noise(self, density: Array, tests: Array, out: Array) -> None:
-        """Add Q ψ, where ψᵀ Q ψ = Σ ∫ 2 D u |∇ψ|² is the rate at which motion adds variance."""
-        for c in self._moving:
-            self._laplacian.add_energy(self._diffusion[c], density[c], tests[c], out[c])
+        """Add Q ψ, where ψᵀ Q ψ = Σ ∫ 2 u ∇ψᵀ D ∇ψ is the rate at which diffusion adds variance."""
+        for c, (factor, operator) in self._parts.items():
+            operator.add_energy(factor, density[c], tests[c], out[c])
+
+
+def diffusion_of(flows: Flows, count: int, accuracy: float) -> Motion:
+    """A model's diffusion, for a state of `count` rows. Implicit steps are solved to this relative accuracy."""
+    constants = flows.mobility.constants
+    laplacian = Laplacian(flows.nodal.domain, accuracy) if constants.any() else None
+    general = {c: flows.diffusive(c) for c in flows.mobility.general}
+
+    def generators(adjoint: bool) -> Parts:
+        return {
+            c: (1.0, Generator(flows.edges, along, accuracy, adjoint)) for c, along in general.items() if along.any()
+        }
+
+    plain = {c: (constants[c], laplacian) for c in np.flatnonzero(constants).tolist() if laplacian}
+    return Motion(count, {**plain, **generators(False)}, lambda: generators(True))

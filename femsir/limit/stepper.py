@@ -2,11 +2,12 @@
 
 The method is ARK4(3)6L[2]SA of Kennedy and Carpenter, "Additive Runge–Kutta schemes for
 convection–diffusion–reaction equations" (2003): fourth order, with a third-order error estimate. Transitions
-are explicit. A compartment's motion is explicit too while that is stable, and otherwise implicit and L-stable,
-so that tiny cells do not shorten the step.
+and drift are explicit. A compartment's diffusion is explicit too while that is stable, and otherwise implicit and
+L-stable, so that tiny cells do not shorten the step.
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
@@ -82,12 +83,31 @@ class Step(NamedTuple):
     integral: Array
 
 
+class Course:
+    """The limit between its steps, by cubic Hermite interpolation."""
+
+    def __init__(self, steps: list[Step]) -> None:
+        self._steps, self._ends = steps, [step.end for step in steps]
+        self.start, self.end = steps[0].start, steps[-1].end
+
+    def rows(self, time: float, compartments: int) -> Array:
+        """The state as (row, node). Its first rows are densities, and are not negative."""
+        step = self._steps[min(bisect_left(self._ends, time), len(self._steps) - 1)]
+        size = step.end - step.start
+        s = (time - step.start) / size
+        state = step.before + s * s * (3 - 2 * s) * (step.after - step.before)
+        state += size * s * (1 - s) * ((1 - s) * step.slopes[0] - s * step.slopes[1])
+        np.maximum(state[:compartments], 0, out=state[:compartments])
+        return state[..., 0]
+
+
 class Equation(Protocol):
     """dy/dt = motion(y) + reaction(t, y), for y of shape (compartment, node, column)."""
 
     motion: Motion
 
-    def reaction(self, time: float, state: Array, out: Array) -> None: ...
+    def reaction(self, time: float, state: Array, out: Array) -> float:
+        """Returns the terms' `pace`."""
 
     def integrand(self, state: Array) -> Array:
         """Something to integrate along the way, at the stage that `reaction` has just been given."""
@@ -125,8 +145,9 @@ class Stepper:
                 left = math.ceil((end - time) / wanted * (1 - 1e-9))
                 size = (end - time) / left
             with np.errstate(all="ignore"):
-                step, error = _attempt(equation, time, time + size if left > 1 else end, size, state, slopes)
-            ratio = error / self._tolerance if math.isfinite(error) else math.inf
+                step, error, pace = _attempt(equation, time, time + size if left > 1 else end, size, state, slopes)
+            # At the edge of stability, error control alone would leave ripples as large as the tolerance.
+            ratio = max(error / self._tolerance, (size * pace / 2) ** 4) if math.isfinite(error) else math.inf
             self._adapt(time, size, ratio)
             if ratio <= 1 or (size < 1e-12 * self._duration and math.isfinite(ratio)):
                 equation.settle(step.after)
@@ -144,18 +165,19 @@ class Stepper:
         if self._crawling > 500 or self.size < 1e-30 * self._duration:
             raise InputError(
                 f"at t = {abs(time):.4g} the time step has fallen to {self.size:.2g}, and the run would take more "
-                f"than {MAX_STEPS:,} steps. Some rate is huge for a run this long: check its size and its units."
+                f"than {MAX_STEPS:,} steps. Some rate or drift is huge for a run this long: check its size and units."
             )
 
 
 def _attempt(
     equation: Equation, start: float, end: float, size: float, state: Array, slopes: Array
-) -> tuple[Step, float]:
+) -> tuple[Step, float, float]:
     implicit = size * equation.motion.stiffness > _EXPLICIT_REACH
     moving, stiff = np.flatnonzero(equation.motion.stiffness).tolist(), np.flatnonzero(implicit).tolist()
     coefficients = size * _COEFFICIENTS.take((equation.motion.stiffness > 0) * 1 + implicit, axis=1)
     stage, right, reaction = state.copy(), np.empty_like(state), np.empty_like(state)
     integrals: list[Array] = []
+    paces = []
     for k in range(6):
         if k:
             _combine(state, coefficients[k], slopes, stage)
@@ -170,7 +192,7 @@ def _attempt(
                 slopes[c, 6 + k] *= 1 / (size * DIAGONAL)
             else:
                 equation.motion.value(c, stage[c], slopes[c, 6 + k])
-        equation.reaction(start + size * _STAGE_TIMES[k], stage, reaction)
+        paces.append(equation.reaction(start + size * _STAGE_TIMES[k], stage, reaction))
         slopes[:, k] = reaction
         integrals.append(equation.integrand(stage) if WEIGHTS[k] else integrals[0])
 
@@ -179,7 +201,7 @@ def _attempt(
     integral, integral_error = np.tensordot(size * _REACTION[6:], integrals, 1)
     ends = (slopes[:, 0] + slopes[:, 6], slopes[:, 5] + slopes[:, 11])
     step = Step(start, end, state, stage, ends, integral)
-    return step, equation.error(step, right, integral_error)
+    return step, equation.error(step, right, integral_error), paces[0]
 
 
 def _combine(base: Array, coefficients: Array, slopes: Array, out: Array) -> None:

@@ -6,14 +6,17 @@ from itertools import pairwise
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.limit.drift import DriftTerm
 from femsir.limit.equations import Equations
 from femsir.limit.infection import InfectionTerm
-from femsir.limit.motion import Motion
+from femsir.limit.motion import Motion, diffusion_of
 from femsir.limit.progression import ProgressionTerm
 from femsir.limit.stepper import Step, Stepper
-from femsir.limit.transition import Transition
+from femsir.limit.term import Term
 from femsir.model.bound import Contagion
+from femsir.model.flows import Flows
 from femsir.model.model import Model
+from femsir.model.resolution import Escape
 from femsir.model.stays import Stay
 from femsir.model.switches import RESOLUTION, merged
 
@@ -28,6 +31,9 @@ class System(Equations):
     Attributes:
         switches: the times at which a rate or a kernel jumps, with 0 and the end.
         marks: those and the output times.
+        flows: the motion along the mesh's edges.
+        drift: the term for the drifts, if there are any.
+        escape: watches the bounds of an open domain.
     """
 
     def __init__(self, model: Model, times: Array, tolerance: float) -> None:
@@ -36,18 +42,26 @@ class System(Equations):
         self.marks = merged(times, self.switches)
         self.rates = {flow: model._nodal.rate(flow.rate, self.switches) for flow in model._flows}
         self._typical = model._typical_infectivity(until)
-        varies = any(flow.rate.in_time for flow in model._flows)
+        varies = any(flow.rate.in_time for flow in model._flows) or model._mobility.in_time
         varies |= any(c.kernel.in_time for c in model._contagions if c.kernel)
         self._longest = until / _LEAST_STEPS if varies else np.inf
 
-        motion = Motion(model.domain, model._diffusion, accuracy=max(tolerance / 1000, 1e-14))
+        self.flows, mobility = Flows(model._mobility, model._nodal, self.switches), model._mobility
+        self.drift, self.escape = DriftTerm(self.flows) if mobility.drifting else None, Escape(model.domain)
+        motion = diffusion_of(self.flows, len(model._names), accuracy=max(tolerance / 1000, 1e-14))
         terms = self.terms({c: c.infectivity for c in model._contagions}, {})
-        positive = np.flatnonzero((model._diffusion == 0) | (model.domain.order == 1))
-        super().__init__(model.domain.weights, model._nodal.initial, motion, terms, positive)
+        positive = (motion.stiffness == 0) | (model.domain.order == 1)
+        positive[mobility.drifting] = True
+        terms += [self.drift] if self.drift else []
+        super().__init__(model.domain.weights, model._nodal.initial, motion, terms, np.flatnonzero(positive))
 
-    def terms(self, infectivity: Mapping[Contagion, Array], carried: Mapping[int, list[int]]) -> list[Transition]:
+    def settle(self, rows: Array) -> None:
+        super().settle(rows)
+        self.escape.watch(rows[: len(self.initial)])
+
+    def terms(self, infectivity: Mapping[Contagion, Array], carried: Mapping[int, list[int]]) -> list[Term]:
         """The transitions, given each row's weight in each F and the rows that each compartment carries."""
-        terms: list[Transition] = []
+        terms: list[Term] = []
         for flow, rate in self.rates.items():
             rows = carried.get(flow.origin, [])
             if isinstance(flow, Contagion):
@@ -59,6 +73,14 @@ class System(Equations):
 
     def stepper(self, tolerance: float, size: float | None = None) -> Stepper:
         return Stepper(tolerance, float(self.marks[-1]), self._longest, size)
+
+    def advance(self, part: Equations, stepper: Stepper, start: float, end: float, rows: Array) -> list[list[Step]]:
+        """The steps of a part of the equations, between each two switches."""
+        gap, pieces = RESOLUTION * self.switches[-1], []
+        for early, late in pairwise([start, *(t for t in self.switches if start + gap < t < end - gap), end]):
+            pieces.append(list(part.steps(stepper, early, late, rows)))
+            rows = pieces[-1][-1].after[..., 0]
+        return pieces
 
 
 class Transitions(Equations):
@@ -72,7 +94,7 @@ class Transitions(Equations):
     """
 
     def __init__(self, system: System, fresh: Mapping[Stay, float]) -> None:
-        model, self.fresh, self._switches = system.model, fresh, system.switches
+        model, self.fresh = system.model, fresh
         left = [stay for stay in model._stays if any(flow.origin == stay.compartment for flow in model._flows)]
         self.spared_rows = {stay: model._rows + k for k, stay in enumerate(left)}
         carried = {s.compartment: [row for row in (s.row, self.spared_rows[s]) if row >= 0] for s in left}
@@ -80,7 +102,7 @@ class Transitions(Equations):
         for weights in infectivity.values():
             for stay, value in fresh.items():
                 weights[stay.compartment] = value * weights[stay.row]
-        still = Motion(model.domain, np.zeros(model._rows + len(left)), 0.0)
+        still = Motion(model._rows + len(left), {})
         super().__init__(system.weights, system.initial, still, system.terms(infectivity, carried), np.empty(0, int))
 
     def starting(self, totals: Array) -> Array:
@@ -92,11 +114,3 @@ class Transitions(Equations):
 
     def spared(self, rows: Array, stay: Stay) -> Array:
         return np.maximum(rows[self.spared_rows[stay]], 0) if stay in self.spared_rows else np.ones(rows.shape[1])
-
-    def advance(self, stepper: Stepper, start: float, end: float, rows: Array) -> list[list[Step]]:
-        """The steps between each two switches."""
-        gap, pieces = RESOLUTION * self._switches[-1], []
-        for early, late in pairwise([start, *(t for t in self._switches if start + gap < t < end - gap), end]):
-            pieces.append(list(self.steps(stepper, early, late, rows)))
-            rows = pieces[-1][-1].after[..., 0]
-        return pieces

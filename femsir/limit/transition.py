@@ -4,43 +4,52 @@ With hazard h, the flux is h·u_from. It is taken from one compartment and given
 noise, whose variance is the flux.
 """
 
-from abc import ABC, abstractmethod
-
 from femsir.arrays import Array
 from femsir.compute import by_rows, compiled
+from femsir.limit.term import Linearised
 from femsir.model.bound import Flow
 
 
-class Linearised:
+class LinearisedTransition(Linearised):
     """A transition at one state of the limit. On its own it serves a hazard that does not depend on it.
-
-    With J the derivative of the value by the state, Jᵀψ is the sum of `add_jumps` and `add_feedback`. They act
-    on arrays of (row, node, column).
 
     Attributes:
         carried: further rows that belong to the origin's members, and fall at the same hazard.
     """
 
+    flow: Flow
+
     def __init__(self, flow: Flow, carried: list[int], hazard: Array, density: Array) -> None:
         self.flow, self.carried, self.hazard, self.density = flow, carried, hazard, density
 
     def add_value(self, out: Array) -> None:
-        """Add the flux to `out`, of shape (row, node)."""
         origin, to = self.flow.origin, self.flow.to
         count = len(self.hazard)
         by_rows(_transfer, count, count, self.hazard, self.density[origin], out[origin], out[to])
         for row in self.carried:
             out[row] -= self.hazard * self.density[row]
 
+    def add_tangent(self, changes: Array, out: Array) -> None:
+        hazard_change = self._hazard_change(changes)
+        for row in (self.flow.origin, *self.carried):
+            flux = self.hazard[:, None] * changes[row]
+            if hazard_change is not None:
+                flux += self.density[row, :, None] * hazard_change
+            out[row] -= flux
+            if row == self.flow.origin:
+                out[self.flow.to] += flux
+
+    def _hazard_change(self, changes: Array) -> Array | None:
+        return None
+
     def add_jumps(self, tests: Array, out: Array) -> None:
-        """Add what an individual does to ψ by making the transition itself."""
         origin, to = self.flow.origin, self.flow.to
         add_jump(self.hazard, tests[origin], tests[to], out[origin])
         for row in self.carried:
             out[row] -= self.hazard[:, None] * tests[row]
 
     def add_feedback(self, tests: Array, out: Array) -> None:
-        """Add what an individual does to ψ by changing the hazard of others."""
+        """Nobody changes the hazard."""
 
     def add_noise(self, weights: Array, tests: Array, out: Array) -> None:
         """Add Q ψ, where ψᵀ Q ψ = ∫ flux · (ψ_to − ψ_from)²."""
@@ -48,14 +57,6 @@ class Linearised:
         flux = weights * self.hazard * self.density[origin]
         add_jump(flux, tests[origin], tests[to], out[to])
         add_jump(flux, tests[to], tests[origin], out[origin])
-
-
-class Transition(ABC):
-    """A term of the limit."""
-
-    @abstractmethod
-    def at(self, time: float, density: Array) -> Linearised:
-        """The term at this time and these densities, of shape (compartment, node)."""
 
 
 def add_jump(factor: Array, before: Array, after: Array, out: Array) -> None:

@@ -1,6 +1,7 @@
 """Transitions and kernels once they are checked and bound to a model: what the three views read."""
 
 import dataclasses
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,8 @@ from femsir.arrays import Array
 from femsir.errors import InputError, choice, located, number, positive, shown
 from femsir.model import kernels
 from femsir.model.fields import Field, Scope
-from femsir.model.parts import Infection, Progression
+from femsir.model.pairs import PairKernel
+from femsir.model.parts import Attraction, Infection, Interaction, Progression
 from femsir.space.radial import Radial
 
 
@@ -20,11 +22,6 @@ class BoundKernel:
     """K(t, r) on a domain."""
 
     def __init__(self, key: str, kernel: Any, scope: Scope) -> None:
-        if not isinstance(kernel, kernels._Shape | kernels.Expression):
-            raise InputError(
-                f"{key}: expected a kernel such as kernels.Gaussian(0.1), or kernels.Expression(...) "
-                f"around a function of r, not {shown(kernel)}."
-            )
         self.key, self._kernel, self._domain = key, kernel, scope.domain
         axes = ("r",) if isinstance(kernel, kernels.Expression) else ()
         names = [part.name for part in dataclasses.fields(kernel)]  # type: ignore[arg-type]
@@ -54,6 +51,25 @@ class BoundKernel:
         return [t for part in self._parts for t in part.switches(until, self._probes[:, : len(part.axes)])]
 
 
+def bound_kernel(key: str, kernel: Any, scope: Scope) -> BoundKernel | PairKernel:
+    if isinstance(kernel, kernels._Shape | kernels.Expression):
+        return BoundKernel(key, kernel, scope)
+    if argument_count(kernel) == 2 and not isinstance(kernel, type) and "r" not in inspect.signature(kernel).parameters:
+        return PairKernel(key, kernel, scope.domain)
+    raise InputError(
+        f"{key}: expected a kernel such as kernels.Gaussian(0.1), kernels.Expression(...) around a function of r, "
+        f"or a function of two points (x, y); not {shown(kernel)}."
+    )
+
+
+def argument_count(function: Any) -> int:
+    """How many arguments must be given; 0 if it is not a function."""
+    try:
+        return sum(p.default is p.empty for p in inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return 0
+
+
 @dataclass(frozen=True, eq=False)
 class Flow:
     """A transition out of compartment number `origin`, into number `to`. On its own, a progression."""
@@ -77,7 +93,7 @@ class Contagion(Flow):
 
     by: Array
     infectivity: Array
-    kernel: BoundKernel | None
+    kernel: BoundKernel | PairKernel | None
     at_target: bool
     exponent: float
 
@@ -101,7 +117,8 @@ def bind(transitions: Sequence[Any], names: list[str], scope: Scope) -> tuple[li
     passages, counts = [], {"infection": 0, "progression": 0}
     for transition in transitions:
         if not isinstance(transition, Infection | Progression):
-            raise InputError(f"transitions: expected an Infection or a Progression, not {shown(transition)}.")
+            hint = " Give that under interactions=." * isinstance(transition, Attraction | Interaction)
+            raise InputError(f"transitions: expected an Infection or a Progression, not {shown(transition)}.{hint}")
         kind = "infection" if isinstance(transition, Infection) else "progression"
         key = f"{kind}[{counts[kind]}]"
         counts[kind] += 1
@@ -124,17 +141,21 @@ def _index(key: str, name: Any, names: list[str]) -> int:
         return names.index(choice("compartment", name, names))
 
 
+def listed(key: str, given: Any, names: list[str]) -> Array:
+    """Whether each compartment is among those given."""
+    given = [given] if isinstance(given, str) else given
+    if not isinstance(given, list | tuple | set) or not given:
+        raise InputError(f'{key}: expected a list of compartments, such as ["I"], not {shown(given)}.')
+    return np.isin(np.arange(len(names)), [_index(key, name, names) for name in given])
+
+
 def _contagion(flow: Flow, infection: Infection, names: list[str], scope: Scope) -> Flow:
     key = flow.key
-    by = infection.to if infection.by is None else infection.by
-    by = [by] if isinstance(by, str) else by
-    if not isinstance(by, list | tuple | set) or not by:
-        raise InputError(f'{key}.by: expected a list of compartments, such as ["I"], not {shown(by)}.')
-    infectious = np.isin(np.arange(len(names)), [_index(f"{key}.by", name, names) for name in by])
+    infectious = listed(f"{key}.by", infection.to if infection.by is None else infection.by, names)
     with located(f"{key}.normalise"):
         normalise = choice("normalisation", infection.normalise, ("source", "target", "none"))
     exponent = number(f"{key}.exponent", scope.number(f"{key}.exponent", infection.exponent), most=1)
-    kernel = None if infection.kernel is None else BoundKernel(f"{key}.kernel", infection.kernel, scope)
+    kernel = None if infection.kernel is None else bound_kernel(f"{key}.kernel", infection.kernel, scope)
     return Contagion(
         **vars(flow),
         by=infectious,

@@ -14,8 +14,9 @@ from femsir.errors import InputError, choice, located, shown
 from femsir.model.bound import Contagion, bind
 from femsir.model.fields import FieldLike, Scope
 from femsir.model.kernels import Kernel
+from femsir.model.motion import Mobility
 from femsir.model.nodal import Nodal, Observable, Start
-from femsir.model.parts import Compartment, Infection, Progression
+from femsir.model.parts import Attraction, Compartment, Infection, Interaction, Progression
 from femsir.model.regions import with_regions
 from femsir.model.run import Run
 from femsir.model.stays import bind_stays
@@ -36,6 +37,7 @@ class Model:
         domain: where the individuals live.
         compartments: each `Compartment` by its name.
         transitions: any number of `Infection` and `Progression`.
+        interactions: any number of `Attraction` and `Interaction`: drifts that depend on where the others are.
         observe: ``{name: {compartment: weight, ...}}`` observes Σ ∫ weight · u. Every compartment's total is
             observed under its own name. ``{"infectivity": {compartment: weight}}`` observes F in place of u.
         parameters: numbers that expressions can name.
@@ -49,6 +51,7 @@ class Model:
         compartments: Mapping[str, Compartment],
         transitions: Sequence[Infection | Progression] = (),
         *,
+        interactions: Sequence[Attraction | Interaction] = (),
         observe: Mapping[str, Weights] | None = None,
         parameters: Mapping[str, float | str] | None = None,
         fields: Mapping[str, FieldLike] | None = None,
@@ -57,6 +60,7 @@ class Model:
         self.domain = _expect("domain", domain, Domain, "a domain, such as torus([(0, 1)], cells=64)")
         self.compartments = MappingProxyType(dict(_mapping("compartments", compartments)))
         self.transitions = tuple(_expect("transitions", transitions, Sequence, "a list"))
+        self.interactions = tuple(_expect("interactions", interactions, Sequence, "a list"))
         self.run = _expect("run", run or Run(), Run, "a Run")
         # Set by `load`: the scenario's file, for messages, and its contents, for the record of a run.
         self._file: str | None = None
@@ -67,13 +71,13 @@ class Model:
         self._names = list(self.compartments)
         if not self._names:
             raise InputError("compartments: the model needs at least one.")
-        initial, diffusion = [], []
+        initial = []
         for name, compartment in self.compartments.items():
             key = f"compartments.{_checked_name('compartments', name)}"
             _expect(key, compartment, Compartment, "a Compartment")
             initial.append(scope.field(f"{key}.initial", compartment.initial, in_time=False))
-            diffusion.append(_diffusion(scope, f"{key}.diffusion", compartment.diffusion))
-        self._diffusion = np.array(diffusion)
+        self._mobility = Mobility(self.compartments, self.interactions, scope)
+        self._diffusion = self._mobility.constants
         flows, passages = bind(self.transitions, self._names, scope)
         self._stays, memoryless, self._infectivity = bind_stays(self.compartments, passages, scope)
         # The state has a row for each density, and then one for each total infectivity that is not a multiple of one.
@@ -136,15 +140,20 @@ class Model:
         return typical
 
     def _switches(self, until: float) -> list[float]:
-        """The times at which a rate or a kernel jumps."""
+        """The times at which a rate, a drift or a kernel jumps."""
         probes = self.domain.nodes[np.random.default_rng(0).permutation(len(self.domain.nodes))[:1024]]
-        times = [t for flow in self._flows for t in flow.rate.switches(until, probes)]
-        return times + [t for c in self._contagions if c.kernel for t in c.kernel.switches(until)]
+        fields = [*(flow.rate for flow in self._flows), *self._mobility.fields]
+        kernels = [*(c.kernel for c in self._contagions if c.kernel), *self._mobility.kernels]
+        return [t for f in fields for t in f.switches(until, probes)] + [t for k in kernels for t in k.switches(until)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A model travels to another process as the parts that it was made from."""
         parts = (self.domain, dict(self.compartments), self.transitions)
-        return partial(Model, **self._given), parts, {"_file": self._file, "_scenario": self._scenario}
+        return (
+            partial(Model, interactions=self.interactions, **self._given),
+            parts,
+            {"_file": self._file, "_scenario": self._scenario},
+        )
 
     def __repr__(self) -> str:
         arrows = ", ".join(f"{transition.from_}→{transition.to}" for transition in self.transitions)
@@ -158,7 +167,7 @@ def sir(
     recovery_rate: FieldLike,
     infected: FieldLike,
     susceptible: FieldLike = 1.0,
-    diffusion: float = 0.0,
+    diffusion: FieldLike = 0.0,
     kernel: Kernel | None = None,
     normalise: str = "source",
     observe: Mapping[str, Weights] | None = None,
@@ -191,13 +200,6 @@ def _expect(key: str, value: Any, kind: type, wanted: str) -> Any:
 
 def _mapping(key: str, value: Any) -> Mapping[str, Any]:
     return {} if value is None else _expect(key, value, Mapping, "a table of names and values")
-
-
-def _diffusion(scope: Scope, key: str, value: Any) -> float:
-    field = scope.field(key, value)
-    if field.in_space or field.in_time:
-        raise InputError(f"{key}: diffusion must be constant in space and time; give a number.")
-    return field.at()
 
 
 def _checked_name(key: str, name: Any) -> str:

@@ -9,10 +9,13 @@ from femsir.arrays import Array
 from femsir.errors import InputError, warn
 from femsir.model.bound import BoundKernel
 from femsir.model.fields import Field
+from femsir.model.pairs import PairKernel
 from femsir.space.convolution import Carrier, Convolution, carrier_step
 from femsir.space.domain import Domain
+from femsir.space.pairwise import PairProduct
 from femsir.space.projection import project, sampling
 from femsir.space.quadrature import Boxes, partition
+from femsir.space.radial import Radial
 
 # Terms of a sum, each as a row of the state, a factor and a weight.
 Observable = list[tuple[int, float, Field]]
@@ -54,6 +57,7 @@ class Nodal:
         self.domain, self._start, self._rows = domain, start, rows
         self._carrier = lru_cache(4)(partial(Carrier, domain))
         self._convolutions: dict[tuple[BoundKernel, bytes], Convolution] = {}
+        self._products: dict[PairKernel, PairProduct] = {}
         self._values: dict[Field, Array] = {}
 
     @cached_property
@@ -84,16 +88,27 @@ class Nodal:
         """A rate over a run. `marks` are its start, its end and the switches between."""
         return NodalRate(self, field, marks)
 
-    def convolution(self, kernel: BoundKernel, time: float) -> Convolution:
+    def convolution(self, kernel: BoundKernel | PairKernel, time: float) -> Convolution | PairProduct:
+        if isinstance(kernel, PairKernel):
+            if kernel not in self._products:
+                self._products[kernel] = kernel.product(self.domain)
+            return self._products[kernel]
         key = (kernel, kernel.signature(time))
         convolution = self._convolutions.pop(key, None)
         if convolution is None:
-            radial = kernel.radial(time)
-            convolution = Convolution(self.domain, radial, self._carrier(carrier_step(self.domain, radial)))
+            convolution = self.convolution_with(kernel.radial(time))
         self._convolutions[key] = convolution
         if len(self._convolutions) > 16:
             self._convolutions.pop(next(iter(self._convolutions)), None)
         return convolution
+
+    def convolution_with(self, radial: Radial) -> Convolution:
+        return Convolution(self.domain, radial, self._carrier(carrier_step(self.domain, radial)))
+
+
+def transposed(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The product with K(y, x) in place of K(x, y)."""
+    return product.transposed if isinstance(product, PairProduct) else product
 
 
 class NodalRate:

@@ -14,14 +14,17 @@ class Compartment:
 
     Args:
         initial: the density at time 0. All compartments are scaled together to a total of 1.
-        diffusion: the constant D of ∂u/∂t = D Δu. Each coordinate of an individual gains variance 2Dt.
+        diffusion: D in ∂u/∂t = ∇∇:(D u) − ∇·(b u); a step in time dt has the covariance 2D dt. A function of place, or
+            a symmetric matrix of them as a list of rows, or its diagonal.
+        drift: the given part of b: a function of place and time for each axis.
         infectivity: a member's weight in the infections that name this compartment in `by`. A number, or an
             expression or function of `age` (the time since entering), the member's own `duration`, and its traits.
         traits: laws by name, from which each individual draws independently on entering.
     """
 
     initial: FieldLike = 0.0
-    diffusion: float | str = 0.0
+    diffusion: FieldLike | Sequence[FieldLike] = 0.0
+    drift: Sequence[FieldLike] | Callable[..., Any] | None = None
     infectivity: float | str | Callable[..., Any] = 1.0
     traits: Mapping[str, Any] | None = None
 
@@ -33,7 +36,8 @@ class Infection:
     Args:
         by: the infectious compartments, whose summed infectivity is F. By default, `to`.
         rate: contacts per unit time.
-        kernel: K, from `femsir.kernels`. Without one, infection is local.
+        kernel: K, from `femsir.kernels`, or any function K(x, y) of a susceptible's place x and a case's place y. Both
+            come as arrays of (axis, pair). Without a kernel, infection is local.
         normalise: "source" for W = ∫K(z,y) B(z) dz, "target" for W = B(x), "none" for W = 1, where B is
             the density of the whole population.
         exponent: between 0 and 1.
@@ -44,7 +48,7 @@ class Infection:
     _: KW_ONLY
     rate: FieldLike
     by: Sequence[str] | str | None = None
-    kernel: Kernel | None = None
+    kernel: Kernel | Callable[..., Any] | None = None
     normalise: str = "source"
     exponent: float | str = 1.0
 
@@ -62,3 +66,37 @@ class Progression:
     _: KW_ONLY
     rate: FieldLike | None = None
     duration: Any = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Attraction:
+    """Adds the drift strength · ∇(K ∗ Σ u_towards) to the `movers`. A negative strength repels.
+
+    Args:
+        strength: a function of place and time.
+        kernel: K, as in `Infection`.
+        movers, towards: compartments; by default all.
+    """
+
+    strength: FieldLike
+    kernel: Kernel | Callable[..., Any]
+    movers: Sequence[str] | str | None = None
+    towards: Sequence[str] | str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Interaction:
+    """Adds the drift strength · Σ_f ∫ V(x, c, y, f) u_f(y) dy to each compartment c among the `movers`.
+
+    Args:
+        velocity: V, or a function of (x, y) alone. The places come as arrays of (axis, pair) and the compartments as
+            names. It returns an entry for each axis.
+        strength: a function of place and time.
+        movers, towards: the compartments c and f; by default all.
+    """
+
+    velocity: Callable[..., Any]
+    _: KW_ONLY
+    strength: FieldLike = 1.0
+    movers: Sequence[str] | str | None = None
+    towards: Sequence[str] | str | None = None

@@ -1,0 +1,250 @@
+"""Solving (M + s A) x = M b, where M is the mass matrix and A the stiffness matrix of a diffusion.
+
+The solvers build each value from its neighbours', so a tiny value far from the large ones keeps its relative
+accuracy. A solver by FFT would cover it with round-off, from which an epidemic would grow.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, bicgstab, splu
+
+from femsir.arrays import Array
+from femsir.compute import compiled, inlined, summing
+from femsir.space.domain import Domain
+from femsir.space.grid import Grid
+from femsir.space.masses import restore_mass
+from femsir.space.products import multiply_rows
+
+# By dimension: the most nodes whose factors fit in memory, and what factorising costs in iterations.
+_FACTORISABLE = {1: np.inf, 2: 400_000, 3: 20_000}
+_FACTORISING_COST = {1: 0, 2: 400, 3: 3000}
+_SOLVING_COST = 15
+_KEPT = 6
+
+
+class Resolvents:
+    """Solvers for the latest few shifts s. Iterations stop at a relative `accuracy`.
+
+    Attributes:
+        radius: a bound on the eigenvalues of M⁻¹A.
+    """
+
+    def __init__(self, domain: Domain, stiffness: sparse.csr_array, accuracy: float, symmetric: bool) -> None:
+        self._domain, self._stiffness, self._accuracy = domain, stiffness, accuracy
+        self._kind = _Resolvent if symmetric else _SkewResolvent
+        self._solvers: dict[float, _Resolvent] = {}
+        self.radius = _gershgorin(stiffness, domain.weights)
+
+    def __call__(self, shift: float, often: bool = False) -> Callable[[Array, Array], None]:
+        """A function of (b, x), as (node, column), that solves for x from a guess in it. Threads may share it.
+
+        `often` says that it will be used enough to be worth factorising for.
+        """
+        key = float(f"{shift:.11e}")
+        solver = self._solvers.pop(key, None) or self._kind(self._domain, self._stiffness, key, self._accuracy)
+        self._solvers[key] = solver
+        if len(self._solvers) > _KEPT:
+            del self._solvers[next(iter(self._solvers))]
+        # Iterations grow like the root of the shift, so a similar shift tells what this one would cost.
+        known = max(s.latest * min(np.sqrt(key / other), 1) for other, s in self._solvers.items())
+        solver.reconsider(np.inf if often else known)
+        return solver
+
+
+def _gershgorin(matrix: sparse.csr_array, diagonal: Array) -> float:
+    """A bound on the eigenvalues of a matrix divided by a positive diagonal one."""
+    root = np.sqrt(diagonal)
+    return float((abs(matrix) @ (1 / root) / root).max())
+
+
+class _Factors(NamedTuple):
+    """A = Pᵀ L D Lᵀ P, with L by columns and without its unit diagonal."""
+
+    starts: Array
+    rows: Array
+    entries: Array
+    pivots: Array
+    position: Array
+
+
+class _Resolvent:
+    """Iterates until that has cost as much as a factorisation would, and factorises then."""
+
+    def __init__(self, domain: Domain, stiffness: sparse.csr_array, shift: float, accuracy: float) -> None:
+        self._weights, self._dimension, self._accuracy = domain.weights, domain.dimension, accuracy
+        self._matrix = (domain.mass + shift * stiffness).tocsr()
+        self._inverse_diagonal = 1 / self._matrix.diagonal()
+        # Conjugate gradients cope with a few tiny cells, but amplify round-off up to their accuracy. A grid has
+        # no such cells, and Chebyshev's fixed coefficients keep its symmetries exact.
+        self._spectrum = (0.0, 0.0)
+        if isinstance(domain, Grid):
+            least = float((self._weights * self._inverse_diagonal).min())
+            self._spectrum = (least, _gershgorin(self._matrix, self._matrix.diagonal()))
+        self._factors: Any = None
+        self._costs: list[float] = []
+
+    @property
+    def latest(self) -> float:
+        """The most that one of the last solves could have saved by using factors, in iterations."""
+        return max(self._costs[-8:], default=0)
+
+    def reconsider(self, expected: float) -> None:
+        if self._factors is not None or len(self._weights) > _FACTORISABLE[self._dimension]:
+            return
+        if sum(self._costs) + 5 * expected >= _FACTORISING_COST[self._dimension]:
+            self._factors = self._factorised()
+
+    def _factorised(self) -> Any:
+        lu = splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        lower = sparse.tril(lu.L, -1, format="csc")
+        return _Factors(lower.indptr, lower.indices, lower.data, lu.U.diagonal(), lu.perm_c.copy())
+
+    def __call__(self, right: Array, out: Array) -> None:
+        if self._factors is not None:
+            _substitute(self._factors, self._weights, right, np.empty_like(right), out)
+        else:
+            matrix = (self._matrix.indptr, self._matrix.indices, self._matrix.data)
+            load = self._weights[:, None] * right
+            scratch = np.empty((3, *right.shape))
+            count = _iterate(*matrix, self._inverse_diagonal, self._spectrum, load, self._accuracy, scratch, out)
+            self._costs.append(max(count - _SOLVING_COST, 0) * (1 + right.shape[1] // 3))
+        if right.shape[1] == 1:
+            restore_mass(self._weights, right[:, 0], out[:, 0])
+
+
+class _SkewResolvent(_Resolvent):
+    """For a matrix that is not symmetric."""
+
+    def _factorised(self) -> Any:
+        return splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+
+    def __call__(self, right: Array, out: Array) -> None:
+        load = self._weights[:, None] * right
+        products: list[None] = []
+        if self._factors is None:
+            scale = np.repeat(self._inverse_diagonal, right.shape[1])
+
+            def product(values: Array) -> Array:
+                products.append(None)
+                return scale * (self._matrix @ values.reshape(right.shape)).ravel()
+
+            # The iteration's tests for a breakdown are absolute, so it is given a residual of size 1.
+            residual = scale * load.ravel() - product(out)
+            size, goal = np.linalg.norm(residual), self._accuracy * np.linalg.norm(scale * load.ravel())
+            if size <= goal:
+                return
+            operator = LinearOperator(2 * (right.size,), product, dtype=float)
+            change, failed = bicgstab(operator, residual / size, rtol=goal / size, maxiter=5000)
+            self._costs.append(max(2 * len(products) - _SOLVING_COST, 0) * (1 + right.shape[1] // 3))
+            if not failed:
+                out += size * change.reshape(right.shape)
+                return
+            self._factors = self._factorised()
+        out[:] = self._factors.solve(load)
+
+
+@inlined
+def _subtract(target: Array, factor: float, source: Array) -> None:
+    for column in range(len(target)):
+        target[column] -= factor * source[column]
+
+
+@compiled
+def _substitute(factors: _Factors, weights: Array, right: Array, work: Array, out: Array) -> None:
+    starts, rows, entries, pivots, position = factors
+    count, columns = right.shape
+    for node in range(count):
+        for column in range(columns):
+            work[position[node], column] = weights[node] * right[node, column]
+    for j in range(count):
+        span = range(np.uint64(starts[j]), np.uint64(starts[j + 1]))
+        if columns == 1:
+            value = work[j, 0]
+            for k in span:
+                work[np.uint32(rows[k]), 0] -= entries[k] * value
+        else:
+            for k in span:
+                _subtract(work[np.uint32(rows[k])], entries[k], work[j])
+    for j in range(count - 1, -1, -1):
+        span = range(np.uint64(starts[j]), np.uint64(starts[j + 1]))
+        for column in range(columns):
+            work[j, column] /= pivots[j]
+        if columns == 1:
+            value = work[j, 0]
+            for k in span:
+                value -= entries[k] * work[np.uint32(rows[k]), 0]
+            work[j, 0] = value
+        else:
+            for k in span:
+                _subtract(work[j], entries[k], work[np.uint32(rows[k])])
+    for node in range(count):
+        for column in range(columns):
+            out[node, column] = work[position[node], column]
+
+
+@summing
+def _iterate(
+    starts: Array,
+    indices: Array,
+    entries: Array,
+    inverse_diagonal: Array,
+    spectrum: tuple[float, float],
+    load: Array,
+    accuracy: float,
+    scratch: Array,
+    x: Array,
+) -> int:
+    """Improve x in all the columns as one system, with Jacobi's preconditioner. Returns the iterations.
+
+    Given bounds on the spectrum this is Chebyshev's iteration, and given zeros it is conjugate gradients.
+    """
+    count, columns = load.shape
+    residual, direction, product = scratch[0], scratch[1], scratch[2]
+    multiply_rows(0, count, starts, indices, entries, x, product)
+    for node in range(count):
+        for column in range(columns):
+            residual[node, column] = load[node, column] - product[node, column]
+            direction[node, column] = 0.0
+    goal = max(accuracy**2 * _weighted_square(inverse_diagonal, load), 1e-290)
+    size, previous, iterations = _weighted_square(inverse_diagonal, residual), 1.0, 0
+    middle, half, length = (spectrum[1] + spectrum[0]) / 2, (spectrum[1] - spectrum[0]) / 2, 0.0
+    while size > goal:
+        turn = (half * length) ** 2 / (2 if iterations == 1 else 4) if middle else size / previous
+        if columns == 1:
+            for node in range(count):
+                direction.flat[node] = inverse_diagonal[node] * residual.flat[node] + turn * direction.flat[node]
+        else:
+            for node in range(count):
+                scale, along, left = inverse_diagonal[node], direction[node], residual[node]
+                for column in range(columns):
+                    along[column] = scale * left[column] + turn * along[column]
+        multiply_rows(0, count, starts, indices, entries, direction, product)
+        if middle:
+            length = 1 / (middle - turn / length) if iterations else 1 / middle
+        else:
+            curvature = 0.0
+            for k in range(x.size):
+                curvature += direction.flat[k] * product.flat[k]
+            length = size / curvature
+        for k in range(x.size):
+            x.flat[k] += length * direction.flat[k]
+        for k in range(x.size):
+            residual.flat[k] -= length * product.flat[k]
+        size, previous, iterations = _weighted_square(inverse_diagonal, residual), size, iterations + 1
+    return iterations
+
+
+@summing
+def _weighted_square(weights: Array, block: Array) -> float:
+    total = 0.0
+    if block.shape[1] == 1:
+        for node in range(len(block)):
+            total += weights[node] * block.flat[node] ** 2
+    else:
+        for node in range(len(block)):
+            for value in block[node]:
+                total += weights[node] * value * value
+    return total
