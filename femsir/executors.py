@@ -11,9 +11,10 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import Context, copy_context
+from functools import partial
 from threading import Lock
-from typing import Any
+from typing import Any, NamedTuple
 
 from femsir.compute import using_workers
 from femsir.errors import InputError, collected_warnings, shown, warn
@@ -23,11 +24,16 @@ Task = Callable[[Any], Any]
 _VERSION = sys.modules["femsir"].__version__  # importing the package would point upward
 _MOST_BATCHES = 1024
 _BYTES_IN_FLIGHT = 1e9
-_PATIENCE = 10  # seconds to wait for a scheduler
+_OVERHEAD = 5e5  # what a task is reckoned to take besides its pickles
 
 # In a worker: the tasks of its latest jobs.
 _prepared: dict[str, Task] = {}
 _preparing = Lock()
+
+
+class _Shared(NamedTuple):
+    context: Context
+    value: Any
 
 
 def batches(first: int, count: int) -> list[range]:
@@ -46,23 +52,6 @@ def checked_executor(executor: Any) -> Executor | None:
 
 
 @contextmanager
-def cluster(address: str) -> Iterator[Executor]:
-    """The executor of the Dask scheduler at this address."""
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'femsir[dask]'.") from None
-    try:
-        client = Client(address, timeout=_PATIENCE, set_as_default=False)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(f"no Dask scheduler answers at {shown(address)}: {str(error).splitlines()[0]}") from None
-    with client:
-        if not client.nthreads():
-            warn(f"the scheduler at {address} has no workers yet; waiting for them.")
-        yield client.get_executor(pure=False)
-
-
-@contextmanager
 def distributed(prepare: Callable[[], Task], items: Iterable[Any], executor: Any) -> Iterator[Iterator[Any]]:
     """Yield ``prepare()(item)`` for each item, in order. Leaving the block cancels what has not begun.
 
@@ -72,10 +61,10 @@ def distributed(prepare: Callable[[], Task], items: Iterable[Any], executor: Any
     if pool is None:
         yield map(prepare(), items)
         return
-    job: Any = (copy_context(), prepare) if isinstance(pool, ThreadPoolExecutor) else packed(prepare)
-    window = max(_BYTES_IN_FLIGHT / len(job), 16)
+    # Threads share the caller's objects, and its context.
+    wrap: Callable[[Any], Any] = partial(_Shared, copy_context()) if isinstance(pool, ThreadPoolExecutor) else packed
+    job, told = wrap(prepare), set()
     pending: deque[Future[Any]] = deque()
-    told: set[str] = set()
 
     def oldest() -> Any:
         result, warnings = pending[0].result()
@@ -87,9 +76,10 @@ def distributed(prepare: Callable[[], Task], items: Iterable[Any], executor: Any
         return result
 
     def results() -> Iterator[Any]:
-        for item in items:
+        for item in map(wrap, items):
             pending.append(pool.submit(_perform, _VERSION, token, job, item))
-            if len(pending) >= window:
+            size = len(job) + len(item) if isinstance(job, bytes) else 0
+            while pending and (pending[0].done() or len(pending) > max(_BYTES_IN_FLIGHT / (size + _OVERHEAD), 16)):
                 yield oldest()
         while pending:
             yield oldest()
@@ -125,8 +115,13 @@ def _perform(version: str, token: str, job: Any, item: Any) -> tuple[Any, list[s
                 if token not in _prepared:
                     for old in list(_prepared)[:-1]:
                         _prepared.pop(old, None)
-                    _prepared[token] = (pickle.loads(job) if isinstance(job, bytes) else job[1])()
+                    _prepared[token] = _unwrapped(job)()
                 task = _prepared[token]
-            return task(item), warnings
+            return task(_unwrapped(item)), warnings
 
-    return work() if isinstance(job, bytes) else job[0].copy().run(work)
+    return work() if isinstance(job, bytes) else job.context.copy().run(work)
+
+
+def _unwrapped(wrapped: bytes | _Shared) -> Any:
+    with collected_warnings():  # a model gave its warnings when it was first made
+        return pickle.loads(wrapped) if isinstance(wrapped, bytes) else wrapped.value

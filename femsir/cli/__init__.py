@@ -5,6 +5,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -35,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except OSError as error:
         return _fail(f"error: {error.filename or 'cannot go on'}: {error.strerror or error}.", 1)
+    except BrokenExecutor:
+        return _fail("error: a worker died, perhaps for want of memory. Use fewer --workers, with --resume.", 1)
     except MemoryError:
         return _fail("error: out of memory. Use fewer cells, individuals or output times.", 1)
     except _Terminated:

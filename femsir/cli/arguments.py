@@ -72,11 +72,15 @@ def add_work(command: argparse.ArgumentParser) -> None:
 
 
 def _setting(text: str) -> tuple[str, Any]:
-    """The value is read as TOML, or else as text, so that expressions and names need no quotes."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE, as in run.population=1000")
+    return key.strip(), as_value(value)
+
+
+def as_value(text: str) -> Any:
+    """A value read as TOML, or else as text, so that expressions and names need no quotes."""
     try:
-        return key.strip(), tomllib.loads(f"value = {value}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError):
-        return key.strip(), value.strip()
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text.strip()

@@ -11,9 +11,9 @@ from typing import Any
 from numba.core import event
 from tqdm import tqdm
 
+from femsir.cli.pools import cluster
 from femsir.compute import using_workers
 from femsir.errors import whole
-from femsir.executors import cluster
 from femsir.io.folder import Folder, opened
 from femsir.model.model import Model
 

@@ -6,6 +6,9 @@ from typing import Any
 
 from femsir.io.folder import Folder
 from femsir.io.results import sorted_views
+from femsir.io.sweeps import Sweep
+
+_MOST_ROWS = 20
 
 
 def print_summary(file: Path, results: Sequence[Any], folder: Folder, seconds: float) -> None:
@@ -32,8 +35,30 @@ def print_summary(file: Path, results: Sequence[Any], folder: Folder, seconds: f
         column("at t", (limit.times[series.argmax()] for series in limit.series.values()))
 
     print(f"\nShares of the population at t = {results[0].times[-1]:g}:")
+    _print_table(columns)
+    print_written(folder, seconds)
+
+
+def print_sweep(sweep: Sweep, folder: Folder, seconds: float) -> None:
+    shown = range(min(len(sweep), _MOST_ROWS))
+    print(f"The limit's shares of the population at t = {sweep.times[-1]:g}:")
+    columns = {"case": [str(k) for k in shown]} | {
+        key: [str(sweep.cases[k][key]) for k in shown] for key in sweep.cases[0]
+    }
+    _print_table(
+        columns | {name: [f"{values[k, -1]:.4g}" for k in shown] for name, values in list(sweep.series.items())[:8]}
+    )
+    if len(sweep) > _MOST_ROWS:
+        print(f"  and {len(sweep) - _MOST_ROWS:,} more cases")
+    print_written(folder, seconds)
+
+
+def _print_table(columns: dict[str, list[str]]) -> None:
     rows = list(zip(*([title, *cells] for title, cells in columns.items()), strict=True))
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     for name, *cells in rows:
         print(f"  {name:<{widths[0]}}", *(cell.rjust(w + 2) for cell, w in zip(cells, widths[1:], strict=True)))
+
+
+def print_written(folder: Folder, seconds: float) -> None:
     print(f"\nWrote {', '.join(path.name for path in folder.written)} into {folder.path} in {seconds:.1f} s.")

@@ -12,7 +12,7 @@ from femsir.cli.computing import working
 from femsir.cli.summary import print_summary
 from femsir.errors import located, warn
 from femsir.io.folder import Folder
-from femsir.io.resuming import resumed
+from femsir.io.resuming import earlier_seed, resume_runs
 from femsir.io.writers import LimitWriter, RunsWriter, write_fluctuations
 from femsir.limit.result import solve_watched
 from femsir.model.run import output_times, population_of
@@ -37,7 +37,7 @@ def execute(arguments: Namespace) -> None:
 
     results: list[Any] = []
     with working(arguments, file, model, views) as (folder, executor):
-        ensemble = _ensemble(arguments, folder) if "particles" in views else None
+        ensemble = _ensemble(arguments, folder, executor) if "particles" in views else None
         if "limit" in views:
             with LimitWriter(folder) as writer:
                 results.append(solve_watched(model, None, None, progress, writer))
@@ -45,7 +45,7 @@ def execute(arguments: Namespace) -> None:
             results.append(fs.fluctuate(results[0], progress=progress))
             write_fluctuations(folder, results[-1])
         if ensemble:
-            results.append(_simulate(ensemble, folder, executor, progress))
+            results.append(_simulate(ensemble, folder, progress))
         if "figure" in views:
             picture = io.BytesIO()
             fs.plot(*results).savefig(picture, format="png")
@@ -60,20 +60,24 @@ def _demo_scenario() -> Path:
     return (package / "data" if (package / "data").is_dir() else package.parent) / "examples" / "abidjan.toml"
 
 
-def _ensemble(arguments: Namespace, folder: Folder) -> Ensemble:
-    if arguments.resume and (ensemble := resumed(folder, arguments.runs, arguments.seed)):
-        if not arguments.quiet:
-            print(f"Resuming after {ensemble.done:,} of {len(ensemble.events):,} runs.", flush=True)
-        return ensemble
-    model = folder.model
+def _ensemble(arguments: Namespace, folder: Folder, executor: Executor | None) -> Ensemble:
+    model, runs, seed = folder.model, arguments.runs, arguments.seed
+    if arguments.resume:
+        runs = runs or folder.record["views"].get("particles", {}).get("runs")
+        seed = earlier_seed(folder, "particles", seed)
+    times, runs = output_times(model.run, None), runs or arguments.default_runs
     with located(model._file):
-        runs = arguments.runs or arguments.default_runs
-        return Ensemble(model, output_times(model.run, None), model.run, runs, arguments.seed)
+        ensemble = Ensemble(model, times, model.run, runs, seed, executor)
+    if arguments.resume:
+        resume_runs(folder, ensemble)
+    if ensemble.done and not arguments.quiet:
+        print(f"Resuming after {ensemble.done:,} of {len(ensemble.events):,} runs.", flush=True)
+    return ensemble
 
 
-def _simulate(ensemble: Ensemble, folder: Folder, executor: Executor | None, progress: bool) -> Runs:
+def _simulate(ensemble: Ensemble, folder: Folder, progress: bool) -> Runs:
     with located(ensemble.model._file), RunsWriter(folder, ensemble) as writer:
         if ensemble.done:
             writer.resume()
-        ensemble.fill(executor, progress, writer)
+        ensemble.fill(progress, writer)
     return runs_of(ensemble)

@@ -37,6 +37,7 @@ VIEWS = {
     "limit": View(("limit.csv",), "fields", ignores=("population", "start", "engine")),
     "fluctuations": View(("std.csv",), ignores=("engine",), shows=("limit",)),
     "particles": View(("runs.csv", "events.csv"), "individuals", ignores=("tolerance",)),
+    "sweep": View(("sweep.csv", "sweep_std.csv", "sweep_runs.csv")),
     "validation": View(("validation.json",)),
     "figure": View(("figure.png",), shows=("limit", "fluctuations", "particles")),
     "report": View(("report.html",), shows=("limit", "fluctuations", "particles", "validation")),
@@ -179,7 +180,8 @@ class Folder:
         entry = self.record["views"][view]
         entry |= facts | {"complete": True}
         self._save()
-        self.written += [self.path / name for name in (entry["files"][0], *(f"{s}.pvd" for s in entry["series"]))]
+        names = [*entry["files"], *(f"{series}.pvd" for series in entry["series"])]
+        self.written += [self.path / name for name in names if name != "events.csv"]
 
     def put(self, view: str, contents: str | bytes) -> None:
         """Write a view that is a single file."""

@@ -33,7 +33,7 @@ _described: WeakKeyDictionary[Model, dict[str, Any]] = WeakKeyDictionary()
 def describe(model: Model) -> dict[str, Any]:
     """The record of a model, with no views yet."""
     if model not in _described:
-        inputs, projection = _inputs(model), model.domain.map_projection
+        inputs, projection = input_digests(model._scenario, model._file), model.domain.map_projection
         record = {
             "format": FORMAT,
             "scenario": model._scenario,
@@ -81,11 +81,11 @@ def _fingerprint(model: Model, inputs: Mapping[str, str]) -> str:
     return digest(parts, domain.nodes.tobytes(), domain.cell_nodes.tobytes(), bytes([domain.unbounded]))
 
 
-def _inputs(model: Model) -> dict[str, str]:
-    """The SHA-256 of each file that the scenario names."""
+def input_digests(settings: Any, scenario_file: str | None) -> dict[str, str]:
+    """The SHA-256 of each file that these settings name."""
     found = {}
-    for name in _texts(model._scenario):
-        path = Path(model._file or "").parent / name
+    for name in dict.fromkeys(_texts(settings)):
+        path = Path(scenario_file or "").parent / name
         with suppress(OSError, ValueError):
             if path.suffix and path.is_file():
                 with path.open("rb") as file:

@@ -7,13 +7,23 @@ from typing import Any, NamedTuple
 from femsir.errors import InputError, shown
 from femsir.fluctuations.result import Fluctuations
 from femsir.io.folder import opened
-from femsir.io.record import infectious
+from femsir.io.record import RECORD, infectious
 from femsir.io.stored import Description
+from femsir.io.sweep_tables import write_sweep
+from femsir.io.sweeps import Sweep
 from femsir.io.text import as_path
 from femsir.io.writers import write_fluctuations, write_limit, write_runs
 from femsir.limit.result import Limit
 from femsir.model.model import Model
 from femsir.particles.result import Runs
+
+# In the order of writing: each after those that it is made from.
+_WRITERS: dict[str, tuple[type, Any]] = {
+    "limit": (Limit, write_limit),
+    "fluctuations": (Fluctuations, write_fluctuations),
+    "particles": (Runs, write_runs),
+    "sweep": (Sweep, write_sweep),
+}
 
 
 class Views(NamedTuple):
@@ -45,25 +55,29 @@ def sorted_views(results: tuple[Any, ...]) -> Views:
     return Views((limit or found[Runs]).model, limit, noise, runs)
 
 
-def write_results(folder: str | os.PathLike[str], *results: Limit | Fluctuations | Runs) -> list[Path]:
+def write_results(folder: str | os.PathLike[str], *results: Any) -> list[Path]:
     """Write what the commands write: CSV tables, VTK series and ``run.json``. Returns the main files.
 
     What the folder holds of another model is removed. A file that femsir did not write is never touched.
 
     Args:
         folder: made if it is missing.
-        results: from `solve`, `fluctuate` and `simulate`, in any order.
+        results: from `solve`, `fluctuate`, `simulate` and `sweep`, in any order.
     """
-    model, limit, noise, runs = sorted_views(results)
-    if any(isinstance(view.model, Description) for view in (limit, runs) if view):
-        raise InputError("these results were loaded from a folder. Copy that folder to have them elsewhere.")
-    writers: dict[str, tuple[Any, Any]] = {
-        "limit": (write_limit, limit),
-        "fluctuations": (write_fluctuations, noise),
-        "particles": (write_runs, runs),
+    given: dict[str, Any] = {
+        view: result for result in results for view, (kind, _) in _WRITERS.items() if isinstance(result, kind)
     }
-    given = {view: pair for view, pair in writers.items() if pair[1] is not None}
-    with opened(as_path(folder), model, given) as target:
-        for write, result in given.values():
-            write(target, result)
-    return [*target.written, target.path / "run.json"]
+    if not results or len(given) < len(results):
+        raise InputError(f"expected at most one result of each kind, such as solve() returns, not {shown(results)}.")
+    models = [given["sweep"]._model] if "sweep" in given else []
+    if views := tuple(given[view] for view in ("limit", "fluctuations", "particles") if view in given):
+        _, limit, _, runs = sorted_views(views)
+        given |= {"limit": limit} if limit else {}
+        models = [view.model for view in (limit, runs) if view] + models
+    if any(isinstance(model, Description) for model in models):
+        raise InputError("these results were loaded from a folder. Copy that folder to have them elsewhere.")
+    with opened(as_path(folder), models[0], given) as target:
+        for view, (_, write) in _WRITERS.items():
+            if view in given:
+                write(target, given[view])
+    return [*target.written, target.path / RECORD]

@@ -26,6 +26,7 @@ from femsir.io.stored_frames import (
     reading,
     stamp,
 )
+from femsir.io.sweep_tables import stored_sweep
 from femsir.io.text import as_path, read_text
 from femsir.limit.result import Limit
 from femsir.model.model import Weights
@@ -124,6 +125,7 @@ class Results:
     Attributes:
         limit, fluctuations, runs: as `solve`, `fluctuate` and `simulate` gave them, or None if the folder has none.
             Their numbers are all there; what would need the model, such as a new observable, is refused.
+        sweep: as `sweep` gave it, or None.
         validation: the contents of ``validation.json``, or None.
         record: the contents of ``run.json``.
         complete: False if a computation was cut short, so that there are fewer times or runs than were asked for.
@@ -134,7 +136,7 @@ class Results:
         views = self.record["views"]
         found = {name: entry for name, entry in views.items() if all((folder / f).exists() for f in entry["files"])}
         self.complete = all(name in found and entry["complete"] for name, entry in views.items())
-        self.limit = self.fluctuations = self.runs = self.validation = None
+        self.limit = self.fluctuations = self.runs = self.sweep = self.validation = None
         with reading(folder / RECORD, TypeError):
             self._model = Description(folder, self.record)
             if "limit" in found:
@@ -143,6 +145,8 @@ class Results:
                 self.fluctuations = StoredFluctuations(folder, self.limit, found["fluctuations"])
             if "particles" in found:
                 self.runs = stored_runs(folder, self._model, found["particles"])
+            if "sweep" in found:
+                self.sweep = stored_sweep(folder, self._model, found["sweep"])
         if "validation" in found:
             with reading(folder / "validation.json"):
                 self.validation = json.loads(read_text(folder / "validation.json"))

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
@@ -38,17 +38,21 @@ class Settings(NamedTuple):
     seed: int
 
 
-def make_engine(model: Model, times: Array, settings: Settings, copies: int = 1) -> Engine:
-    """The engine, unless this many runs at once would not fit in memory."""
+def make_engine(model: Model, times: Array, settings: Settings) -> Engine:
     population, is_free = settings.population, settings.engine == "free"
-    each = free.BYTES_PER_INDIVIDUAL * is_free + timetable.BYTES_PER_INDIVIDUAL * bool(model._stays)
-    compute.check_memory(copies * population * each, "Use fewer individuals or workers.")
-    whole("population", population, most=free.MAX_POPULATION if is_free else mesh.MAX_POPULATION)
     placement = Placement(model, population, settings.start)
     if is_free:
         free.check_free(model)
         return free.FreeEngine(model, times, placement, population)
     return mesh.MeshEngine(model, times, placement, population)
+
+
+def _check_population(model: Model, settings: Settings, copies: int) -> None:
+    """Refuse a population that the engine cannot hold, or that would not fit in memory this many times over."""
+    population, is_free = settings.population, settings.engine == "free"
+    each = free.BYTES_PER_INDIVIDUAL * is_free + timetable.BYTES_PER_INDIVIDUAL * bool(model._stays)
+    compute.check_memory(copies * population * each, "Use fewer individuals or workers.")
+    whole("population", population, most=free.MAX_POPULATION if is_free else mesh.MAX_POPULATION)
 
 
 class Individuals:
@@ -86,7 +90,7 @@ class Ensemble:
         first: the first run's individuals, by frame.
     """
 
-    def __init__(self, model: Model, times: Array, run: Run, runs: int, seed: int | None) -> None:
+    def __init__(self, model: Model, times: Array, run: Run, runs: int, seed: int | None, executor: Any) -> None:
         runs = whole("runs", runs, most=MAX_RUNS)
         self.model, self.times, self.done = model, times, 0
         self._settings = Settings(
@@ -95,6 +99,8 @@ class Ensemble:
             run.engine or ("mesh" if any(c.at_target for c in model._contagions) else "free"),
             secrets.randbits(48) if seed is None else whole("seed", seed, least=0),
         )
+        self._executor, self._threads = checked_executor(executor), min(compute.workers(), runs)
+        _check_population(model, self._settings, self._threads if executor is None else 0)
         compute.check_memory(8 * runs * len(times) * len(model.observables), "Use fewer runs or output times.")
         self.shares = np.empty((runs, len(times), len(model.observables)))
         self.events = np.zeros(runs, np.int64)
@@ -105,15 +111,14 @@ class Ensemble:
         self.done, self.first = len(events), first
         self.shares[: self.done], self.events[: self.done] = shares, events
 
-    def fill(self, executor: Any, progress: bool, watcher: Watcher | None = None) -> None:
+    def fill(self, progress: bool, watcher: Watcher | None = None) -> None:
         """Make the runs that are missing."""
-        watcher, executor = watcher or Watcher(), checked_executor(executor)
+        watcher, executor = watcher or Watcher(), self._executor
         waiting, frames = batches(self.done, len(self.events)), len(self.times)
         if not waiting:
             return
-        threads = min(compute.workers(), len(waiting))
         # Made even for an executor, so that whatever is wrong with the model is said here and at once.
-        engine = make_engine(self.model, self.times, self._settings, 0 if executor else threads)
+        engine = make_engine(self.model, self.times, self._settings)
         with ExitStack() as stack:
             advance = stack.enter_context(progress_bar("particles", (len(self.events) - self.done) * frames, progress))
 
@@ -124,7 +129,7 @@ class Ensemble:
 
             if executor is None:
                 # The main thread only waits, so that an interrupt reaches it and it can halt the compiled loops.
-                pool = stack.enter_context(ThreadPoolExecutor(threads))
+                pool: Executor = stack.enter_context(ThreadPoolExecutor(self._threads))
                 stack.callback(engine.oracle.stop, KeyboardInterrupt())
                 prepare = partial(_task, self.model, self.times, self._settings, engine, seen)
             else:
@@ -148,6 +153,8 @@ def _task(
     seen: Callable[[int, int, Frame], None] = lambda run, k, frame: None,
 ) -> Task:
     """A function that makes a batch of runs."""
+    if engine is None:
+        _check_population(model, settings, 1)
     with collected_warnings():  # the caller has had them
         machine = engine or make_engine(model, times, settings)
 

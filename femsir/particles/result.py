@@ -94,8 +94,8 @@ def simulate(
     """
     with located(checked_model(model)._file), using_workers(workers):
         run = overridden(model.run, population=population, start=start, engine=engine)
-        ensemble = Ensemble(model, output_times(run, times), run, runs, seed)
-        ensemble.fill(executor, progress)
+        ensemble = Ensemble(model, output_times(run, times), run, runs, seed, executor)
+        ensemble.fill(progress)
         return runs_of(ensemble)
 
 

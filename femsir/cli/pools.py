@@ -1,0 +1,61 @@
+"""The executors that the commands make: a Dask cluster's, or processes on this machine."""
+
+import multiprocessing
+import os
+import signal
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+from threading import Thread
+from typing import Any
+
+from femsir.errors import InputError, shown, warn
+
+_PATIENCE = 10  # seconds to wait for a scheduler
+
+
+@contextmanager
+def cluster(address: str) -> Iterator[Executor]:
+    """The executor of the Dask scheduler at this address."""
+    try:
+        from distributed import Client, KilledWorker
+        from distributed.comm import CommClosedError
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install 'femsir[dask]'.") from None
+    try:
+        client = Client(address, timeout=_PATIENCE, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"no Dask scheduler answers at {shown(address)}: {str(error).splitlines()[0]}") from None
+    with client:
+        if not client.nthreads():
+            warn(f"the scheduler at {address} has no workers yet; waiting for them.")
+        try:
+            yield client.get_executor(pure=False)
+        except KilledWorker:
+            raise BrokenExecutor from None
+        except (CancelledError, CommClosedError):
+            raise ConnectionError(0, "the scheduler was lost; go on with --resume", address) from None
+
+
+@contextmanager
+def processes(count: int) -> Iterator[Executor]:
+    """Worker processes that end at once if this one fails or is killed."""
+    context = multiprocessing.get_context("spawn")
+    lifeline, held = context.Pipe(duplex=False)
+    with held, lifeline, ProcessPoolExecutor(count, context, _depend_on, (lifeline,)) as pool:
+        try:
+            yield pool
+        except BaseException:
+            held.close()
+            raise
+
+
+def _depend_on(lifeline: Any) -> None:
+    def wait() -> None:
+        try:
+            lifeline.recv()
+        finally:
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    Thread(target=wait, daemon=True).start()
