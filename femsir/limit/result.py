@@ -13,6 +13,7 @@ from femsir.compute import check_memory, using_workers
 from femsir.errors import located
 from femsir.limit.refinement import solve_with_memory
 from femsir.limit.system import System
+from femsir.limit.transition import LinearisedTransition
 from femsir.model.bound import Contagion
 from femsir.model.model import Model, Weights, checked_model
 from femsir.model.resolution import check_resolution
@@ -56,6 +57,7 @@ class Limit:
             values[:, frame] = observers @ state.ravel()
             if watch:
                 watch(self, frame)
+        system.escape.report()
 
     def _markov(self, progress: bool) -> Iterator[Array]:
         """Each output, once it is stored."""
@@ -119,7 +121,7 @@ class Limit:
         interval = max(min(int(np.searchsorted(marks, self.times[frame])), len(marks) - 2), 0)
         time = inside(self.times[frame], marks[interval], marks[min(interval + 1, len(marks) - 1)])
         terms = self._system.terms_at(time, density.copy())
-        forces = [term.hazard for term in terms if isinstance(term.flow, Contagion)]
+        forces = [t.hazard for t in terms if isinstance(t, LinearisedTransition) and isinstance(t.flow, Contagion)]
         fields = dict(zip(self.model._names, density, strict=False))
         infectivity = np.max([c.infectivity for c in self.model._contagions] or [np.zeros(len(density))], axis=0)
         fields["infectivity"] = infectivity @ density
