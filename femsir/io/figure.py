@@ -3,24 +3,28 @@
 import math
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from femsir.errors import choice
 from femsir.fluctuations.result import Fluctuations
-from femsir.io.maps import draw_maps
+from femsir.io.maps import PLAIN_NUMBERS, draw_maps, head_count, map_height
 from femsir.io.results import Views, sorted_views
 from femsir.limit.result import Limit
+from femsir.model.model import Model
 from femsir.particles.result import Runs
 
-_LIMIT, _BAND, _RUNS = "#14305a", "#a9c6ea", "#d9730d"
+MOST_CURVES = 24
+
+_LIMIT, _BAND, _RUNS = "#14305a", "#c3d8f2", "#e8720c"
 _MOST_RUNS = 30
 
 
 def plot(*results: Limit | Fluctuations | Runs, compartment: str | None = None, figure: Any = None) -> Figure:
-    """Draw maps of one compartment over time, and the curve of every observable. Needs no screen.
+    """Draw maps of one compartment over time, and the curves of the first 24 observables. Needs no screen.
+
+    Axes count people if the population is known, and otherwise shares of it.
 
     Args:
         results: from `solve`, `fluctuate` and `simulate`, in any order.
@@ -28,39 +32,61 @@ def plot(*results: Limit | Fluctuations | Runs, compartment: str | None = None, 
         figure: an empty matplotlib figure to draw in, such as ``pyplot.figure()``; by default a new one.
     """
     views = sorted_views(results)
-    model = views.model
-    if compartment is None:
-        compartment = model._names[int(np.argmax(model._contagions[0].by)) if model._contagions else 0]
-    choice("compartment", compartment, model._names)
-    count = len(model.observables)
-    columns = 3 if count in (5, 6, 9) else min(count, 4)
-    rows = math.ceil(count / columns)
-    heights = [2.6 * ((views.limit is not None) + (views.runs is not None)), 2.5 * rows + 0.5]
-
+    compartment = choice("compartment", views.compartment if compartment is None else compartment, views.model._names)
+    heights = [map_height(views, 13), curves_height(views)]
     figure = figure or Figure(dpi=120)
     figure.set_size_inches(13, sum(heights))
     figure.set_layout_engine("constrained")
     maps, curves = figure.subfigures(2, 1, height_ratios=heights)
     draw_maps(maps, views, compartment)
-    for k, name in enumerate(model.observables):
-        _draw_curve(curves.add_subplot(rows, columns, k + 1), views, name)
-    curves.legend(handles=_legend(views), loc="outside lower center", ncols=3, frameon=False)
+    draw_curves(curves, views)
     return figure
+
+
+def curves_height(views: Views) -> float:
+    """In inches."""
+    return 2.5 * _layout(views)[0] + 0.5
+
+
+def draw_curves(figure: Any, views: Views) -> None:
+    for k, name in enumerate(views.model.observables[:MOST_CURVES]):
+        _draw_curve(figure.add_subplot(*_layout(views), k + 1), views, name)
+    figure.legend(handles=_legend(views), loc="outside lower center", ncols=3, frameon=False)
+
+
+def _layout(views: Views) -> tuple[int, int]:
+    count = min(len(views.model.observables), MOST_CURVES)
+    columns = 3 if count in (5, 6, 9) else min(count, 4)
+    return math.ceil(count / columns), columns
 
 
 def _draw_curve(axes: Any, views: Views, name: str) -> None:
     _, limit, noise, runs = views
+    people = head_count(views)
+    scale = people or 1
     if limit and noise:
-        middle, spread = limit.series[name], 1.96 * noise.series[name]
-        axes.fill_between(limit.times, middle - spread, middle + spread, color=_BAND, linewidth=0)
+        middle, spread = scale * limit.series[name], 1.96 * scale * noise.series[name]
+        lower = (middle - spread).clip(0 if _is_count(views.model, name) else -math.inf)
+        axes.fill_between(limit.times, lower, middle + spread, color=_BAND, linewidth=0)
     if runs:
-        axes.plot(runs.times, runs.series[name][:_MOST_RUNS].T, color=_RUNS, linewidth=0.6, alpha=0.6)
+        shown = scale * runs.series[name][:_MOST_RUNS].T
+        axes.plot(runs.times, shown, color=_RUNS, linewidth=0.7, alpha=0.85, marker="_" * (len(runs.times) == 1))
     if limit:
-        axes.plot(limit.times, limit.series[name], color=_LIMIT, linewidth=1.6, marker="." * (len(limit.times) < 12))
-    axes.set_title(name, loc="left", fontweight="bold")
-    axes.set(xlabel="time", ylabel="share of the population")
+        marker = "." * (len(limit.times) < 12)
+        axes.plot(limit.times, scale * limit.series[name], color=_LIMIT, linewidth=1.6, marker=marker)
+    axes.set_title(name, loc="left", fontweight="bold", parse_math=False)
+    axes.set(xlabel="time", ylabel="people" if people else "share of the population")
+    if people:
+        axes.yaxis.set_major_formatter(PLAIN_NUMBERS)
     axes.margins(x=0)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def _is_count(model: Any, name: str) -> bool:
+    """Whether the observable is known never to be negative, though its Gaussian band may be."""
+    if name in model._names or not isinstance(model, Model):
+        return name in model._names
+    return bool(model._nodal.weights(model._observable(name)).min() >= 0)
 
 
 def _legend(views: Views) -> list[Any]:

@@ -1,0 +1,1 @@
+"""The three views held against each other: verdicts, distances and convergence studies."""

@@ -1,0 +1,172 @@
+"""Convergence studies: in the population, in the mesh, and in both together."""
+
+import secrets
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from femsir.arrays import Array
+from femsir.compute import using_workers
+from femsir.errors import InputError, choice, located, positive, shown, whole
+from femsir.limit.result import Limit, solve
+from femsir.model.model import Model, checked_model
+from femsir.model.run import output_times
+from femsir.particles.result import simulate
+from femsir.progress import progress_bar
+from femsir.space.grid import Grid, box
+from femsir.validation.distances import METRICS, distance
+from femsir.validation.twins import at_order
+
+_MOST_INDIVIDUALS = 1_000_000  # all of whom a run keeps
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Convergence:
+    """Errors at several sizes, and the power law through them. Made by `convergence`.
+
+    Attributes:
+        variable: "population" or, for limits alone, "spacing".
+        sizes, errors: its values, and the distance at each: the root mean square over the runs, if there are runs.
+        standard_errors: of those, from sampling.
+        slope, interval: the fitted power, and its 95% interval.
+        metric, seed: what was measured, and what repeats it.
+    """
+
+    variable: str
+    sizes: Array
+    errors: Array
+    standard_errors: Array
+    slope: float
+    interval: tuple[float, float]
+    metric: str
+    seed: int | None
+
+    def plot(self, axes: Any, label: str = "") -> None:
+        """Draw the errors and the fitted line on matplotlib axes, with logarithmic scales."""
+        fitted = self.sizes**self.slope * np.exp(np.mean(np.log(self.errors) - self.slope * np.log(self.sizes)))
+        text = f"slope {self.slope:.2f} ± {self.interval[1] - self.slope:.2f}".replace("-", "−")
+        (line,) = axes.loglog(self.sizes, fitted, linewidth=1, label=f"{label}: {text}" if label else text)
+        axes.errorbar(
+            self.sizes, self.errors, 1.96 * self.standard_errors, fmt="o", markersize=4, color=line.get_color()
+        )
+        axes.set(xlabel=self.variable, ylabel="distance")
+        axes.legend(frameon=False)
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        return f"<{self.metric} distance ∝ {self.variable}^{self.slope:.3f}; 95% interval {low:.3f} to {high:.3f}>"
+
+
+def convergence(
+    model: Model | Callable[[int], Model],
+    time: float | None = None,
+    *,
+    populations: Iterable[int] | None = None,
+    cells: Iterable[int] | None = None,
+    runs: int = 20,
+    seed: int | None = None,
+    start: str | None = None,
+    engine: str | None = None,
+    reference: Limit | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+    **measure: Any,
+) -> Convergence:
+    """How fast a `distance` falls. Give `populations`, or `cells`, or both.
+
+    With populations alone, individuals are held against the limit on their own mesh. With cells alone, limits are held
+    against a finer one. With both, taken in pairs, individuals of the mesh engine are held against that finer limit.
+
+    Args:
+        model: the epidemic. To vary a mesh that is not a box or a torus, a function from cells to the model.
+        time: when to measure; by default the end of the model's run.
+        populations: three or more, of up to a million.
+        cells: three or more numbers of cells along the first axis. The others follow in proportion.
+        runs, seed, start, engine: of the particles, at each population.
+        reference: the limit to measure against; by default, with `cells`, order 2 on twice the most of them.
+        workers: how many cores to use; by default all.
+        progress: whether to show a progress bar.
+        measure: `metric`, `compartment`, `index`, `length` and `on`, as in `distance`.
+    """
+    crowds, meshes = _sizes("populations", populations, _MOST_INDIVIDUALS), _sizes("cells", cells, np.inf)
+    if not (crowds or meshes) or (crowds and meshes and len(crowds) != len(meshes)):
+        raise InputError("give populations, or cells, or as many of each to take in pairs.")
+    for key in measure:
+        choice("argument", key, ("metric", "compartment", "index", "length", "on"))
+    metric = choice("metric", measure.get("metric", "sobolev"), METRICS)
+    build = model if callable(model) and meshes else partial(_remeshed, checked_model(model))
+    models = [checked_model(build(count)) for count in meshes] or [checked_model(model)] * len(crowds)
+    with located(models[0]._file):
+        times = output_times(models[0].run, None)[-1:] if time is None else np.array([positive("time", time)])
+    runs = whole("runs", runs, least=2, most=1e6)
+    seed = secrets.randbits(48) if seed is None else whole("seed", seed, least=0)
+    error = partial(distance, time=times[0], **measure)
+
+    with (
+        using_workers(workers),
+        progress_bar("convergence", len(models) * (runs if crowds else 1), progress) as advance,
+    ):
+        if reference is None and meshes:
+            reference = solve(at_order(checked_model(build(2 * max(meshes))), 2), times)
+        seeds = iter(np.random.SeedSequence(seed).generate_state(len(models) * runs, np.uint64).tolist())
+        particles = partial(simulate, times=times, start=start, engine=engine or ("mesh" if meshes else None))
+        rows: list[list[float]] = [[] for _ in models]
+        for k, (row, each) in enumerate(zip(rows, models, strict=True)):
+            for _ in range(runs if crowds else 1):
+                view = particles(each, population=crowds[k], seed=next(seeds)) if crowds else solve(each, times)
+                if reference is None:
+                    reference = solve(at_order(each, 1) if getattr(view, "engine", "") == "mesh" else each, times)
+                row.append(error(view, reference))
+                advance(1)
+
+    squares = np.square(rows)
+    errors = np.sqrt(squares.mean(axis=1))
+    if not errors.all():
+        raise InputError("a distance is zero, so there is no power law to fit.")
+    uncertain = squares.std(axis=1, ddof=1) / (2 * errors * np.sqrt(runs)) if crowds else np.zeros(len(errors))
+    sizes = np.array(crowds or [each.domain.spacing for each in models], dtype=float)
+    slope, margin = fitted_power(sizes, errors, uncertain, runs)
+    variable, interval = "population" if crowds else "spacing", (slope - margin, slope + margin)
+    return Convergence(variable, sizes, errors, uncertain, slope, interval, metric, seed if crowds else None)
+
+
+def fitted_power(sizes: Array, errors: Array, standard_errors: Array, runs: int) -> tuple[float, float]:
+    """The least-squares slope of the logarithms, and the half-width of its 95% interval.
+
+    That comes from the sampling errors, unless the points stray from a line by more than those explain.
+    """
+    x, y, noise = np.log(sizes) - np.log(sizes).mean(), np.log(errors), standard_errors / errors
+    slope, spare = float(x @ y / (x @ x)), len(x) - 2
+    scatter = np.sum((y - y.mean() - slope * x) ** 2)
+    if scatter <= stats.chi2.ppf(0.95, spare) * np.mean(noise**2):
+        return slope, float(stats.t.ppf(0.975, 2 * (runs - 1)) * np.linalg.norm(x * noise) / (x @ x))
+    return slope, float(stats.t.ppf(0.975, spare) * np.sqrt(scatter / spare / (x @ x)))
+
+
+def _sizes(key: str, values: Iterable[int] | None, most: float) -> list[int]:
+    if values is None:
+        return []
+    sizes = [whole(key, value, most=most) for value in values] if isinstance(values, Iterable) else []
+    if len(set(sizes)) < 3:
+        raise InputError(f"{key} must be three or more different numbers, not {shown(values)}.")
+    return sizes
+
+
+def _remeshed(model: Model, count: int) -> Model:
+    old = model.domain
+    if not isinstance(old, Grid):
+        raise InputError(
+            "only a box or a torus is refined automatically. Give a function from the number of cells to the model, "
+            'such as lambda cells: load(file, {"domain.cells": cells}).'
+        )
+    cells = np.maximum(np.rint(old.cells * count / old.cells[0]), 1).tolist()
+    domain = box(old.bounds.tolist(), cells, periodic=old.periodic, order=old.order)
+    domain.unbounded = old.unbounded
+    make, (_, *parts), state = model.__reduce__()
+    twin = make(domain, *parts)
+    twin._file = state["_file"]
+    return twin

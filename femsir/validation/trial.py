@@ -1,0 +1,149 @@
+"""The steps of a validation: predict, plan, simulate, judge."""
+
+import math
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from femsir.arrays import Array
+from femsir.fluctuations.result import Fluctuations, fluctuate
+from femsir.limit.result import Limit, solve
+from femsir.model.model import Model
+from femsir.model.run import Run, population_of
+from femsir.particles.result import Runs, simulate
+from femsir.validation import plan
+from femsir.validation.gaps import RUNS_FOR_SHAPE, Batch
+from femsir.validation.judgement import AGREES, DISAGREES, INCONCLUSIVE, TOO_FEW, Comparison, Judge
+from femsir.validation.prediction import Prediction
+from femsir.validation.response import response_gaps
+from femsir.validation.twins import at_order, solved_like
+
+_MOST_TIMES = 9
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The checked arguments of `validate`. The particles follow `follower`; None leaves a choice to the plan."""
+
+    model: Model
+    follower: Model
+    run: Run
+    times: Array
+    names: list[str]
+    runs: int | None
+    simulated: int | None
+    seed: int
+    false_alarm: float
+    executor: Executor | None
+    progress: bool
+
+
+class Trial:
+    """Does the work when it is made, using whichever of the three views are given and fit.
+
+    Attributes:
+        size, least: the larger population, and the least that could show a disagreement.
+        batches: the runs, by population.
+    """
+
+    def __init__(self, request: Request, limit: Limit | None, noise: Fluctuations | None, made: Runs | None) -> None:
+        self._request, population = request, population_of(request.run)
+        self._thorough = request.runs is None or request.runs >= RUNS_FOR_SHAPE
+        pilot = made or self._simulate(request.times, 1000, 1, 0)
+        self.engine = pilot.engine
+        self._prediction = prediction = self._predict(limit, noise)
+        self.least = plan.least_population(prediction)
+        self.size, count = plan.planned(pilot, population, self.least, request.simulated)
+        count, smaller = request.runs or count, max(self.size // plan.RATIO, 1)
+
+        self.batches: dict[int, Batch] = {}
+        wanted = [(self.size, count), (smaller, 2 * count), (min(population, self.size), count)]
+        seeds = np.random.SeedSequence(request.seed).generate_state(len(wanted)).tolist()
+        for (size, runs), seed in zip(wanted, seeds, strict=True):
+            if size not in self.batches:
+                batch = made if made and size == self.size else self._simulate(request.times, size, runs, seed)
+                self.batches[size] = Batch(prediction, prediction.samples(batch), size)
+
+        self.judge = Judge(prediction, self.batches[smaller], self.batches[self.size], self.least, request.false_alarm)
+        if request.run.start == "fixed":
+            self.judge.slack["mean"] = 2 * self._error_of_the_start()
+        self._linear: Limit | None = None
+        self.comparisons, misleading = self._findings()
+        implausible, failures, self.coarse = prediction.implausible(population), self._failures(), False
+        # The mesh's error can only widen what is allowed, so it is estimated only where that may matter.
+        if self.engine == "free" and ((misleading & ~implausible).any() or (failures and self.size >= self.least)):
+            self._allow_for_the_mesh()
+            self.comparisons, misleading = self._findings()
+            self.coarse = self._failures() < failures / 2
+        self.too_few = [name for name, wrong in zip(request.names, misleading | implausible, strict=True) if wrong]
+        if self._thorough:
+            self.comparisons += self._responses()
+
+    @property
+    def verdict(self) -> str:
+        verdicts = {comparison.verdict for comparison in self.comparisons}
+        doubtful = INCONCLUSIVE in verdicts or not self._thorough or self.size < self.least
+        return DISAGREES if DISAGREES in verdicts else TOO_FEW if self.too_few else INCONCLUSIVE if doubtful else AGREES
+
+    def _simulate(self, times: Array, population: int, runs: int, seed: int) -> Runs:
+        request, run = self._request, self._request.run
+        work = partial(simulate, executor=request.executor if runs > 8 else None, progress=request.progress)
+        return work(
+            request.follower, times, population=population, runs=runs, seed=seed, start=run.start, engine=run.engine
+        )
+
+    def _predict(self, limit: Limit | None, noise: Fluctuations | None) -> Prediction:
+        request, start = self._request, self._request.run.start
+        theory = at_order(request.model, 1) if self.engine == "mesh" else request.model
+        if limit:
+            limit = solved_like(limit, theory, request.progress, request.times)
+        else:
+            limit = solve(theory, request.times, progress=request.progress)
+        if not noise or noise.limit is not limit or noise.start != start:
+            noise = fluctuate(limit, 1, start=start, progress=request.progress)
+        return Prediction(noise, request.names, thinned(np.arange(len(request.times))), self._thorough)
+
+    def _findings(self) -> tuple[list[Comparison], Array]:
+        population = population_of(self._request.run)
+        return list(self.judge.comparisons()), self.judge.misleading(
+            self.batches[min(population, self.size)], population
+        )
+
+    def _failures(self) -> int:
+        return sum(comparison.verdict != AGREES for comparison in self.comparisons)
+
+    def _error_of_the_start(self) -> Array:
+        """What rounding at the nodes, and scattering around them, does to each observable."""
+        limit, start = self._prediction.noise.limit, np.zeros(1)
+        exact, runs = solved_like(limit, limit.model, False, start), self._simulate(start, self.size, 8, 0)
+        return np.abs([runs.mean(name)[0] - exact.series[name][0] for name in self._request.names])
+
+    def _allow_for_the_mesh(self) -> None:
+        """Order 2 is taken to be out by as much as it differs from order 1, and order 1 by twice that."""
+        limit, progress = self._prediction.noise.limit, self._request.progress
+        order = limit.model.domain.order
+        other = solved_like(limit, at_order(limit.model, 3 - order), progress)
+        self._linear = other if order == 2 else None
+        noise = fluctuate(other, 1, start=self._request.run.start, progress=progress)
+        self.judge.allow_for(replace(self._prediction, noise=noise), 1 if order == 2 else 2)
+
+    def _responses(self) -> list[Comparison]:
+        """The linearisation does not depend on the order, so it is checked at the cheaper one."""
+        limit, progress = self._linear or self._prediction.noise.limit, self._request.progress
+        times = self._prediction.times[self._prediction.times > 0]
+        if not len(times) or limit.model._stays:
+            return []
+        limit = solved_like(limit, at_order(limit.model, 1), progress, np.union1d([0.0], limit.times))
+        gaps, allowed = response_gaps(limit, np.searchsorted(limit.times, times), progress)
+        return [
+            Comparison("response", (name,), time, gap, None, most, AGREES if abs(gap) <= most else DISAGREES)
+            for time, *rows in zip(times.tolist(), gaps.tolist(), allowed.tolist(), strict=True)
+            for name, gap, most in zip(limit.fields, *rows, strict=True)
+        ]
+
+
+def thinned(times: Array) -> Array:
+    """Every so many, counting back from the last."""
+    return times[:: -math.ceil(len(times) / _MOST_TIMES)][::-1]
