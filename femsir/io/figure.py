@@ -75,7 +75,9 @@ def _draw_curve(axes: Any, views: Views, name: str) -> None:
         marker = "." * (len(limit.times) < 12)
         axes.plot(limit.times, scale * limit.series[name], color=_LIMIT, linewidth=1.6, marker=marker)
     axes.set_title(name, loc="left", fontweight="bold", parse_math=False)
-    axes.set(xlabel="time", ylabel="people" if people else "share of the population")
+    unit = "people" if people else "share of the population"
+    signed = any(view.series[name].min() < -1e-9 for view in (limit, runs) if view)
+    axes.set(xlabel="time", ylabel=f"{unit}, weighted" if signed else unit)
     if people:
         axes.yaxis.set_major_formatter(PLAIN_NUMBERS)
     axes.margins(x=0)
