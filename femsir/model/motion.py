@@ -92,6 +92,7 @@ class Mobility:
         self.drifts = {c: drift for c, drift in enumerate(drifts) if not all(map(_is_zero, drift))}
         self.pulls = [pull for pull in _pulls(interactions, list(compartments), scope) if not _is_zero(pull.strength)]
         self.drifting = [c for c in range(len(keyed)) if c in self.drifts or any(pull.movers[c] for pull in self.pulls)]
+        self.moving = bool(self.drifting or self.general or self.constants.any())
         self.fields = [*(field for drift in self.drifts.values() for field in drift), *(p.strength for p in self.pulls)]
         self.kernels = [kernel for pull in self.pulls for kernel in pull.kernels]
         self.in_time = any(part.in_time for part in self.fields) or any(part.in_time for part in self.kernels)

@@ -35,6 +35,16 @@ class PairKernel:
                 )
         return values
 
+    def at(self, target: Array, source: Array, distance: float) -> float:
+        """The value for one pair, which a particle engine has proposed by the bound at this distance."""
+        value = float(self.between(target[:, None], source[:, None])[0])
+        if value > self._outline(distance) + 1e-3 * self._outline(0.0):
+            raise InputError(
+                f"{self.key}: the value {value:.4g} at x = {target.round(6).tolist()}, y = {source.round(6).tolist()} "
+                "is above all its samples, so it has a peak too narrow to simulate. Widen the peak, or cap it."
+            )
+        return value
+
     @cached_property
     def _outline(self) -> Outline:
         return Outline(self._domain, self.between)

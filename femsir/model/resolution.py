@@ -68,8 +68,9 @@ class Escape:
         if len(self._sides):
             np.maximum(self._shares, self._sides @ densities.sum(axis=0), out=self._shares)
 
-    def report(self) -> None:
-        if len(self._sides) and self._shares[-1] > _MOST_AT_BOUNDS:
+    def report(self, least: float = 0.0) -> None:
+        """Warn, unless the share is below the `least` that chance could not explain."""
+        if len(self._sides) and self._shares[-1] > _MOST_AT_BOUNDS + least:
             reached = self._shares[:-1].reshape(-1, 2) > _MOST_AT_BOUNDS / len(self._sides)
             wider = self._domain.bounds + reached * np.outer(self._domain.lengths, [-0.5, 0.5])
             warn(

@@ -1,8 +1,9 @@
-"""Bringing one free individual's Brownian position up to date.
+"""Moving one free individual, with a drift and a diffusion that are constant meanwhile.
 
 In a box or on a torus a single Gaussian step, folded or wrapped, is exact however long it is. In a mesh each
 step is traced from cell to cell and reflected at the walls it meets. That keeps a uniform population exactly
 uniform, and is exact at a straight wall; near walls, steps are kept to half a cell for the sake of corners.
+With a matrix D the reflection is along D n, which is a mirror in the coordinates that make D isotropic.
 """
 
 from typing import NamedTuple
@@ -10,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import inlined, subroutine
+from femsir.compute import inlined, integer, subroutine
 from femsir.particles.draws import normal
 from femsir.space.domain import Domain
 from femsir.space.simplices import Simplices
 
 _MOST_CROSSINGS = 100_000
+
+Vector = tuple[float, float, float]
 
 
 class Terrain(NamedTuple):
@@ -23,12 +26,14 @@ class Terrain(NamedTuple):
 
     Attributes:
         periods: each axis's length if it is periodic, else 0.
+        walled: whether each axis of a box ends in walls.
         strides: the largest variance of one step from each cell.
     """
 
     low: Array
     lengths: Array
     periods: Array
+    walled: Array
     origins: Array
     gradients: Array
     neighbours: Array
@@ -36,7 +41,8 @@ class Terrain(NamedTuple):
 
 
 def terrain_of(domain: Domain, moving: bool) -> Terrain:
-    frame = (domain.bounds[:, 0].copy(), domain.lengths, domain.lengths * domain.periodic)
+    walled = ~np.array(domain.periodic) & (not domain.unbounded)
+    frame = (domain.bounds[:, 0].copy(), domain.lengths, domain.lengths * domain.periodic, walled)
     if not isinstance(domain, Simplices):
         return Terrain(*frame, np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0), np.int32), np.empty(0))
     room = np.zeros(len(domain.cells))
@@ -63,61 +69,127 @@ def catch_up(
     row[dimension] = time
     if variance <= 0:
         return
-    if len(terrain.strides):
-        cells[who] = _wander(terrain, rng, row, cells[who], variance)
-        return
     deviation = np.sqrt(variance)
+    if len(terrain.strides):
+        root = (deviation, 0.0, deviation, 0.0, 0.0, deviation)
+        cells[who] = stride(terrain, rng, row, integer(cells[who]), 0.5, (0.0, 0.0, 0.0), root, row[:1])[0]
+        return
     for axis in range(dimension):
         x, length = row[axis] + deviation * normal(rng) - terrain.low[axis], terrain.lengths[axis]
         if not 0 <= x < length:
-            x = x % length if terrain.periods[axis] else length - abs(x % (2 * length) - length)
+            if terrain.periods[axis]:
+                x %= length
+            elif terrain.walled[axis]:
+                x = length - abs(x % (2 * length) - length)
         row[axis] = terrain.low[axis] + x
 
 
 @subroutine
-def _wander(terrain: Terrain, rng: Array, row: Array, cell: int, variance: float) -> int:
-    dimension = len(row) - 1
-    while variance > 0:
-        part = min(variance, terrain.strides[cell])
-        variance -= part
-        deviation = np.sqrt(part)
-        x = deviation * normal(rng)
-        y = deviation * normal(rng) if dimension > 1 else 0.0
-        z = deviation * normal(rng) if dimension > 2 else 0.0
-        cell = _trace(terrain, row, cell, (x, y, z))
-    return cell
+def stride(
+    terrain: Terrain,
+    rng: Array,
+    row: Array,
+    cell: int,
+    duration: float,
+    drift: Vector,
+    root: tuple[float, float, float, float, float, float],
+    diffusion: Array,
+) -> tuple[int, bool]:
+    """Move for this long. Returns the new cell, and whether a wall was met.
+
+    Args:
+        root: the lower triangle of L, row after row, where D = L Lᵀ.
+        diffusion: the entries of the matrix that slants reflections; a single entry stands for none.
+    """
+    dimension, bounced, (xx, yx, yy, zx, zy, zz) = len(row) - 1, False, root
+    fastest = 2 * max(xx * xx, yx * yx + yy * yy, zx * zx + zy * zy + zz * zz)
+    while duration > 0:
+        part = min(duration, terrain.strides[cell] / fastest) if len(terrain.strides) else duration
+        duration -= part
+        deviation = np.sqrt(2 * part)
+        a = deviation * normal(rng)
+        b = deviation * normal(rng) if dimension > 1 else 0.0
+        c = deviation * normal(rng) if dimension > 2 else 0.0
+        step = (drift[0] * part + xx * a, drift[1] * part + yx * a + yy * b, drift[2] * part + zx * a + zy * b + zz * c)
+        for _ in range(_MOST_CROSSINGS):
+            if len(terrain.strides):
+                share, cell, wall = _cross_cell(terrain, row, cell, step)
+            else:
+                share, wall = _cross_box(terrain, row, step)
+            if share == 1:
+                break
+            step = ((1 - share) * step[0], (1 - share) * step[1], (1 - share) * step[2])
+            if wall != (0.0, 0.0, 0.0):
+                step, bounced = _reflected(step, wall, diffusion, dimension), True
+    return cell, bounced
 
 
 @inlined
-def _trace(terrain: Terrain, row: Array, cell: int, step: tuple[float, float, float]) -> int:
-    dimension = len(row) - 1
-    for _ in range(_MOST_CROSSINGS):
-        share, leaving, approach = 1.0, -1, 0.0
-        for corner in range(dimension + 1):
-            depth, slope = (1.0 if corner == 0 else 0.0), 0.0
-            for axis in range(dimension):
-                gradient = terrain.gradients[cell, corner, axis]
-                depth += gradient * (row[axis] - terrain.origins[cell, axis])
-                slope += gradient * step[axis]
-            if slope < 0 and max(depth, 0.0) < -slope * share:
-                share, leaving, approach = max(depth, 0.0) / -slope, corner, slope
+def _cross_box(terrain: Terrain, row: Array, step: Vector) -> tuple[float, Vector]:
+    """Follow a step up to the first wall. Returns the share of it that is done, and the wall's normal."""
+    share, wall = 1.0, -1
+    for axis in range(len(row) - 1):
+        x = row[axis] - terrain.low[axis]
+        if terrain.walled[axis] and not 0 <= x + share * step[axis] <= terrain.lengths[axis] and step[axis] != 0:
+            reached = max(((step[axis] > 0) * terrain.lengths[axis] - x) / step[axis], 0.0)
+            share, wall = (reached, axis) if reached < share else (share, wall)
+    for axis in range(len(row) - 1):
+        x, length = row[axis] + share * step[axis] - terrain.low[axis], terrain.lengths[axis]
+        if not 0 <= x < length:
+            x = x % length if terrain.periods[axis] else min(max(x, 0.0), length) if terrain.walled[axis] else x
+        row[axis] = terrain.low[axis] + x
+    return share, (1.0 * (wall == 0), 1.0 * (wall == 1), 1.0 * (wall == 2))
+
+
+@inlined
+def _cross_cell(terrain: Terrain, row: Array, cell: int, step: Vector) -> tuple[float, int, Vector]:
+    """Follow a step to the end of the cell. Returns the share that is done, the next cell, and any wall's normal."""
+    dimension, share, leaving = len(row) - 1, 1.0, -1
+    for corner in range(dimension + 1):
+        depth, slope = (1.0 if corner == 0 else 0.0), 0.0
         for axis in range(dimension):
-            row[axis] += share * step[axis]
-        if leaving < 0:
-            break
-        x, y, z = step
-        if terrain.neighbours[cell, leaving] >= 0:
-            cell = terrain.neighbours[cell, leaving]
-        else:
-            a, b, c = coordinates(terrain.gradients[cell, leaving], dimension)
-            bounce = 2 * approach / (a * a + b * b + c * c)
-            x, y, z = x - bounce * a, y - bounce * b, z - bounce * c
-        step = ((1 - share) * x, (1 - share) * y, (1 - share) * z)
-    return cell
+            gradient = terrain.gradients[cell, corner, axis]
+            depth += gradient * (row[axis] - terrain.origins[cell, axis])
+            slope += gradient * step[axis]
+        if slope < 0 and max(depth, 0.0) < -slope * share:
+            share, leaving = max(depth, 0.0) / -slope, corner
+    for axis in range(dimension):
+        row[axis] += share * step[axis]
+    if leaving < 0:
+        return share, cell, (0.0, 0.0, 0.0)
+    inward = coordinates(terrain.gradients[cell, leaving], dimension)
+    if terrain.neighbours[cell, leaving] < 0:
+        return share, cell, inward
+    for axis in range(dimension):
+        period = terrain.periods[axis]
+        at_end = abs(row[axis] - terrain.low[axis] - (inward[axis] < 0) * period) < 1e-7 * period
+        if at_end and inward[axis] ** 2 > (1 - 1e-10) * _dot(inward, inward):  # a periodic seam
+            row[axis] += period if inward[axis] > 0 else -period
+    return share, integer(terrain.neighbours[cell, leaving]), (0.0, 0.0, 0.0)
 
 
 @inlined
-def coordinates(row: Array, dimension: int) -> tuple[float, float, float]:
+def _reflected(step: Vector, wall: Vector, diffusion: Array, dimension: int) -> Vector:
+    along = wall
+    if len(diffusion) > 1:
+        slanted = (
+            _dot(coordinates(diffusion, dimension), wall),
+            _dot(coordinates(diffusion[dimension:], dimension), wall),
+            _dot(coordinates(diffusion[6:], dimension), wall) if dimension > 2 else 0.0,
+        )
+        if _dot(slanted, wall) > 1e-9 * _dot(wall, wall) * (diffusion[0] + diffusion[dimension + 1] + diffusion[-1]):
+            along = slanted
+    bounce = 2 * _dot(step, wall) / _dot(along, wall)
+    return step[0] - bounce * along[0], step[1] - bounce * along[1], step[2] - bounce * along[2]
+
+
+@inlined
+def _dot(first: Vector, second: Vector) -> float:
+    return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
+
+
+@inlined
+def coordinates(row: Array, dimension: int) -> Vector:
     return row[0], (row[1] if dimension > 1 else 0.0), (row[2] if dimension > 2 else 0.0)
 
 

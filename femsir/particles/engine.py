@@ -12,6 +12,9 @@ from femsir.particles.envelopes import Oracle
 from femsir.particles.start import Placement
 from femsir.particles.timetable import Timetable, samples_needed
 
+# Runs the event loop from one time towards another. Returns the time reached and the number of events.
+Leg = Callable[[float, float], tuple[float, int]]
+
 
 class Frame(NamedTuple):
     """One run at one output time.
@@ -40,16 +43,14 @@ class Engine(ABC):
     def _timetable(self, holders: list[Array], rng: np.random.Generator) -> Timetable:
         return Timetable(self._model, self._times[-1], self._samples, holders, rng)
 
-    def _advance(
-        self, timetable: Timetable, start: float, end: float, leg: Callable[[float], tuple[float, int]]
-    ) -> int:
+    def _advance(self, timetable: Timetable, start: float, end: float, leg: Leg) -> int:
         """Run from `start` to `end` by legs, each with a new agenda. Returns the number of events."""
         events, time = 0, start
         # Many durations may end together at the very end, and use up the agenda.
         while start < end and (time < end or timetable.is_due(end)) and not self.oracle.halt[0]:
             if self._model._stays:
                 timetable.renew(time, end)
-            time, count = leg(time)
+            time, count = leg(time, end)
             events += count
         return events
 

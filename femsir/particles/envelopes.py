@@ -17,12 +17,14 @@ from femsir.compute import inlined
 from femsir.errors import InputError
 from femsir.model.switches import inside
 
+NOWHERE = (0.0, 0.0, 0.0)
+
 _TABLE_SIZE = 2**20
 _MOST_SLABS = 256
 
 
 class Envelope(NamedTuple):
-    """Bounds on a function, as (time slab, site). `exact` takes a time, a site and three coordinates."""
+    """Bounds on a function, as (time slab, site). `exact` takes a time, a site and one or two points, as rows."""
 
     key: str
     edges: Array
@@ -82,7 +84,7 @@ def packed(envelopes: Sequence[Envelope]) -> Tables:
     )
 
 
-_Callback = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_double, ctypes.c_int64, *3 * [ctypes.c_double])
+_Callback = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_double, ctypes.c_int64, *6 * [ctypes.c_double])
 
 
 class Oracle:
@@ -98,7 +100,7 @@ class Oracle:
 
         def answer(index: int, time: float, site: int, *point: float) -> float:
             try:
-                value = envelopes[index].exact(time, site, np.array(point))
+                value = envelopes[index].exact(time, site, np.array(point).reshape(2, 3))
                 if value > 1.001 * tops[index]:
                     raise InputError(
                         f"{envelopes[index].key}: the value {value:.4g} at t = {time:.4g} is above all its samples, "
@@ -140,8 +142,9 @@ def exceeds(
     time: float,
     site: int,
     point: tuple[float, float, float],
+    other: tuple[float, float, float],
     level: float,
 ) -> bool:
     """Whether function number `index` is above `level`."""
     low, high = bounds_at(tables, index, time, site)
-    return level < low or (level < high and level < ask(index, time, site, point[0], point[1], point[2]))
+    return level < low or (level < high and level < ask(index, time, site, *point, *other))

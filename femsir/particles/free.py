@@ -6,19 +6,21 @@ from itertools import pairwise
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.errors import InputError
+from femsir.errors import InputError, warn
 from femsir.model.bound import BoundKernel
 from femsir.model.fields import Field
 from femsir.model.model import Model
+from femsir.model.pairs import PairKernel
 from femsir.model.switches import inside, merged
 from femsir.particles.brownian import terrain_of
 from femsir.particles.contacts import Ceiling, ceiling, channels_of, make_bins, with_kernels
 from femsir.particles.draws import take_over
 from femsir.particles.engine import Engine, Frame, evenly
 from femsir.particles.envelopes import Envelope, Oracle, enveloped, packed
-from femsir.particles.free_events import Crowd, Rules, advance
+from femsir.particles.free_events import Crowd, Rules, advance, prepare
 from femsir.particles.groups import consecutive
 from femsir.particles.start import Placement
+from femsir.particles.steering import Steering, Walk
 from femsir.space.domain import Domain
 from femsir.space.elements import lattice
 
@@ -29,6 +31,11 @@ BYTES_PER_INDIVIDUAL = 64
 # goes further, and could then be missed at the very edge of a kernel's reach.
 _STRAY = 6.0
 
+# At the default tolerance, a step of those who are steered holds at most so many of one individual's transitions or
+# contacts; and if a drift varies in time, a run has at least so many steps.
+_TRANSITIONS_PER_STEP = 0.4
+_LEAST_STEPS = 60
+
 
 class FreeEngine(Engine):
     def __init__(self, model: Model, times: Array, placement: Placement, population: int) -> None:
@@ -37,10 +44,12 @@ class FreeEngine(Engine):
         marks = merged([until], model._switches(until))
         sites = _Sites(domain, any(flow.rate.in_time and flow.rate.in_space for flow in model._flows))
         rates = [sites.envelope(flow.rate, marks) for flow in model._flows]
-        kernels = [_Kernel(flow.kernel, marks) for flow in with_kernels(model._flows) if flow.kernel]
+        kernels = [_Kernel(flow.kernel, domain, marks) for flow in with_kernels(model._flows) if flow.kernel]
         tops = np.array([rate.high.max() for rate in rates], dtype=float)
 
-        diffusion = float(model._diffusion.max())
+        mobility, plain = model._mobility, model._diffusion.copy()
+        plain[mobility.drifting] = 0
+        terrain, diffusion = terrain_of(domain, mobility.moving), float(plain.max())
         window = _window(kernels, diffusion, until, domain) if kernels and diffusion and until else np.inf
         margin = _STRAY * np.sqrt(2 * diffusion * min(window, until))
         width = min((kernel.width for kernel in kernels), default=np.inf)
@@ -49,8 +58,8 @@ class FreeEngine(Engine):
         envelopes = [*rates, *(kernel.envelope for kernel in kernels)]
         self.oracle = Oracle(envelopes)
         self._rules = Rules(
-            terrain_of(domain, diffusion > 0),
-            model._diffusion,
+            terrain,
+            plain,
             channels_of(model),
             packed(envelopes),
             tops,
@@ -60,6 +69,12 @@ class FreeEngine(Engine):
             bins,
             window if len(bins.around) > 1 else np.inf,
         )
+        self._switches, self._steering = marks, None
+        if mobility.drifting or mobility.general:
+            if any(flow.rate.in_space for flow in model._flows):
+                width = min(width, domain.diameter / 16)
+            self._steering = Steering(model, terrain, until, width)
+            self._typical = model._typical_infectivity(until)
 
     def frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
         rules, population, dimension = self._rules, self._population, self._model.domain.dimension
@@ -80,9 +95,11 @@ class FreeEngine(Engine):
             np.empty(kernels),
             np.empty(len(rules.channels.flow)),
         )
-        kept = evenly(population, shown)
+        kept, beyond = evenly(population, shown), 0.0
 
-        def leg(time: float) -> tuple[float, int]:
+        walk = Walk(self._steering, rows, cells, groups, state) if self._steering else None
+
+        def leg(time: float, end: float) -> tuple[float, int]:
             agenda = timetable.agenda
             held = np.flatnonzero(agenda.holder >= 0)
             crowd.tickets[agenda.holder[held]] = held
@@ -94,10 +111,51 @@ class FreeEngine(Engine):
             return _total(rows, *timetable.infectivity(row, end), weight)
 
         for start, end in pairwise([0.0, *self._times]):
-            events = self._advance(timetable, start, end, leg)
+            stretches = self._stretches(walk, crowd, start, end) if walk else [(start, end)]
+            events = sum(self._advance(timetable, early, late, leg) for early, late in stretches)
             observables = self._model._observables.values()
             totals = [sum(factor * total(row, field) for row, factor, field in parts) for parts in observables]
             yield Frame(np.array(totals) / population, events, rows[kept, :dimension], groups.group_of[kept])
+            if shown and self._model.domain.unbounded:
+                beyond = max(
+                    beyond, np.mean((self._model.domain.nearest(rows[kept, :-1]) != rows[kept, :-1]).any(axis=1))
+                )
+        self._report_strays(beyond)
+
+    def _stretches(self, walk: Walk, crowd: Crowd, start: float, end: float) -> Iterator[tuple[float, float]]:
+        """The stretches in which transitions happen. Between them, the steered individuals take a step."""
+        assert self._steering is not None
+        scale, channels, done = self._steering.scale, self._rules.channels, start
+        for time, late in pairwise([start, *self._switches[(self._switches > start) & (self._switches < end)], end]):
+            early = time
+            if time < late and time in self._switches:
+                walk.restart(inside(time, early, late))
+                prepare(self._rules, crowd, np.empty(len(self._typical)))
+            while time < late and not self.oracle.halt[0]:
+                weights = np.ones(len(crowd.rates))
+                for c, (first, last) in enumerate(zip(channels.timed, channels.starts[1:], strict=False)):
+                    weights[first:last] = self._typical[c]
+                longest = min(
+                    _TRANSITIONS_PER_STEP * scale / (np.max(crowd.rates * weights, initial=0) + 1e-300), self._times[-1]
+                )
+                if self._model._mobility.in_time:
+                    longest = min(longest, self._times[-1] / _LEAST_STEPS * scale)
+                left = np.ceil(
+                    (late - time) / walk.step(inside(time, early, late), min(longest, late - early)) * (1 - 1e-9)
+                )
+                after = time + (late - time) / left if left > 1 else late
+                yield done, (done := (time + after) / 2)
+                walk.move(inside(time, early, late), after - time)
+                time = after
+        yield done, end
+
+    def _report_strays(self, share: float) -> None:
+        model = self._model
+        if share > 1e-3 and (model._mobility.pulls or any(flow.rate.in_space for flow in model._flows)):
+            warn(
+                f"{100 * share:.2g}% of the free individuals go beyond the bounds of the open domain, where rates and "
+                "attractions are only approximate. Widen domain.bounds."
+            )
 
 
 def _total(rows: Array, members: Array, amounts: Array | None, weight: Field) -> float:
@@ -139,7 +197,8 @@ class _Sites:
             return values.min(axis=0), values.max(axis=0)
 
         def exact(time: float, site: int, point: Array) -> float:
-            return float(rate(point[None, :dimension], time)[0])
+            place = point[:1, :dimension]
+            return float(rate(self._domain.nearest(place) if self._domain.unbounded else place, time)[0])
 
         return enveloped(rate.key, extremes, exact, marks if rate.in_time else None)
 
@@ -147,7 +206,7 @@ class _Sites:
 class _Kernel:
     """A kernel's envelope on rings of equal width. The last ring stands for everything beyond its reach."""
 
-    def __init__(self, kernel: BoundKernel, marks: Array) -> None:
+    def __init__(self, kernel: BoundKernel | PairKernel, domain: Domain, marks: Array) -> None:
         times = [0.0]
         if kernel.in_time:
             for start, end in pairwise(marks):
@@ -165,10 +224,15 @@ class _Kernel:
         def extremes(time: float) -> tuple[Array, Array]:
             values = kernel(distances, time)
             thirds = np.stack([values[:-1:2], values[1::2], values[2::2]])
-            return np.append(thirds.min(axis=0), 0), np.append(thirds.max(axis=0), 0)
+            return np.append(thirds.min(axis=0) * (not isinstance(kernel, PairKernel)), 0), np.append(
+                thirds.max(axis=0), 0
+            )
 
         def exact(time: float, ring: int, point: Array) -> float:
-            return float(kernel(point[:1], time)[0])
+            target, source = point[:, : domain.dimension]
+            if isinstance(kernel, PairKernel):
+                return kernel.at(target, source, ring / self.rings)
+            return float(kernel(domain.distance(target[None], source), time)[0])
 
         self.envelope = enveloped(kernel.key, extremes, exact, marks if kernel.in_time else None)
         self.ceiling: Ceiling = ceiling(np.arange(count) / self.rings, self.envelope.high.max(axis=0)[:-1], reach)

@@ -7,7 +7,7 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.compute import compiled, inlined, integer, subroutine
 from femsir.particles.agenda import Agenda, has_memory, issue, needs_tickets, next_due, take_next
-from femsir.particles.brownian import Terrain, catch_up, coordinates, separation
+from femsir.particles.brownian import Terrain, Vector, catch_up, coordinates, separation
 from femsir.particles.contacts import (
     ALONE,
     Bins,
@@ -21,7 +21,7 @@ from femsir.particles.contacts import (
     tabulate,
 )
 from femsir.particles.draws import exponential, uniform
-from femsir.particles.envelopes import Tables, bounds_at, exceeds
+from femsir.particles.envelopes import NOWHERE, Tables, bounds_at, exceeds
 from femsir.particles.groups import Groups, regroup
 
 
@@ -84,7 +84,7 @@ def advance(
     while not halt[0]:
         windows = np.ceil((until - time) / rules.window)
         end = time + (until - time) / windows if windows > 1 else until
-        _prepare(rules, crowd, agenda)
+        prepare(rules, crowd, agenda.demand)
         if needs_tickets(agenda):
             break
         if _total_rate(rules, crowd) == 0:  # nothing happens, and so no bins are needed, until the next on the agenda
@@ -109,8 +109,13 @@ def _bin(rules: Rules, crowd: Crowd, who: int) -> int:
     return bin_of(rules.bins.low, rules.bins.scale, rules.bins.shape, crowd.rows[who])
 
 
-@subroutine
-def _prepare(rules: Rules, crowd: Crowd, agenda: Agenda) -> None:
+@inlined
+def _place(crowd: Crowd, who: int) -> Vector:
+    return coordinates(crowd.rows[who], crowd.rows.shape[1] - 1)
+
+
+@compiled
+def prepare(rules: Rules, crowd: Crowd, demand: Array) -> None:
     """Sort everyone into bins, and bound the rate of each channel."""
     starts, population, channels = crowd.bin_starts, len(crowd.rows), rules.channels
     if len(rules.rings):
@@ -133,9 +138,9 @@ def _prepare(rules: Rules, crowd: Crowd, agenda: Agenda) -> None:
         if channels.kernel[channel] != ALONE:
             crowd.rates[channel] *= crowd.crowded[channels.kernel[channel]] ** channels.power[channel]
     for c in range(len(rules.diffusion)):
-        agenda.demand[c] = 0.0
+        demand[c] = 0.0
         for channel in range(channels.timed[c], channels.starts[c + 1]):
-            agenda.demand[c] += crowd.rates[channel]
+            demand[c] += crowd.rates[channel]
 
 
 @inlined
@@ -215,7 +220,7 @@ def _subject(rules: Rules, crowd: Crowd, rng: Array, ask: Any, channel: int, who
     flow, row = channels.flow[channel], crowd.rows[who]
     site = crowd.cells[who] if len(terrain.strides) else bin_of(terrain.low, rules.site_scale, rules.site_shape, row)
     level = uniform(rng) * rules.tops[flow]
-    return who if exceeds(rules.tables, ask, flow, time, site, coordinates(row, len(row) - 1), level) else -1
+    return who if exceeds(rules.tables, ask, flow, time, site, _place(crowd, who), NOWHERE, level) else -1
 
 
 @inlined
@@ -241,7 +246,9 @@ def _partner(rules: Rules, crowd: Crowd, rng: Array, ask: Any, channel: int, cas
             integer(distance * rules.rings[kernel]),
             uniform(rng) * rules.bins.bounds[kernel, offset],
         )
-        if exceeds(rules.tables, ask, len(rules.tops) + kernel, time, ring, (distance, 0.0, 0.0), level):
+        if exceeds(
+            rules.tables, ask, len(rules.tops) + kernel, time, ring, _place(crowd, other), _place(crowd, case), level
+        ):
             return other
         if gives_up(rng, power, flips):
             return -1
@@ -260,7 +267,7 @@ def _search_everyone(
         distance = separation(rules.terrain, crowd.rows[case], crowd.rows[other])
         ring = integer(distance * rules.rings[kernel])
         low, high = bounds_at(rules.tables, index, time, ring)
-        value = low if low == high else ask(index, time, ring, distance, 0.0, 0.0)
+        value = low if low == high else ask(index, time, ring, *_place(crowd, other), *_place(crowd, case))
         total += value
         if uniform(rng) * total < value:
             chosen = other

@@ -2,26 +2,29 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
-from scipy import sparse
 
 from femsir.arrays import Array
-from femsir.errors import InputError
+from femsir.model.bound import BoundKernel
 from femsir.model.model import Model
-from femsir.model.nodal import NodalRate
-from femsir.model.resolution import check_resolution
+from femsir.model.nodal import Nodal, NodalRate
+from femsir.model.pairs import PairKernel
+from femsir.model.resolution import Escape, check_resolution
 from femsir.model.switches import merged
 from femsir.particles.contacts import channels_of, with_kernels
 from femsir.particles.draws import take_over
 from femsir.particles.engine import Engine, Frame, evenly
 from femsir.particles.envelopes import Envelope, Oracle, enveloped, packed
 from femsir.particles.groups import consecutive
+from femsir.particles.hops import Hops
 from femsir.particles.mesh_events import advance
 from femsir.particles.mesh_rates import CLASSES, Crowd, Rules
 from femsir.particles.pairs import Pairs, make_pairs
 from femsir.particles.rosters import make_rosters
 from femsir.particles.start import Placement
+from femsir.space.convolution import Convolution
 from femsir.space.domain import Domain
 
 MAX_POPULATION = 10**12
@@ -37,26 +40,32 @@ class MeshEngine(Engine):
         self._domain = domain = nodal.domain
         marks = merged([until], model._switches(until))
         rates = {flow: nodal.rate(flow.rate, marks) for flow in model._flows}
-        hops = _hops(domain, bool(model._diffusion.any()))
+        self._hops = hops = Hops(model, marks, population)
         check_resolution(model, nodal, rates, until)
 
         envelopes = [_envelope(rate, marks) for rate in rates.values()]
         tops = np.zeros((len(envelopes), len(domain.nodes)))
         for top, envelope in zip(tops, envelopes, strict=True):
             top[:] = envelope.high.max(axis=0)
-        self.oracle = Oracle(envelopes)
+        kernels = [flow.kernel for flow in with_kernels(model._flows) if flow.kernel]
+        self.oracle = Oracle([*envelopes, *(_between_nodes(kernel, domain) for kernel in kernels)])
         self._rules = Rules(
-            *hops,
+            hops.starts,
+            hops.targets,
+            hops.table,
+            hops.rows,
             population * domain.weights,
-            model._diffusion,
+            hops.factors,
             channels_of(model),
             packed(envelopes),
             tops,
             tops.max(axis=1),
             any(c.exponent < 1 or not c.at_target for c in model._contagions),
+            np.array([isinstance(kernel, PairKernel) for kernel in kernels], dtype=bool),
         )
         self._weights = np.array([nodal.weights(parts) for parts in model._observables.values()])
         self._changes, self._pairs = _kernel_epochs(model, marks)
+        self._stops = self._changes if hops.steady else np.union1d(self._changes, marks)
 
     def frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
         rules, oracle, nodes = self._rules, self.oracle, len(self._domain.nodes)
@@ -79,44 +88,36 @@ class MeshEngine(Engine):
         members = [
             np.repeat(np.arange(nodes) * width + s.compartment, counts[:, s.compartment]) for s in self._model._stays
         ]
-        timetable = self._timetable(members, rng)
+        timetable, escape = self._timetable(members, rng), Escape(self._domain) if shown else None
+        sizes: list[float] = []
 
-        def leg(time: float) -> tuple[float, int]:
+        def leg(time: float, end: float) -> tuple[float, int]:
             pairs = self._pairs[int(np.searchsorted(self._changes, start, "right")) - 1]
             around, agenda = pairs.bins.around, timetable.agenda
             working = crowd._replace(loads=np.empty(len(around)), running=np.empty((kernels, *around.shape)))
             rosters = make_rosters(agenda.holder, counts.size if members else 1)
-            return advance(rules, pairs, working, agenda, rosters, state, oracle.ask, oracle.halt, time, end)
+            return advance(
+                rules._replace(hops=table), pairs, working, agenda, rosters, state, oracle.ask, oracle.halt, time, end
+            )
 
         for early, late in pairwise([0.0, *self._times]):
             events = 0
-            changes = self._changes[(self._changes > early) & (self._changes < late)]
+            changes = self._stops[(self._stops > early) & (self._stops < late)]
             for start, end in pairwise([early, *changes, late]):
-                events += self._advance(timetable, start, end, leg)
+                for first, last, table in self._hops.legs(start, end, counts, sizes):  # noqa: B007
+                    events += self._advance(timetable, first, last, leg)
+                    if oracle.halt[0]:
+                        break
             totals = np.einsum("kcn,nc->k", self._weights[:, :width], counts.astype(float))
             for row in width + np.flatnonzero(self._weights[:, width:].any(axis=(0, 2))):
                 entries, values = timetable.infectivity(row, late)
                 totals += self._weights[:, row] @ np.bincount(entries // width, values, nodes)
             node, compartments = np.divmod(np.searchsorted(crowd.counts.cumsum(), kept, "right"), width)
             yield Frame(totals / self._population, events, self._domain.nodes[node], compartments.astype(np.int16))
-
-
-def _hops(domain: Domain, moving: bool) -> tuple[Array, Array, Array]:
-    """Each node's first hop, each hop's target, and the running sum of hop rates from each node at D = 1."""
-    links = domain.links if moving else sparse.csr_array(2 * (len(domain.nodes),))
-    if (links.data < 0).any():
-        node = np.searchsorted(links.indptr, links.data.argmin(), "right") - 1
-        raise InputError(
-            f"the mesh engine cannot use this mesh: {(links.data < 0).sum() // 2} edges, the worst at "
-            f"{domain.nodes[node].round(6).tolist()}, face obtuse angles and would have a negative hop rate. "
-            'Use a Delaunay mesh, or engine = "free" with a contact kernel.'
-        )
-    degrees = np.diff(links.indptr)
-    running = links.data / np.repeat(domain.weights, degrees)
-    for rank in range(1, degrees.max()):
-        hops = links.indptr[:-1][degrees > rank] + rank
-        running[hops] += running[hops - 1]
-    return links.indptr.astype(np.int64), links.indices.astype(np.int32), running
+            if escape:
+                escape.watch(counts.T / rules.volumes)
+        if escape:
+            escape.report(least=3 / self._population)
 
 
 def _envelope(rate: NodalRate, marks: Array) -> Envelope:
@@ -128,6 +129,24 @@ def _envelope(rate: NodalRate, marks: Array) -> Envelope:
         return rate.at_node(node, time)
 
     return enveloped(rate.field.key, extremes, exact, marks if rate.field.in_time else None)
+
+
+def _between_nodes(kernel: BoundKernel | PairKernel, domain: Domain) -> Envelope:
+    """A function of two points is asked for by the nodes' numbers. The others have a table, and are never asked."""
+
+    def exact(time: float, case: int, point: Array) -> float:
+        assert isinstance(kernel, PairKernel)
+        target, source = domain.nodes[[int(point[0, 0]), case]]
+        return kernel.at(target, source, domain.distance(target[None], source)[0])
+
+    return Envelope(kernel.key, np.zeros(1), np.zeros((1, 1)), np.full((1, 1), np.inf), exact)
+
+
+def _tabulated(nodal: Nodal, kernel: BoundKernel | PairKernel, time: float) -> Convolution:
+    """The kernel's matrix or, for a function of two points, a bound on it."""
+    if isinstance(kernel, PairKernel):
+        return nodal.convolution_with(kernel.radial(time, slack=2 * nodal.domain.spacing))
+    return cast(Convolution, nodal.convolution(kernel, time))
 
 
 def _kernel_epochs(model: Model, marks: Array) -> tuple[Array, list[Pairs]]:
@@ -143,6 +162,6 @@ def _kernel_epochs(model: Model, marks: Array) -> tuple[Array, list[Pairs]]:
         signature = [kernel.signature(middle) for kernel in kernels]
         if signature != previous:
             changes.append(start)
-            pairs.append(make_pairs(nodal.domain, flows, [nodal.convolution(k, middle) for k in kernels]))
+            pairs.append(make_pairs(nodal.domain, flows, [_tabulated(nodal, k, middle) for k in kernels]))
         previous = signature
     return np.array(changes), pairs

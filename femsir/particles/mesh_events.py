@@ -9,7 +9,7 @@ from femsir.compute import compiled, inlined, integer, subroutine
 from femsir.particles.agenda import Agenda, has_memory, issue, needs_tickets, next_due, take_next
 from femsir.particles.contacts import ALONE, LOCAL, chance, channel_at, gives_up, late_success, pick
 from femsir.particles.draws import exponential, uniform
-from femsir.particles.envelopes import exceeds
+from femsir.particles.envelopes import NOWHERE, exceeds
 from femsir.particles.mesh_rates import (
     Crowd,
     Rules,
@@ -100,14 +100,14 @@ def _events(
             continue
         node = integer(np.uint32(entry) // np.uint32(width))
         c = to = entry - node * width
-        hopping = rules.diffusion[c] * hop_rate(rules, node)
+        hopping = hop_rate(rules, node, c)
 
         if leaving:
             to = agenda.to[c]
         elif ticket < 0 and level < hopping:
             hop = rules.first_hop[node]
             for passed in range(np.uint64(hop), np.uint64(rules.first_hop[node + 1] - 1)):
-                hop += level >= rules.diffusion[c] * rules.hops[passed]  # no branch to mispredict
+                hop += level >= rules.diffusion[c] * rules.hops[rules.hop_row[c], passed]  # no branch to mispredict
             crowd.present[node] -= 1
             node = integer(rules.targets[hop])
             crowd.present[node] += 1
@@ -176,7 +176,7 @@ def _transition_site(
     flow, kernel, power = channels.flow[channel], channels.kernel[channel], channels.power[channel]
     top = rules.tops[flow, node]
     if kernel >= 0:
-        node, top = _contact(rules, pairs, crowd, rng, kernel, node), rules.peaks[flow]
+        node, top = _contact(rules, pairs, crowd, rng, ask, kernel, node), rules.peaks[flow]
     elif kernel == LOCAL and not chance(rng, crowd.present[node] / crowd.caps[node], power):
         return -1
     if node < 0:
@@ -184,11 +184,18 @@ def _transition_site(
     susceptible = crowd.counts[node * len(rules.diffusion) + channels.origin[channel]]
     if kernel != ALONE and uniform(rng) * crowd.present[node] >= susceptible:
         return -1
-    return node if exceeds(rules.tables, ask, flow, time, node, (0.0, 0.0, 0.0), uniform(rng) * top) else -1
+    return node if exceeds(rules.tables, ask, flow, time, node, NOWHERE, NOWHERE, uniform(rng) * top) else -1
 
 
 @subroutine
-def _contact(rules: Rules, pairs: Pairs, crowd: Crowd, rng: Array, kernel: int, case: int) -> int:
+def _weight(rules: Rules, pairs: Pairs, ask: Any, kernel: int, case: int, node: int) -> float:
+    if rules.asked[kernel]:
+        return ask(len(rules.peaks) + kernel, 0.0, case, float(node), 0.0, 0.0, *NOWHERE)
+    return pair_weight(pairs, kernel, case, node)
+
+
+@subroutine
+def _contact(rules: Rules, pairs: Pairs, crowd: Crowd, rng: Array, ask: Any, kernel: int, case: int) -> int:
     """The node that a proposed contact reaches, or −1. `contacts` explains the method."""
     here, power, patience = pairs.bin_of[case], pairs.crowd_power[kernel], 1000 + 20 * len(crowd.caps)
     running = crowd.running[kernel, here]
@@ -203,7 +210,7 @@ def _contact(rules: Rules, pairs: Pairs, crowd: Crowd, rng: Array, kernel: int, 
                 * pairs.bins.bounds[kernel, offset]
                 * node_load(rules, pairs, kernel, node, crowd.caps[node])
             )
-            if level < pair_weight(pairs, kernel, case, node) * node_load(
+            if level < _weight(rules, pairs, ask, kernel, case, node) * node_load(
                 rules, pairs, kernel, node, crowd.present[node]
             ):
                 return node
@@ -211,7 +218,7 @@ def _contact(rules: Rules, pairs: Pairs, crowd: Crowd, rng: Array, kernel: int, 
             return -1
     chosen, total, population = -1, 0.0, 0
     for node in range(len(crowd.caps)):
-        value = pair_weight(pairs, kernel, case, node) * crowd.present[node]
+        value = _weight(rules, pairs, ask, kernel, case, node) * crowd.present[node]
         total, population = total + value, population + crowd.present[node]
         if value > 0 and uniform(rng) * total < value:
             chosen = node

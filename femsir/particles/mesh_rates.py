@@ -23,16 +23,18 @@ class Rules(NamedTuple):
     """What all runs share.
 
     Attributes:
-        first_hop, targets, hops: each node's neighbours, and the running sum of the rates to them at D = 1.
+        first_hop, targets, hops, hop_row, diffusion: the `starts`, `targets`, `table`, `rows` and `factors` of `Hops`.
         volumes: N times each node's weight, so that a head count divided by it is a density.
         tops: each rate's bound at each node.
         peaks: each rate's bound anywhere.
         capped: whether some rate grows with the head count at a node, which then needs a bound.
+        asked: whether each kernel is a function of two points, whose values come from Python.
     """
 
     first_hop: Array
     targets: Array
     hops: Array
+    hop_row: Array
     volumes: Array
     diffusion: Array
     channels: Channels
@@ -40,6 +42,7 @@ class Rules(NamedTuple):
     tops: Array
     peaks: Array
     capped: bool
+    asked: Array
 
 
 class Crowd(NamedTuple):
@@ -104,7 +107,7 @@ def bound_rates(rules: Rules, pairs: Pairs, crowd: Crowd, agenda: Agenda) -> Non
         tabulate(pairs.bins, kernel, crowd.loads, crowd.running[kernel])
     for node in range(len(crowd.caps)):
         for c in range(len(rules.diffusion)):
-            rate, timed = rules.diffusion[c] * hop_rate(rules, node), 0.0
+            rate, timed = hop_rate(rules, node, c), 0.0
             for channel in range(channels.starts[c], channels.starts[c + 1]):
                 flow, kernel = channels.flow[channel], channels.kernel[channel]
                 if kernel == ALONE:
@@ -124,9 +127,9 @@ def bound_rates(rules: Rules, pairs: Pairs, crowd: Crowd, agenda: Agenda) -> Non
 
 
 @inlined
-def hop_rate(rules: Rules, node: int) -> float:
+def hop_rate(rules: Rules, node: int, c: int) -> float:
     last = rules.first_hop[node + 1]
-    return rules.hops[last - 1] if last > rules.first_hop[node] else 0.0
+    return rules.diffusion[c] * rules.hops[rules.hop_row[c], last - 1] if last > rules.first_hop[node] else 0.0
 
 
 @subroutine

@@ -66,7 +66,7 @@ class Outline:
         self._radii *= 1.05
         self.reach = float(self._radii[min(np.count_nonzero(self._tops), len(self._radii) - 1)])
 
-    def __call__(self, distances: Array) -> Array:
+    def __call__(self, distances: Array | float) -> Array:
         return self._tops[np.searchsorted(self._radii, distances)]
 
 

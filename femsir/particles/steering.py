@@ -1,0 +1,185 @@
+"""Time steps for free individuals who drift, or whose diffusion is not one number.
+
+A step has two halves. The first uses the drift and diffusion where the individual starts. The second uses twice
+those at the halfway point less the first. That is the weak trapezoidal method of Anderson and Mattingly (2011): its
+error in any mean is of second order in the step, away from walls. Transitions go on exactly between the steps'
+midpoints, which is Strang's splitting.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from femsir.arrays import Array
+from femsir.compute import compiled, integer
+from femsir.model.model import Model
+from femsir.particles.brownian import Terrain, stride
+from femsir.particles.engine import evenly
+from femsir.particles.groups import Groups
+from femsir.particles.mean_field import MeanField
+
+_BATCH = 2**15
+_SCOUTS = 1024
+
+# At the default tolerance, in half a step:
+_DRIFT_CHANGE = 0.025  # how far the drift's change may carry one, relative to the whole move
+_DIFFUSION_CHANGE = 0.012  # the mean square of the diffusion's relative change
+_WALL_ERROR = 0.004  # the share who meet a wall, each weighed by how much drift and that change matter to it
+_WIDTH_SHARE = 0.25  # the length of the move, in widths of the narrowest kernel
+
+
+class Coefficients(NamedTuple):
+    """Drifts as (individual, axis), and diffusions as (individual, 1) or (individual, entry of the matrix)."""
+
+    drifts: Array
+    diffusions: Array
+
+
+class Steering:
+    """What all runs share.
+
+    Args:
+        width: the shortest length over which transitions vary.
+
+    Attributes:
+        steered: the compartments that take steps.
+        scale: how much longer than by default the tolerance lets steps be.
+    """
+
+    def __init__(self, model: Model, terrain: Terrain, until: float, width: float) -> None:
+        self.mobility, self.terrain, domain = model._mobility, terrain, model.domain
+        self.steered = sorted({*self.mobility.general, *self.mobility.drifting})
+        self.mean_field = MeanField(model, until) if self.mobility.pulls else None
+        self.scale = float(np.sqrt(model.run.tolerance / 1e-5))
+        if any(d.is_matrix for d in self.mobility.diffusions) and terrain.walled.any():
+            width = min(width, domain.lengths.min() / 8)  # slanted reflections are not exact in a corner
+        self.width, self.finest = width, min(domain.spacing / 8, domain.diameter / 500) * np.sqrt(self.scale)
+
+    def coefficients(self, compartment: int, time: float, points: Array, fields: list[list[Array]]) -> Coefficients:
+        drifts = np.zeros(points.shape)
+        for axis, field in enumerate(self.mobility.drifts.get(compartment, ())):
+            drifts[:, axis] = field(points, time)
+        if self.mean_field:
+            self.mean_field.add_drifts(fields, compartment, time, points, drifts)
+        return Coefficients(drifts, self.mobility.diffusions[compartment](points).reshape(len(points), -1))
+
+
+class Walk:
+    """The steps of one run. `rows` hold each individual's position, and one more column."""
+
+    def __init__(self, steering: Steering, rows: Array, cells: Array, groups: Groups, rng: Array) -> None:
+        self._steering, self._rows, self._cells, self._groups, self._rng = steering, rows, cells, groups, rng
+        self._fields: list[list[Array]] = []
+        self._size = 0.0
+
+    def _survey(self, time: float) -> None:
+        if self._steering.mean_field:
+            self._fields = self._steering.mean_field.fields(time, self._rows, self._groups.group_of)
+
+    def restart(self, time: float) -> None:
+        """Forget the step size: a drift may have jumped."""
+        self._survey(time)
+        self._size = 0.0
+
+    def move(self, time: float, step: float) -> None:
+        batches = [
+            (c, first + np.flatnonzero(self._groups.group_of[first : first + _BATCH] == c))
+            for first in range(0, len(self._rows), _BATCH)
+            for c in self._steering.steered
+        ]
+        batches = [(c, who) for c, who in batches if len(who)]
+        earlier: dict[int, Coefficients] = {}
+        for now in (time, time + step / 2):
+            self._survey(now)
+            for k, (c, who) in enumerate(batches):
+                points = self._rows.take(who, axis=0)[:, :-1].copy()
+                here = self._steering.coefficients(c, now, points, self._fields)
+                before = earlier.setdefault(k, here)
+                arguments = (self._rows, self._cells, who, *here, *before, step / 2, np.empty(len(who), bool))
+                _stride_all(self._steering.terrain, self._rng, *arguments)
+
+    def step(self, time: float, longest: float) -> float:
+        """The length of the next step, from trial moves of a few copies of individuals."""
+        if self._size == 0:
+            self._size = longest * 1e-6
+            while self._size < longest and (excess := self._excess(time, self._size)) < 0.7:
+                self._size *= np.clip(0.85 / (excess + 1e-9), 1.3, 30)
+        self._size = min(self._size, longest)
+        while (excess := self._excess(time, self._size)) > 1.6:
+            self._size /= min(excess, 4)
+        size, self._size = self._size, self._size * np.clip((excess + 1e-9) ** -0.5, 0.8, 1.5)
+        return size
+
+    def _excess(self, time: float, step: float) -> float:
+        """About how many times too long this step is."""
+        steering, groups, worst = self._steering, self._groups, 0.0
+        for c in steering.steered:
+            members = groups.members[slice(*groups.starts[c : c + 2])]
+            # Anyone may be the next to enter a compartment that is nearly empty.
+            who = members[evenly(len(members), _SCOUTS)] if len(members) > 30 else evenly(len(self._rows), _SCOUTS)
+            rows, cells, bounced = self._rows[who], self._cells[who], np.empty(_SCOUTS, bool)
+            before = steering.coefficients(c, time, rows[:, :-1].copy(), self._fields)
+            _stride_all(
+                steering.terrain, self._rng, rows, cells, np.arange(_SCOUTS), *before, *before, step / 2, bounced
+            )
+            after = steering.coefficients(c, time + step / 2, rows[:, :-1].copy(), self._fields)
+
+            drifted = (_squares(before.drifts) + _squares(after.drifts)) * step**2 / 8
+            sizes = np.sqrt(_squares(before.diffusions + after.diffusions)) / 2 + 1e-300
+            moved = drifted + sizes * step * before.drifts.shape[1]
+            changes = (np.sqrt(_squares(after.diffusions - before.diffusions)) / (sizes + sizes.mean() / 20)) ** 2
+            errors = (
+                np.sqrt(_squares(after.drifts - before.drifts).mean() / moved.mean()) * step / 2 / _DRIFT_CHANGE,
+                changes.mean() / _DIFFUSION_CHANGE,
+                np.mean(bounced * np.sqrt(drifted / moved + changes)) / _WALL_ERROR,
+            )
+            # Where the data jump no step would be short enough, so moves below a fraction of a cell always pass.
+            resolved = min(max(errors) / steering.scale, moved.mean() / steering.finest**2)
+            worst = max(worst, resolved, moved.mean() / (_WIDTH_SHARE * steering.width) ** 2 / steering.scale)
+        return worst
+
+
+def _squares(rows: Array) -> Array:
+    return np.einsum("pk,pk->p", rows, rows)
+
+
+@compiled
+def _stride_all(
+    terrain: Terrain,
+    rng: Array,
+    rows: Array,
+    cells: Array,
+    who: Array,
+    drifts: Array,
+    diffusions: Array,
+    earlier_drifts: Array,
+    earlier_diffusions: Array,
+    duration: float,
+    bounced: Array,
+) -> None:
+    """Move individuals at twice their coefficients less the earlier ones."""
+    dimension = drifts.shape[1]
+    for k in range(len(who)):
+        now, then = drifts[k], earlier_drifts[k]
+        drift = (
+            2 * now[0] - then[0],
+            2 * now[1] - then[1] if dimension > 1 else 0.0,
+            2 * now[2] - then[2] if dimension > 2 else 0.0,
+        )
+        now, then = diffusions[k], earlier_diffusions[k]
+        xx = yy = zz = np.sqrt(max(2 * now[0] - then[0], 0.0))
+        yx = zx = zy = 0.0
+        if len(now) > 1:  # Cholesky's factor, cut back where extrapolating has spoilt the matrix
+            yy = np.sqrt(max(2 * now[dimension + 1] - then[dimension + 1], 0.0))
+            yx = min(max((2 * now[1] - then[1]) / (xx + 1e-300), -yy), yy)
+            yy = np.sqrt(max(yy * yy - yx * yx, 0.0))
+            if dimension > 2:
+                zz = np.sqrt(max(2 * now[8] - then[8], 0.0))
+                zx = min(max((2 * now[2] - then[2]) / (xx + 1e-300), -zz), zz)
+                zz = np.sqrt(max(zz * zz - zx * zx, 0.0))
+                zy = min(max((2 * now[5] - then[5] - zx * yx) / (yy + 1e-300), -zz), zz)
+                zz = np.sqrt(max(zz * zz - zy * zy, 0.0))
+        root = (xx, yx, yy, zx, zy, zz)
+        cells[who[k]], bounced[k] = stride(
+            terrain, rng, rows[who[k]], integer(cells[who[k]]), duration, drift, root, now
+        )
