@@ -1,50 +1,74 @@
-"""Reading mesh files, through meshio."""
+"""Domains from mesh files."""
 
-import io
 import os
+import re
 import warnings
-from contextlib import redirect_stderr, redirect_stdout
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import meshio
-
-from femsir.errors import InputError, located
+from femsir.errors import InputError, located, shown
+from femsir.io.formats import abaqus, freefem, gmsh, libraries, obj
 from femsir.io.text import as_path, check_file
 from femsir.space.conversion import as_domain
 from femsir.space.domain import Domain, checked_order
+from femsir.space.raw import RawMesh, as_raw
+
+_READERS = {".inp": abaqus.read, ".obj": obj.read, **dict.fromkeys(libraries.SUFFIXES, libraries.read)}
 
 
-def mesh(source: Any, *, order: int = 2) -> Domain:
-    """A domain from a mesh file that meshio reads, or from a scikit-fem, meshio or pyvista mesh.
+def mesh(source: Any, *, order: int = 2, periodic: bool | Sequence[bool] | None = None, mend: bool = True) -> Domain:
+    """A domain from a mesh file, or from a scikit-fem, meshio or pyvista mesh.
 
     Cells other than segments, triangles and tetrahedra are cut into those. Unused and repeated vertices and
-    cells are dropped. All of the boundary is a wall.
+    cells are dropped. Named groups become the domain's `regions`, and arrays its `point_data` and `cell_data`.
+
+    Args:
+        source: the file or the mesh.
+        order: of the elements, 1 or 2.
+        periodic: whether each axis wraps around; its two ends must be meshed alike. By default, the axes that
+            a Gmsh file pairs.
+        mend: whether to flip and split the edges of triangles until no edge weight is negative.
     """
     order = checked_order(order)
+    if not isinstance(mend, bool):
+        raise InputError(f"mend must be true or false, not {shown(mend)}.")
     if not isinstance(source, str | os.PathLike):
-        return as_domain(source, order)
+        return as_domain(as_raw(source), order, periodic, mend)
     path = as_path(source)
     with located(path):
-        return as_domain(_read(path), order)
+        return as_domain(_read(path), order, periodic, mend)
 
 
-def _read(path: Path) -> Any:
+def _read(path: Path) -> RawMesh:
     check_file(path)
-    # On a bad file meshio prints, exits, or raises whatever its parser happens to trip over.
     try:
-        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return meshio.read(path, _format(path))
-    except (Exception, SystemExit) as error:
-        reason = f" ({error})" if isinstance(error, Exception) and str(error) else ""
+            return _reader(path)(path)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:  # a parser raises whatever it happens to trip over
+        reason = " ".join(str(error).split()) if isinstance(error, ValueError | OSError | ImportError) else ""
         raise InputError(
-            f"meshio cannot read this as a mesh{reason}. Check that the file is whole, or export it as .vtu or "
-            "as Gmsh 2.2."
+            f"this cannot be read as a mesh{reason and f' ({reason})'}. Check that the file is whole and is what "
+            "its suffix says, or export it as .vtu or as Gmsh's .msh."
         ) from None
 
 
-def _format(path: Path) -> str | None:
-    """Several programs write .msh; Gmsh's files start with $."""
+def _reader(path: Path) -> Callable[[Path], RawMesh]:
+    suffix = path.suffix.lower()
     with path.open("rb") as file:
-        return "gmsh" if path.suffix.lower() == ".msh" and file.read(64).lstrip().startswith(b"$") else None
+        opening = file.read(200).removeprefix(b"\xef\xbb\xbf").lstrip()
+    if opening.startswith(b"$"):
+        return gmsh.read
+    if suffix == ".msh":  # several programs use it
+        if not re.match(rb"\d+\s+\d+\s+\d+\s", opening):
+            raise InputError("this is neither Gmsh's .msh nor FreeFEM's. Export it as one of those, or as .vtu.")
+        return freefem.read
+    if suffix not in _READERS:
+        raise InputError(
+            f"{suffix or 'a name with no suffix'} is not among the mesh formats: .msh {' '.join(_READERS)}. "
+            "Convert the file, or give a map as an outline."
+        )
+    return _READERS[suffix]

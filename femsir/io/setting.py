@@ -10,6 +10,7 @@ from femsir.space import grid
 from femsir.space.domain import Domain
 
 _SIZE = ("cells", "spacing", "order")
+_OUTLINE = ("coordinates", "names", "layer", "refine", "simplify")
 
 
 def field_of(key: str, given: Any, folder: Path) -> Any:
@@ -24,7 +25,7 @@ def field_of(key: str, given: Any, folder: Path) -> Any:
 
 def domain_of(table: dict[str, Any], folder: Path) -> Domain:
     # The readers and the mesher are imported on use: they take longer to load than a small run takes.
-    everything = ("shape", "mesh", "outline", "bounds", "periodic", "centre", "radius", "coordinates", *_SIZE)
+    everything = ("shape", "mesh", "outline", "bounds", "periodic", "centre", "radius", "mend", *_OUTLINE, *_SIZE)
     kinds = [key for key in everything[:3] if key in checked_table("domain", table, everything)]
     with located("domain"):
         if len(kinds) != 1:
@@ -33,11 +34,11 @@ def domain_of(table: dict[str, Any], folder: Path) -> Domain:
         if kinds == ["mesh"]:
             from femsir.io.meshes import mesh
 
-            return mesh(folder / as_path(given), **checked_table("", table, ["order"]))
+            return mesh(folder / as_path(given), **checked_table("", table, ("order", "periodic", "mend")))
         if kinds == ["outline"]:
             from femsir.io.outlines import outline
 
-            return outline(folder / as_path(given), **checked_table("", table, ("coordinates", *_SIZE)))
+            return outline(folder / as_path(given), **checked_table("", table, (*_OUTLINE, *_SIZE)))
         if choice("shape", given, ("torus", "box", "open", "disc")) == "disc":
             from femsir.space.meshing import disc
 

@@ -2,6 +2,9 @@
 
 import codecs
 import os
+import re
+import tomllib
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -32,21 +35,49 @@ def check_file(path: Path) -> None:
         raise InputError("the file is empty.")
 
 
+def extra(module: str, purpose: str) -> Any:
+    """A library of the optional extra for maps."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f"reading {purpose} needs {module}. Install it with: pip install 'femsir[geo]'") from None
+
+
 def read_text(path: Path, fallback: str | None = None) -> str:
-    """The file in UTF-8, in the encoding that its byte-order mark names, or else in `fallback`."""
+    """The file in UTF-8 or UTF-16, in the encoding that its byte-order mark names, or else in `fallback`."""
     check_file(path)
     try:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"the file cannot be read: {error.strerror}.") from None
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError("this is a workbook or an archive, not text. Unpack it, or save the sheet as CSV.")
+    if path.suffix.lower() == ".toml" and fallback is None and _only_comments_need_a_code_page(data):
+        fallback = "cp1252"
+    text = decoded(data, fallback)
+    if "\0" in text:
+        raise InputError("this is not a text file, or its encoding is not marked. Save it as UTF-8 text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def decoded(data: bytes, fallback: str | None = None) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig":  # UTF-16 with no mark shows by the zeros between its Latin letters
+        even, odd = (data[k:400:2].count(0) > 0.5 * len(data[k:400:2]) for k in (0, 1))
+        encoding = encoding if even == odd else "utf-16-be" if even else "utf-16-le"
     try:
-        text = data.decode(encoding)
+        return data.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError as error:
         if fallback is None:
             line = data.count(b"\n", 0, error.start) + 1
-            raise InputError(f"line {line} is not UTF-8 text. Save the file as UTF-8.") from None
-        text = data.decode(fallback, errors="replace")
-    if "\0" in text:
-        raise InputError("this is not a text file, or its encoding is not marked. Save it as UTF-8 text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+            raise InputError(
+                f"line {line} is not UTF-8 text, and the file does not say which code page it is in. Save it as UTF-8."
+            ) from None
+        return data.decode(fallback, errors="replace")
+
+
+def _only_comments_need_a_code_page(toml: bytes) -> bool:
+    try:
+        return repr(tomllib.loads(re.sub(rb"[\x80-\xff]", b"\xe9", toml).decode("latin-1"))).isascii()
+    except (ValueError, RecursionError):
+        return False

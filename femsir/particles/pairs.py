@@ -79,8 +79,12 @@ def _ceiling(convolution: Convolution) -> Ceiling:
 
 @inlined
 def _steps(pairs: Pairs, kernel: int, first: int, second: int, axis: int) -> int:
-    steps = integer(pairs.centres[kernel, first, axis] - pairs.centres[kernel, second, axis])
-    return min(abs(steps), pairs.periods[kernel, axis] - abs(steps)) if pairs.periods[kernel, axis] else steps
+    return integer(pairs.centres[kernel, first, axis] - pairs.centres[kernel, second, axis])
+
+
+@inlined
+def _short_way(steps: int, period: int) -> int:
+    return min(abs(steps), abs(period - abs(steps))) if period else abs(steps)
 
 
 @inlined
@@ -104,17 +108,19 @@ def pair_weight(pairs: Pairs, kernel: int, first: int, second: int) -> float:
         _steps(pairs, kernel, first, second, 1),
         _steps(pairs, kernel, first, second, 2),
     )
+    periods = pairs.periods[kernel]
     if spread == 0:
-        if abs(a) < extents[0] and abs(b) < extents[1] and abs(c) < extents[2]:
-            total = pairs.table[pairs.first_entry[kernel] + (abs(a) * extents[1] + abs(b)) * extents[2] + abs(c)]
+        x, y, z = _short_way(a, periods[0]), _short_way(b, periods[1]), _short_way(c, periods[2])
+        if x < extents[0] and y < extents[1] and z < extents[2]:
+            total = pairs.table[pairs.first_entry[kernel] + (x * extents[1] + y) * extents[2] + z]
     else:
         for i in range(-2, 3):
-            along = _overlap(pairs, kernel, first, second, 0, i)
+            along, x = _overlap(pairs, kernel, first, second, 0, i), _short_way(a + i, periods[0])
             for j in range(-2 * (spread > 1), 2 * (spread > 1) + 1):
-                across = along * _overlap(pairs, kernel, first, second, 1, j)
+                across, y = along * _overlap(pairs, kernel, first, second, 1, j), _short_way(b + j, periods[1])
                 for k in range(-2 * (spread > 2), 2 * (spread > 2) + 1):
-                    if abs(a + i) < extents[0] and abs(b + j) < extents[1] and abs(c + k) < extents[2]:
-                        entry = (abs(a + i) * extents[1] + abs(b + j)) * extents[2] + abs(c + k)
+                    z = _short_way(c + k, periods[2])
+                    if x < extents[0] and y < extents[1] and z < extents[2]:
                         weight = across * _overlap(pairs, kernel, first, second, 2, k)
-                        total += weight * pairs.table[pairs.first_entry[kernel] + entry]
+                        total += weight * pairs.table[pairs.first_entry[kernel] + (x * extents[1] + y) * extents[2] + z]
     return total * pairs.scaling[kernel, first] * pairs.scaling[kernel, second]

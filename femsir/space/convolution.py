@@ -41,16 +41,19 @@ class Carrier:
         if isinstance(domain, Grid):
             self.step, self.shape = domain.cell_size / domain.order, domain.shape
         else:
-            self.step = np.full(domain.dimension, step)
-            self.shape = tuple(int(n) + 4 for n in domain.lengths / step)
-        position = (domain.nodes - domain.bounds[:, 0]) / self.step + (not self.own)
-        self.centres = np.rint(position).astype(np.int32)
-        self._offsets = position - self.centres
+            counts = [
+                fft.next_fast_len(max(int(np.ceil(n)), 8), real=True) if wraps else int(n) + 4
+                for n, wraps in zip(domain.lengths / step, domain.periodic, strict=True)
+            ]
+            self.step, self.shape = np.where(domain.periodic, domain.lengths / counts, step), tuple(counts)
+        margin = np.where(domain.periodic, 0, not self.own)
+        position = (domain.nodes - domain.bounds[:, 0]) / self.step + margin
+        self.centres = (np.rint(position) % self.shape).astype(np.int32)
+        self._offsets = position - np.rint(position)
 
     @property
     def splines(self) -> Array:
-        off = self._offsets
-        return np.stack([(0.5 - off) ** 2 / 2, 0.75 - off**2, (0.5 + off) ** 2 / 2], axis=-1)
+        return quadratic_splines(self._offsets)
 
     @cached_property
     def gathering(self) -> sparse.csr_array:
@@ -59,7 +62,7 @@ class Carrier:
         splines, weights, columns = self.splines, [], []
         for offset in lattice(*dimension * [[0, 1, 2]]):
             weights.append(splines[:, np.arange(dimension), offset].prod(axis=1))
-            columns.append(np.ravel_multi_index(tuple((self.centres + offset - 1).T), self.shape))
+            columns.append(np.ravel_multi_index(tuple((self.centres + offset - 1).T), self.shape, mode="wrap"))
         starts = np.arange(count + 1, dtype=np.int32) * 3**dimension
         entries = (
             np.stack(weights, axis=1).ravel(),
@@ -72,6 +75,11 @@ class Carrier:
     def spreading(self) -> sparse.csr_array:
         """P: from the nodes to the lattice."""
         return self.gathering.T.tocsr()
+
+
+def quadratic_splines(offsets: Array) -> Array:
+    """Weights (last axis) on three lattice points, for a point this many steps beyond the middle one."""
+    return np.stack([(0.5 - offsets) ** 2 / 2, 0.75 - offsets**2, (0.5 + offsets) ** 2 / 2], axis=-1)
 
 
 def carrier_step(domain: Domain, radial: Radial) -> float:
@@ -88,10 +96,10 @@ class Convolution:
 
     Attributes:
         table: G, by the number of lattice steps along each axis.
-        scaling: the diagonal of S.
+        scaling: the diagonal of S, which is 1 unless the rows' masses are `matched`.
     """
 
-    def __init__(self, domain: Domain, radial: Radial, carrier: Carrier) -> None:
+    def __init__(self, domain: Domain, radial: Radial, carrier: Carrier, matched: bool = True) -> None:
         self.carrier, self.width = carrier, radial.width
         self.table = _table(domain, radial, carrier)
         self._size = tuple(
@@ -104,7 +112,7 @@ class Convolution:
         self._spectrum = fft.rfftn(wrapped).real[..., None].copy()
 
         self.scaling, self._weights = np.ones(len(domain.nodes)), domain.weights
-        if radial.total > 0:
+        if matched and radial.total > 0:
             self._match(domain.mass_around(radial, domain.nodes))
 
     def _match(self, masses: Array) -> None:

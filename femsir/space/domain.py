@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from femsir.arrays import Array
+from femsir.compute import check_memory
 from femsir.errors import InputError, shown, whole
 from femsir.space.elements import Element
 from femsir.space.radial import Radial
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from femsir.space.geography import MapProjection
 
 MAX_NODES = 20_000_000
+_BYTES_PER_NODE = 1000  # about the least that making a mesh and solving on it take
 
 
 class Drawing(NamedTuple):
@@ -38,6 +41,9 @@ class Domain(ABC):
         periodic: whether each axis is periodic.
         nodes: coordinates, a row for each node. A periodic node appears once.
         spacing: the length of a cell's edge (among the larger cells, if they differ).
+        regions: the numbers of the cells in each named group or feature.
+        cell_data: named arrays with a value for each cell.
+        point_data: named arrays with a value for each node at order 1.
     """
 
     dimension: int
@@ -55,6 +61,12 @@ class Domain(ABC):
     volumes: Array
     map_projection: "MapProjection | None" = None
     unbounded: bool = False  # whether the bounds only cut a window out of all space
+
+    regions: Mapping[str, Array] = MappingProxyType({})
+    cell_data: Mapping[str, Array] = MappingProxyType({})
+    point_data: Mapping[str, Array] = MappingProxyType({})
+    # Takes values at the points of the mesh as the user gave it to the nodes at order 1.
+    _from_source: sparse.csr_array | None = None
 
     @property
     @abstractmethod
@@ -132,6 +144,19 @@ class Domain(ABC):
         links = sparse.csr_array((-entries.data[kept], (rows, columns)), shape=entries.shape)
         return ((links + links.T) / 2).tocsr()
 
+    def labelled_like(self, other: "Domain") -> Self:
+        """This domain, given the regions and the data of another that has the same cells."""
+        self.regions, self.cell_data = dict(other.regions), dict(other.cell_data)
+        self.point_data, self._from_source = dict(other.point_data), other._from_source
+        return self
+
+    def locate_near(self, points: Array) -> tuple[Array, Array]:
+        """As `locate`, with points outside taken to the boundary first."""
+        cells, reference = self.locate(points)
+        if (outside := cells < 0).any():
+            cells[outside], reference[outside] = self.locate(self.nearest(points[outside]))
+        return cells, reference
+
     def gather(self, cell_values: Array) -> Array:
         """The mass at each node, from densities given at each cell's own nodes."""
         masses = cell_values * self.element.weights * self.volumes[:, None]
@@ -207,11 +232,13 @@ def checked_order(order: Any) -> int:
 
 def check_size(nodes: float) -> None:
     """Refuse a mesh that is too large before making it."""
+    remedy = "Use fewer cells or a larger spacing."
     if nodes > MAX_NODES:
         raise InputError(
-            f"the mesh would have about {nodes:.2g} nodes, and the limit is {MAX_NODES:,}. "
-            "Use fewer cells or a larger spacing."
+            f"the mesh would have about {nodes:.2g} nodes and need {nodes * _BYTES_PER_NODE / 1e9:.2g} GB or more, "
+            f"and the limit is {MAX_NODES:,} nodes. {remedy}"
         )
+    check_memory(nodes * _BYTES_PER_NODE, f"The mesh would have about {nodes:.2g} nodes. {remedy}")
 
 
 def in_space(points: Array) -> Array:

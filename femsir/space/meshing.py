@@ -1,7 +1,7 @@
 """Triangulating polygons so that no edge weight is negative."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pythoncdt as cdt
@@ -9,14 +9,15 @@ import shapely
 
 from femsir.arrays import Array
 from femsir.errors import InputError, number, positive, shown, whole
+from femsir.space.borders import divided
 from femsir.space.domain import Domain, check_size, checked_order
-from femsir.space.elements import lattice
+from femsir.space.mending import mended
 from femsir.space.simplices import Simplices
 
-if TYPE_CHECKING:
-    from femsir.space.geography import MapProjection
-
 _ROW_HEIGHT = 3**0.5 / 2
+
+# A shapely polygon, and the spacing wanted in it.
+Zone = tuple[Any, float]
 
 
 def disc(
@@ -55,42 +56,80 @@ def chosen_spacing(spacing: Any, cells: Any, span: float, area: float, order: in
     return size
 
 
-def triangulate(region: Any, spacing: float, order: int, map_projection: "MapProjection | None" = None) -> Simplices:
-    """Mesh valid shapely polygons: equilateral triangles inside, Delaunay refinement along the outline."""
-    rings = shapely.get_rings(shapely.get_parts(shapely.segmentize(region, spacing)))
-    corners, ring = shapely.get_coordinates(rings, return_index=True)
-    border, index = np.unique(corners, axis=0, return_inverse=True)
-    sides = np.stack([index[:-1], index[1:]], axis=1)[(ring[:-1] == ring[1:]) & (index[:-1] != index[1:])]
-
-    points = np.concatenate([border, _interior(region, spacing)])
-    domain = Simplices(*_delaunay(points, sides, spacing / 100), order, map_projection)
-
-    # Refinement stops at very short edges. A wall that still faces an obtuse angle is split under that corner.
-    for _ in range(20):
-        cells, corners = np.nonzero(domain.neighbours < 0)
-        sides = domain.facets[cells, corners]
-        start, end, apex = (domain.vertices[k] for k in (*sides.T, domain.cells[cells, corners]))
-        squares = ((end - start) ** 2).sum(axis=1)
-        obtuse = ((start - apex) * (end - apex)).sum(axis=1) < -1e-13 * squares
-        if not obtuse.any():
-            break
-        feet = start + (end - start) * (((apex - start) * (end - start)).sum(axis=1) / squares)[:, None]
-        added = len(domain.vertices) + np.arange(obtuse.sum())
-        halves = [np.stack([ends, added], axis=1) for ends in sides[obtuse].T]
-        points, sides = np.concatenate([domain.vertices, feet[obtuse]]), np.concatenate([sides[~obtuse], *halves])
-        domain = Simplices(*_delaunay(points, sides), order, map_projection)
-    return domain
+def triangulate(faces: Any, spacing: float, order: int) -> Simplices:
+    """The domain of `triangles`."""
+    return Simplices(*triangles(faces, spacing, order)[:2], order)
 
 
-def _delaunay(points: Array, sides: Array, shortest: float | None = None) -> tuple[Array, Array]:
-    """The vertices and triangles inside the sides; refined to 25° down to the `shortest` edge, if it is given."""
+def triangles(faces: Any, spacing: float, order: int, finer: Sequence[Zone] = ()) -> tuple[Array, Array, Array]:
+    """Vertices, cells and each cell's face: equilateral inside, by Delaunay refinement along the faces' borders.
+
+    The faces are valid shapely polygons. Those that touch must have the same vertices there.
+    """
+    faces = shapely.get_parts(faces)
+    zones = [*_graded(finer, spacing), (shapely.envelope(shapely.GeometryCollection(list(faces))), spacing)]
+    corners, ring = shapely.get_coordinates(shapely.get_rings(faces), return_index=True)
+    sides = np.stack([corners[:-1], corners[1:]], axis=1)[ring[:-1] == ring[1:]]
+    _check_size(faces, zones, len(sides), order)
+    for zone, size in reversed(zones):
+        counts = np.ceil(np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1) / size * (1 - 1e-12))
+        if size < spacing:
+            shapely.prepare(zone)
+            counts = np.where(shapely.intersects(zone, shapely.linestrings(sides)), counts, 1)
+        sides = divided(sides, counts)
+    border, index = np.unique(sides.reshape(-1, 2), axis=0, return_inverse=True)
+
+    seeds, taken = [border], shapely.Polygon()
+    for zone, size in zones:
+        inner = shapely.buffer(
+            faces if size == spacing else shapely.intersection(faces, zone.buffer(size)), -0.6 * size
+        )
+        seeds += [
+            _lattice_in(part, size) for part in shapely.get_parts(shapely.difference(inner, taken.buffer(size / 4)))
+        ]
+        taken = taken | zone.buffer(size)
+    vertices, cells = _delaunay(np.concatenate(seeds), index.reshape(-1, 2), zones[0][1] / 100, bool(finer))
+
+    # Refinement stops at very short edges, and may leave an obtuse angle facing one. A border between two faces
+    # gives way if splitting it does not help.
+    face = _face_of(faces, vertices[cells].mean(axis=1))
+    vertices, cells, parents, _ = mended(vertices, cells, face)
+    face = face[parents]
+    if len(faces) > 1:
+        vertices, cells, parents, _ = mended(vertices, cells, np.zeros(len(cells)))
+        face = face[parents]
+    return vertices, cells, face
+
+
+def _graded(finer: Sequence[Zone], spacing: float) -> list[Zone]:
+    """The zones, with belts around them in which the spacing doubles until it is the mesh's own. Finest first."""
+    zones = []
+    for zone, size in finer:
+        while size < spacing / 1.01:
+            zones.append((zone, size))
+            zone, size = zone.buffer(6 * size), 2 * size
+    return sorted(zones, key=lambda zone: zone[1])
+
+
+def _check_size(faces: Array, zones: Sequence[Zone], corners: int, order: int) -> None:
+    vertices = float(corners)
+    for zone, size in zones:
+        parts = faces if zone is zones[-1][0] else shapely.intersection(faces, zone)
+        vertices += float(shapely.area(parts).sum() / _ROW_HEIGHT / size + shapely.length(parts).sum() / 2) / size
+    check_size(vertices * (1 if order == 1 else 6))
+
+
+def _delaunay(points: Array, sides: Array, shortest: float, graded: bool) -> tuple[Array, Array]:
+    """The vertices and triangles inside the sides, refined to 25° down to the `shortest` edge.
+
+    A side that is given twice has triangles on both sides of it.
+    """
     mesher = cdt.Triangulation(cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0)
     mesher.insert_vertices(points)
     mesher.insert_edges(np.ascontiguousarray(sides, dtype=np.uintc))
     outside = mesher.collect_outer_triangles_and_holes()
-    if shortest is not None:
-        budget = 50 * len(sides) + 1000
-        mesher.refine_triangles(budget, cdt.RefinementCriterion.SMALLEST_ANGLE, np.radians(25), outside, shortest)
+    budget = 50 * len(sides) + 1000 + graded * len(points)
+    mesher.refine_triangles(budget, cdt.RefinementCriterion.SMALLEST_ANGLE, np.radians(25), outside, shortest)
     mesher.finalize_triangulation(outside)
 
     vertices = mesher.vertices_array()
@@ -98,15 +137,35 @@ def _delaunay(points: Array, sides: Array, shortest: float | None = None) -> tup
     return np.stack([vertices["x"], vertices["y"]], axis=1)[used], cells.reshape(-1, 3)
 
 
-def _interior(region: Any, spacing: float) -> Array:
-    """A hexagonal lattice, kept 0.6 spacings away from the outline."""
-    seeds = [np.empty((0, 2))]
-    for part in shapely.get_parts(region.buffer(-0.6 * spacing)):
-        if part.is_empty:
-            continue
-        left, bottom, right, top = np.array(part.bounds) / spacing
-        rows = np.arange(np.floor(bottom / _ROW_HEIGHT), top / _ROW_HEIGHT + 1)
-        row, column = lattice(rows, np.arange(np.floor(left) - 1, right + 1)).T
-        points = spacing * np.stack([column + row % 2 / 2, row * _ROW_HEIGHT], axis=1)
-        seeds.append(points[shapely.contains_xy(part, points)])
-    return np.concatenate(seeds)
+def _lattice_in(polygon: Any, spacing: float) -> Array:
+    """The points of a hexagonal lattice that lie in a polygon, found row by row so that a thin one costs little."""
+    corners, ring = shapely.get_coordinates(shapely.get_rings(polygon), return_index=True)
+    if len(corners) == 0:
+        return corners
+    corners = corners / [spacing, spacing * _ROW_HEIGHT]
+    start, end = corners[:-1][ring[:-1] == ring[1:]], corners[1:][ring[:-1] == ring[1:]]
+    side, rows = _ranges(*np.ceil(np.sort([start[:, 1], end[:, 1]], axis=0)))
+    start, step = start[side], (end - start)[side]
+    crossings = start[:, 0] + step[:, 0] * (rows - start[:, 1]) / step[:, 1] - rows % 2 / 2
+    ranked = np.lexsort([crossings, rows])
+    span, columns = _ranges(*np.ceil(crossings[ranked].reshape(-1, 2).T))
+    rows = rows[ranked][::2][span]
+    return spacing * np.stack([columns + rows % 2 / 2, rows * _ROW_HEIGHT], axis=1)
+
+
+def _ranges(first: Array, beyond: Array) -> tuple[Array, Array]:
+    """The whole numbers of several ranges, end to end, after the range that each is in."""
+    counts = (beyond - first).astype(int)
+    which = np.repeat(np.arange(len(counts)), counts)
+    return which, np.arange(len(which)) + (first - counts.cumsum() + counts)[which]
+
+
+def _face_of(faces: Array, points: Array) -> Array:
+    found, ranked = np.full(len(points), -1 if len(faces) > 1 else 0), np.argsort(points[:, 0])
+    spans = np.searchsorted(points[ranked, 0], shapely.bounds(faces)[:, ::2])
+    for k, (face, (first, last)) in enumerate(zip(faces, spans, strict=True)):
+        open_ = ranked[first:last][found[ranked[first:last]] < 0]
+        found[open_[shapely.contains_xy(face, points[open_])]] = k
+    if (lost := found < 0).any():
+        found[lost] = shapely.STRtree(faces).nearest(shapely.points(points[lost]))
+    return found

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from femsir.arrays import Array
-from femsir.compute import by_rows, compiled
 from femsir.space.elements import lattice, simplex_element
-from femsir.space.radial import SPHERE_AREA, Radial
+from femsir.space.flux import enclosed_mass
+from femsir.space.radial import Radial
 
 
 class Walls:
@@ -44,57 +44,20 @@ class Walls:
 
     def clearance(self, points: Array, limit: float) -> Array:
         """The distance from each point to the walls, slightly underestimated, and at most `limit`."""
+        if len(self._areas) == 0:
+            return np.full(len(points), limit)
+        # An exact search is slow wherever much of the wall is about as far, as in the middle of a disc.
         slack = self._spacing / 4
-        distances = self._tree.query(points, distance_upper_bound=limit + slack)[0]
-        return np.clip(distances - slack, 0, limit)
+        distances = self._tree.query(points, eps=0.1, distance_upper_bound=1.21 * (limit + slack))[0]
+        return np.clip(distances / 1.1 - slack, 0, limit)
 
     def mass_inside(self, radial: Radial, points: Array) -> Array:
-        """∫ K(|y − x|) dy over the enclosed region, for points x in it.
-
-        K is the divergence of (y − x) M(r) / (|S| r^d), with M the mass within r and |S| the area of the
-        unit sphere. That field is bounded, so its flux through the walls needs no care near x.
-        """
+        """∫ K(|y − x|) dy over the enclosed region, for points x in it."""
         masses = np.full(len(points), radial.total)
         near = self.clearance(points, radial.reach) < radial.reach
-        radii = np.linspace(0, radial.reach, int(np.clip(200 * radial.reach / radial.width, 4096, 2**20)))
-        radii[0] = radii[1] / 2
-        area = SPHERE_AREA[radial.dimension]
-        field = np.interp(radii, radial.radii, radial.enclosed) / (area * radii**radial.dimension)
-        sites, areas = self._rule(radial.width / (3 if radial.smooth else 12))
-        flux = np.empty(np.count_nonzero(near))
-        arguments = (points[near], sites, areas, field, radial.reach, radial.total / area, flux)
-        by_rows(_flux, len(flux), 10 * len(flux) * len(sites), *arguments)
-        masses[near] = np.maximum(flux, 0)
+        masses[near] = self.flux(radial, points[near])
         return masses
 
-
-@compiled
-def _flux(
-    first: int,
-    last: int,
-    points: Array,
-    sites: Array,
-    areas: Array,
-    field: Array,
-    reach: float,
-    far: float,
-    flux: Array,
-) -> None:
-    dimension = points.shape[1]
-    for p in range(first, last):
-        total = 0.0
-        for s in range(len(sites)):
-            square, outward = 0.0, 0.0
-            for axis in range(dimension):
-                gap = sites[s, axis] - points[p, axis]
-                square += gap * gap
-                outward += gap * areas[s, axis]
-            if square < reach * reach:
-                position = np.sqrt(square) * ((len(field) - 1) / reach)
-                k = min(int(position), len(field) - 2)
-                total += outward * (field[k] + (position - k) * (field[k + 1] - field[k]))
-            elif dimension == 2:
-                total += outward * far / square
-            else:
-                total += outward * far / (np.sqrt(square) * (square if dimension == 3 else 1.0))
-        flux[p] = total
+    def flux(self, radial: Radial, points: Array) -> Array:
+        """The same integral for points anywhere, at more cost."""
+        return np.maximum(enclosed_mass(radial, *self._rule(radial.width / (3 if radial.smooth else 12)), points), 0)

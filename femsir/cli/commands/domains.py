@@ -19,7 +19,7 @@ def register(commands: Any) -> None:
 
 
 def _inspect(arguments: Namespace) -> None:
-    from femsir.io.outlines import SUFFIXES
+    from femsir.io.features import SUFFIXES
     from femsir.space.quality import describe
 
     file, suffix = arguments.file, arguments.file.suffix.lower()
