@@ -1,5 +1,7 @@
 """The ``femsir`` command. The numerical libraries are imported only once the arguments are understood."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -21,6 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     house_matplotlib()
+    if argv is None:  # the process is ours, and looking for garbage would take a fifth of a short run
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

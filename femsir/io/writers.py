@@ -84,7 +84,8 @@ class LimitWriter(Growing):
         parts = self._cells.encoded({name: values[drawing.nodes] for name, values in limit._frame(frame).items()})
         if frame == 0:
             settings = {"times": times_digest(limit.times), "tolerance": limit._system.tolerance}
-            folder.begin("limit", settings, len(limit.times), len(limit.times) * sum(map(len, parts)))
+            size = sum(map(len, parts)) + limit._states[0].nbytes  # the states are kept in the folder too, for a while
+            folder.begin("limit", settings, len(limit.times), len(limit.times) * size)
         write_frame(folder.path, "fields", frame, parts)
         self._limit, self._frames = limit, frame + 1
         self.grown()
