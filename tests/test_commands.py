@@ -58,6 +58,8 @@ def test_run_writes_what_python_computes(tmp_path, capsys):
     assert record["scenario"]["domain"]["cells"] == 16
     assert record["versions"]["numpy"] == np.__version__
     assert matplotlib.image.imread(tmp_path / "figure.png").std() > 0.05
+    assert fs.load_results(tmp_path).validation["verdict"] == "inconclusive"
+    assert "--set run.until=2 --runs 3 --seed 5" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(("cells", "order"), [(12, 1), (13, 1), (12, 2), (13, 2)])

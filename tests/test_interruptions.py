@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 import warnings
 from pathlib import Path
@@ -19,6 +20,7 @@ from test_stored import contents, same
 import femsir as fs
 from femsir import caches, compute
 from femsir.io.files import UNFINISHED
+from femsir.io.writers import Growing
 from femsir.limit.system import System
 from femsir.particles import ensemble, mesh_events
 
@@ -110,6 +112,7 @@ def test_a_rerun_that_stops_at_any_moment_leaves_one_scenario_or_the_other(tmp_p
     write(2, out)
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", copying(Path.replace))
+        patch.setattr("femsir.io.writers._SHARE_OF_TIME", np.inf)
         patch.setattr(Path, "unlink", copying(Path.unlink))
         write(3, out)
     assert len(moments) > 25
@@ -138,6 +141,20 @@ def test_frames_are_written_while_the_limit_is_solved(tmp_path, monkeypatch):
     monkeypatch.setattr(System, "steps", interrupted)
     assert femsir("solve", *RING, "--set", "run.until=6", "--out", tmp_path) == 130
     assert whatever_is_there(tmp_path).limit.times.tolist() == [0, 1, 2, 3]
+
+
+def test_a_result_is_saved_without_waiting_for_the_next():
+    saves = threading.Semaphore(0)
+
+    class Slow(Growing):
+        def save(self):
+            time.sleep(0.002)
+            saves.release()
+
+    with Slow(None) as output:
+        output.grown()
+        output.grown()
+        assert all(saves.acquire(timeout=60) for _ in range(2))
 
 
 @pytest.mark.parametrize("room", [0, 2, 4, 7, 10])

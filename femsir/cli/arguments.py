@@ -71,11 +71,19 @@ def add_work(command: argparse.ArgumentParser) -> None:
     command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
 
-def _setting(text: str) -> tuple[str, Any]:
+class Setting(tuple[str, Any]):
+    """A key and its value, with the `text` that they were given as."""
+
+    text: str
+
+
+def _setting(text: str) -> Setting:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE, as in run.population=1000")
-    return key.strip(), as_value(value)
+    setting = Setting((key.strip(), as_value(value)))
+    setting.text = text
+    return setting
 
 
 def as_value(text: str) -> Any:

@@ -1,5 +1,6 @@
 """What the commands print."""
 
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from femsir.io.sweeps import Sweep
 _MOST_ROWS = 20
 
 
-def print_summary(file: Path, results: Sequence[Any], folder: Folder, seconds: float) -> None:
+def print_summary(file: Path, results: Sequence[Any], validation: Any) -> None:
     model, limit, noise, runs = sorted_views(tuple(results))
     print(f"{file.name}: {repr(model.domain).strip('<>')}")
     columns: dict[str, list[str]] = {"": list(model.observables)}
@@ -36,7 +37,8 @@ def print_summary(file: Path, results: Sequence[Any], folder: Folder, seconds: f
 
     print(f"\nShares of the population at t = {results[0].times[-1]:g}:")
     _print_table(columns)
-    print_written(folder, seconds)
+    if validation:
+        print("", textwrap.fill(f"Validation: {validation.verdict}. {validation.summary}", 100), sep="\n")
 
 
 def print_sweep(sweep: Sweep, folder: Folder, seconds: float) -> None:

@@ -1,6 +1,7 @@
 """Computing the views that a command asks for. Each is written as it comes, so a later failure does not lose it."""
 
 import io
+import shlex
 import time
 from argparse import Namespace
 from concurrent.futures import Executor
@@ -9,17 +10,17 @@ from typing import Any
 
 import femsir as fs
 from femsir.cli.computing import working
-from femsir.cli.summary import print_summary
-from femsir.errors import located, warn
+from femsir.cli.summary import print_summary, print_written
+from femsir.errors import InputError, located, warn
 from femsir.io.folder import Folder
 from femsir.io.resuming import earlier_seed, resume_runs
-from femsir.io.writers import LimitWriter, RunsWriter, write_fluctuations
+from femsir.io.writers import LimitWriter, RunsWriter, write_fluctuations, write_validation
 from femsir.limit.result import solve_watched
 from femsir.model.run import output_times, population_of
 from femsir.particles.ensemble import Ensemble
 from femsir.particles.result import Runs, runs_of
 
-_EVERYTHING = ["limit", "fluctuations", "particles", "figure"]
+_EVERYTHING = ["limit", "fluctuations", "particles", "figure", "validation", "report"]
 _VIEWS = {"solve": ["limit"], "fluctuate": ["limit", "fluctuations"], "simulate": ["particles"]}
 
 
@@ -31,7 +32,7 @@ def execute(arguments: Namespace) -> None:
         output_times(model.run, None)
         if views is _EVERYTHING and model.run.population is None:
             warn(f"{file}: there is no population under [run], so only the limit is computed.")
-            views = ["limit", "figure"]
+            views = ["limit", "figure", "report"]
         elif views != ["limit"]:
             population_of(model.run)
 
@@ -50,8 +51,15 @@ def execute(arguments: Namespace) -> None:
             picture = io.BytesIO()
             fs.plot(*results).savefig(picture, format="png")
             folder.put("figure", picture.getvalue())
+        validation = _validate(results, folder, executor, progress) if "validation" in views else None
+        if "report" in views:
+            from femsir.io.report import report_html
+
+            line = _command_line(arguments, file, results[-1])
+            folder.put("report", report_html(*results, *filter(None, [validation]), command=line))
     if progress:
-        print_summary(file, results, folder, time.perf_counter() - began)
+        print_summary(file, results, validation)
+        print_written(folder, time.perf_counter() - began)
 
 
 def _demo_scenario() -> Path:
@@ -81,3 +89,25 @@ def _simulate(ensemble: Ensemble, folder: Folder, progress: bool) -> Runs:
             writer.resume()
         ensemble.fill(progress, writer)
     return runs_of(ensemble)
+
+
+def _validate(results: list[Any], folder: Folder, executor: Executor | None, progress: bool) -> Any:
+    """The validation of the runs just made, or None if they allow none."""
+    _, noise, runs = results
+    try:
+        validation = fs.validate(noise, particles=runs, executor=executor, progress=progress)
+    except InputError as error:
+        warn(f"the views were not validated: {error}")
+        return None
+    write_validation(folder, validation)
+    if not validation.passed:
+        warn(f"the views disagree. {validation.summary}")
+    return validation
+
+
+def _command_line(arguments: Namespace, file: Path, last: Any) -> str:
+    """A command that gives the same results."""
+    words = ["femsir", arguments.command, *[str(file)] * (arguments.command != "demo")]
+    for setting in arguments.set:
+        words += ["--set", setting.text]
+    return shlex.join(words + (["--runs", str(len(last)), "--seed", str(last.seed)] if isinstance(last, Runs) else []))

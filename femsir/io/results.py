@@ -12,10 +12,11 @@ from femsir.io.stored import Description
 from femsir.io.sweep_tables import write_sweep
 from femsir.io.sweeps import Sweep
 from femsir.io.text import as_path
-from femsir.io.writers import write_fluctuations, write_limit, write_runs
+from femsir.io.writers import write_fluctuations, write_limit, write_runs, write_validation
 from femsir.limit.result import Limit
 from femsir.model.model import Model
 from femsir.particles.result import Runs
+from femsir.validation.result import Validation
 
 # In the order of writing: each after those that it is made from.
 _WRITERS: dict[str, tuple[type, Any]] = {
@@ -23,6 +24,7 @@ _WRITERS: dict[str, tuple[type, Any]] = {
     "fluctuations": (Fluctuations, write_fluctuations),
     "particles": (Runs, write_runs),
     "sweep": (Sweep, write_sweep),
+    "validation": (Validation, write_validation),
 }
 
 
@@ -62,7 +64,7 @@ def write_results(folder: str | os.PathLike[str], *results: Any) -> list[Path]:
 
     Args:
         folder: made if it is missing.
-        results: from `solve`, `fluctuate`, `simulate` and `sweep`, in any order.
+        results: from `solve`, `fluctuate`, `simulate`, `sweep` and `validate`, in any order.
     """
     given: dict[str, Any] = {
         view: result for result in results for view, (kind, _) in _WRITERS.items() if isinstance(result, kind)
@@ -70,6 +72,7 @@ def write_results(folder: str | os.PathLike[str], *results: Any) -> list[Path]:
     if not results or len(given) < len(results):
         raise InputError(f"expected at most one result of each kind, such as solve() returns, not {shown(results)}.")
     models = [given["sweep"]._model] if "sweep" in given else []
+    models += [given["validation"].model] if "validation" in given else []
     if views := tuple(given[view] for view in ("limit", "fluctuations", "particles") if view in given):
         _, limit, _, runs = sorted_views(views)
         given |= {"limit": limit} if limit else {}

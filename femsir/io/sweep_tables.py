@@ -45,8 +45,9 @@ class SweepWriter(Growing):
         if self._start:
             self._start("sweep", sweep_settings(self._plan))
             self._start = None
-        _write_tables(self._folder.path, self._plan.result())
-        if self._plan.done == len(self._plan.cases):
+        sweep = self._plan.result()
+        _write_tables(self._folder.path, sweep)
+        if len(sweep) == len(self._plan.cases):
             self._folder.finish("sweep")
 
 

@@ -189,8 +189,9 @@ class Plan:
 
     def result(self) -> Sweep:
         """The cases that are done."""
-        values = {view: array[: self.done] for view, array in self.values.items()}
-        return Sweep(self.model, self.cases[: self.done], self.times, values, self.seed)
+        done = self.done
+        values = {view: array[:done] for view, array in self.values.items()}
+        return Sweep(self.model, self.cases[:done], self.times, values, self.seed)
 
 
 def _task(times: Array, std: bool, runs: int, seed: int | None) -> Task:

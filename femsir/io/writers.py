@@ -3,9 +3,11 @@
 import csv
 import io
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
+from threading import Lock, Timer
 from typing import Any, Self
 
 import numpy as np
@@ -15,10 +17,12 @@ from femsir.fluctuations.result import Fluctuations
 from femsir.io.files import write_bytes
 from femsir.io.folder import Folder
 from femsir.io.record import digest
+from femsir.io.verdicts import validation_json
 from femsir.io.vtk import Cells, write_frame, write_index
 from femsir.limit.result import Limit
 from femsir.particles.ensemble import Ensemble, Watcher
 from femsir.particles.result import Runs, runs_of
+from femsir.validation.result import Validation
 
 # Tables and indexes are rewritten whole as they grow. That may take up this share of the time.
 _SHARE_OF_TIME = 0.04
@@ -50,28 +54,47 @@ def times_digest(times: Array) -> str:
     return digest(times.astype("<f8").tobytes())
 
 
-class Growing:
-    """Output that is saved now and then as it grows, and once more when the block is left, however that is."""
+class Growing(ABC):
+    """Output that is saved soon after it grows, and once more when the block is left, however that is."""
 
     def __init__(self, folder: Folder) -> None:
-        self._folder, self._due, self._unsaved = folder, 0.0, False
+        self._folder, self._due, self._unsaved, self._lock = folder, 0.0, False, Lock()
+        self._timer: Timer | None = None
 
+    @abstractmethod
     def save(self) -> None:
-        raise NotImplementedError
+        """Write what there is. More may come meanwhile, from another thread."""
 
     def grown(self) -> None:
-        self._unsaved, began = True, time.monotonic()
-        if began >= self._due:
+        with self._lock:
+            self._unsaved, wait = True, self._due - time.monotonic()
+            if wait <= 0:
+                self._save()
+            elif self._timer is None:  # the next result may be hours away
+                self._timer = Timer(wait, self._save_late)
+                self._timer.start()
+
+    def _save(self) -> None:
+        began = time.monotonic()
+        if self._unsaved:
             self.save()
             self._unsaved, self._due = False, began + (time.monotonic() - began) / _SHARE_OF_TIME
+
+    def _save_late(self) -> None:
+        with self._lock, suppress(OSError):  # the next save fails too, where that can be told
+            if self._timer:
+                self._timer = None
+                self._save()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, failure: Any, *details: Any) -> None:
-        if self._unsaved:
-            with suppress(*[OSError] if failure else []):  # the first failure is the one to tell
-                self.save()
+        with self._lock, suppress(*[OSError] if failure else []):  # the first failure is the one to tell
+            if self._timer:
+                self._timer.cancel()
+                self._timer = None
+            self._save()
 
 
 class LimitWriter(Growing):
@@ -94,7 +117,7 @@ class LimitWriter(Growing):
         path, times = self._folder.path, self._limit.times[: self._frames]
         write_index(path, "fields", times)
         write_bytes(path / "limit.csv", series_table(times, self._limit.series))
-        if self._frames == len(self._limit.times):
+        if len(times) == len(self._limit.times):
             self._folder.finish("limit", steps=self._limit.steps)
 
 
@@ -116,7 +139,7 @@ class RunsWriter(Growing, Watcher):
 
     def __init__(self, folder: Folder, runs: Ensemble | Runs) -> None:
         super().__init__(folder)
-        self._runs, self._frames = runs, 0
+        self._runs, self._frames, self._indexed = runs, 0, 0
 
     def individuals(self, frame: int, points: Array, compartments: Array) -> None:
         folder, runs = self._folder, self._runs
@@ -133,6 +156,7 @@ class RunsWriter(Growing, Watcher):
     def resume(self) -> None:
         """Go on with the runs that the folder has."""
         self._folder.reopen("particles", particle_settings(self._runs))
+        self._frames = len(self._runs.times)
         self.grown()
 
     def runs(self) -> None:
@@ -140,12 +164,11 @@ class RunsWriter(Growing, Watcher):
 
     def save(self) -> None:
         path, runs = self._folder.path, self._runs
-        if self._frames:
-            write_index(path, "individuals", runs.times[: self._frames])
-        if self._frames == len(runs.times):
-            self._frames = 0
-        done = runs_of(runs) if isinstance(runs, Ensemble) else runs
-        if len(done) and not self._frames:
+        done, frames = runs_of(runs) if isinstance(runs, Ensemble) else runs, self._frames
+        if frames > self._indexed:
+            write_index(path, "individuals", runs.times[:frames])
+            self._indexed = frames
+        if len(done) and frames == len(runs.times):
             write_bytes(path / "events.csv", table(["run", "events"], [enumerate(done.events.tolist())]))
             write_bytes(path / "runs.csv", series_table(done.times, done.series))
             if len(done) == len(runs.events):
@@ -160,3 +183,7 @@ def write_runs(folder: Folder, runs: Runs) -> None:
     with RunsWriter(folder, runs) as writer:
         for frame in range(len(runs.times)):
             writer.individuals(frame, *runs._first[frame])
+
+
+def write_validation(folder: Folder, validation: Validation) -> None:
+    folder.put("validation", validation_json(validation))

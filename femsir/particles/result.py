@@ -101,5 +101,6 @@ def simulate(
 
 def runs_of(ensemble: Ensemble) -> Runs:
     """The runs that are done."""
-    shares, events = ensemble.shares[: ensemble.done], ensemble.events[: ensemble.done]
+    done = ensemble.done
+    shares, events = ensemble.shares[:done], ensemble.events[:done]
     return Runs(ensemble.model, ensemble.times, ensemble._settings, shares, events, ensemble.first)

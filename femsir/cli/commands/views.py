@@ -11,7 +11,7 @@ _PURPOSES = {
     "solve": "the deterministic limit: limit.csv and fields.pvd",
     "fluctuate": "the limit and its standard deviations: also std.csv",
     "simulate": "individual-based runs: runs.csv and individuals.pvd",
-    "run": "all three views, and figure.png",
+    "run": "all three views, their validation, figure.png and report.html",
     "demo": "run an outbreak that starts in Abidjan, Côte d'Ivoire",
 }
 
