@@ -58,7 +58,7 @@ def test_run_writes_what_python_computes(tmp_path, capsys):
     assert record["scenario"]["domain"]["cells"] == 16
     assert record["versions"]["numpy"] == np.__version__
     assert matplotlib.image.imread(tmp_path / "figure.png").std() > 0.05
-    assert fs.load_results(tmp_path).validation["verdict"] == "inconclusive"
+    assert fs.load_results(tmp_path).validation["verdict"] == "too few individuals"
     assert "--set run.until=2 --runs 3 --seed 5" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
@@ -139,7 +139,7 @@ def test_inspect(capsys):
         (["solve", example("wave"), "--out", ROOT / "README.md"], "cannot write"),
         (["simulate", example("wave"), "--runs", 0], "--runs must be at least 1"),
         (["fluctuate", example("wave"), "--set", "run={until=1}"], "population is not given"),
-        (["inspect", ROOT / "README.md"], "cannot read this as a mesh"),
+        (["inspect", ROOT / "README.md"], "not among the mesh formats"),
     ],
 )
 def test_bad_input_exits_with_two_and_one_line(tmp_path, monkeypatch, capsys, arguments, message):
