@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
+import skfem
 from hypothesis import given
 from hypothesis import strategies as st
 from support import CUBE, LINE, ROOT, SQUARE, example, unstructured
@@ -14,11 +15,19 @@ from test_commands import OVERRIDES, SMALL, femsir
 import femsir as fs
 from femsir import spool
 from femsir.io.folder import opened
+from femsir.space.periodic import PeriodicSimplices
+
+
+def square():
+    mesh = skfem.MeshTri().refined(2)
+    return mesh.p.T, mesh.t.T
+
 
 DOMAINS = {
     "ring": lambda: fs.torus(LINE, 8),
     "strip": lambda: fs.box(SQUARE, (5, 4), periodic=(True, False)),
     "triangles": lambda: unstructured(0.2),
+    "tube": lambda: PeriodicSimplices(*square(), 2, (True, False)),
     "cube": lambda: fs.box(CUBE, 3, order=1),
 }
 

@@ -1,11 +1,12 @@
 """``run.json``: what was run, and which files of its folder are femsir's."""
 
+import datetime
 import hashlib
 import json
 import platform
 import re
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import asdict
 from importlib.metadata import version
@@ -57,10 +58,14 @@ def infectious(model: Model) -> list[str]:
 
 
 def as_json(value: Any) -> str:
-    def plain(value: Any) -> Any:
-        return value.tolist() if isinstance(value, np.ndarray | np.generic) else repr(value)
+    """What JSON cannot hold, such as a function that overrode a scenario's key, is written as its `repr`."""
+    return json.dumps(value, indent=1, ensure_ascii=False, default=lambda other: _plain(other, repr)) + "\n"
 
-    return json.dumps(value, indent=1, ensure_ascii=False, default=plain) + "\n"
+
+def _plain(value: Any, otherwise: Callable[[Any], str]) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return str(value) if isinstance(value, Path | datetime.date | datetime.time) else otherwise(value)
 
 
 def digest(*parts: bytes) -> str:
@@ -69,16 +74,21 @@ def digest(*parts: bytes) -> str:
 
 def _fingerprint(model: Model, inputs: Mapping[str, str]) -> str:
     """Equal for two models only if they are the same epidemic on the same mesh. Their `run` may differ."""
-    if model._scenario is not None:
-        said = as_json([{key: value for key, value in model._scenario.items() if key != "run"}, inputs])
-        parts = said.encode("utf-8", "backslashreplace")
+    said: Any = (dict(model.compartments), model.transitions, model._given | {"run": None})
+    if model._scenario is None:
+        text = _pickle_digest(said)
     else:
-        try:
-            parts = packed((dict(model.compartments), model.transitions, model._given | {"run": None}))
-        except InputError:
-            parts = secrets.token_bytes()
+        said = [{key: value for key, value in model._scenario.items() if key != "run"}, inputs]
+        text = json.dumps(said, default=lambda other: _plain(other, _pickle_digest))
     domain = model.domain
-    return digest(parts, domain.nodes.tobytes(), domain.cell_nodes.tobytes(), bytes([domain.unbounded]))
+    return digest(text.encode(), domain.nodes.tobytes(), domain.cell_nodes.tobytes(), bytes([domain.unbounded]))
+
+
+def _pickle_digest(value: Any) -> str:
+    try:
+        return digest(packed(value))
+    except InputError:
+        return secrets.token_hex()
 
 
 def input_digests(settings: Any, scenario_file: str | None) -> dict[str, str]:

@@ -27,6 +27,7 @@ from femsir.io.stored_frames import (
     stamp,
 )
 from femsir.io.sweep_tables import stored_sweep
+from femsir.io.sweeps import Sweep
 from femsir.io.text import as_path, read_text
 from femsir.limit.result import Limit
 from femsir.model.model import Weights
@@ -136,7 +137,11 @@ class Results:
         views = self.record["views"]
         found = {name: entry for name, entry in views.items() if all((folder / f).exists() for f in entry["files"])}
         self.complete = all(name in found and entry["complete"] for name, entry in views.items())
-        self.limit = self.fluctuations = self.runs = self.sweep = self.validation = None
+        self.limit: Limit | None = None
+        self.fluctuations: Fluctuations | None = None
+        self.runs: Runs | None = None
+        self.sweep: Sweep | None = None
+        self.validation: dict[str, Any] | None = None
         with reading(folder / RECORD, TypeError):
             self._model = Description(folder, self.record)
             if "limit" in found:

@@ -8,6 +8,8 @@ import numpy as np
 
 from femsir.space.domain import Domain
 from femsir.space.grid import Grid
+from femsir.space.periodic import PeriodicSimplices
+from femsir.space.simplices import Simplices
 
 DOMAIN = "domain.npz"
 
@@ -19,7 +21,7 @@ def encoded_domain(domain: Any) -> bytes:
     else:
         arrays["vertices"] = domain.vertices
     if domain.map_projection:
-        arrays["projection"] = domain.map_projection.definition
+        arrays["centre"] = domain.map_projection.centre
     file = io.BytesIO()
     np.savez(file, **arrays)
     return file.getvalue()
@@ -28,20 +30,17 @@ def encoded_domain(domain: Any) -> bytes:
 def read_domain(path: Path) -> Domain:
     with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
         arrays = dict(file)
+    cells, order, periodic = arrays["cells"], int(arrays["order"]), arrays["periodic"].tolist()
     domain: Domain
-    if "vertices" in arrays:
-        from femsir.space.simplices import Simplices
-
-        domain = Simplices(arrays["vertices"], arrays["cells"], int(arrays["order"]))
+    if "vertices" not in arrays:
+        domain = Grid(arrays["bounds"], cells.tolist(), periodic, order)
+    elif any(periodic):
+        domain = PeriodicSimplices(arrays["vertices"], cells, order, periodic)
     else:
-        domain = Grid(arrays["bounds"], arrays["cells"].tolist(), arrays["periodic"].tolist(), int(arrays["order"]))
-    if "projection" in arrays:
-        import pyproj
+        domain = Simplices(arrays["vertices"], cells, order)
+    if "centre" in arrays:
+        from femsir.space.geography import MapProjection  # pyproj is slow to load
 
-        from femsir.space.geography import MapProjection
-
-        domain.map_projection = projection = MapProjection.__new__(MapProjection)
-        projection.definition = str(arrays["projection"])
-        projection._project = pyproj.Proj(projection.definition)
+        domain.map_projection = MapProjection(arrays["centre"])
     domain.unbounded = bool(arrays["unbounded"])
     return domain
