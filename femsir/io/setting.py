@@ -1,5 +1,6 @@
 """The tables of a scenario that name other files: ``[domain]`` and ``[fields]``."""
 
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,25 @@ from femsir.space.domain import Domain
 
 _SIZE = ("cells", "spacing", "order")
 _OUTLINE = ("coordinates", "names", "layer", "refine", "simplify")
+# By the key that names a field's file: the keys that it needs, those that it may have, and its reader.
+_FIELDS = {
+    "table": (("value", "spread"), (), "tables", "places"),
+    "raster": ((), ("units", "band", "spread"), "rasters", "raster"),
+    "timeline": (("value",), ("time", "between", "start"), "timelines", "timeline"),
+}
 
 
 def field_of(key: str, given: Any, folder: Path) -> Any:
-    from femsir.io.tables import places
-
     if not isinstance(given, dict):
         return given
-    table = checked_table(key, given, ("table", "value", "spread"), required=("table", "value", "spread"))
+    checked_table(key, given, dict.fromkeys(n for kind, keys in _FIELDS.items() for n in (kind, *keys[0], *keys[1])))
     with located(key):
-        return places(folder / as_path(table.pop("table")), **table)
+        if len(kinds := [kind for kind in _FIELDS if kind in given]) != 1:
+            raise InputError('give exactly one of table, raster and timeline, such as table = "towns.csv".')
+        (kind,) = kinds
+        required, optional, module, reader = _FIELDS[kind]
+        table = checked_table("", given, (kind, *required, *optional), required)
+        return getattr(import_module(f"femsir.io.{module}"), reader)(folder / as_path(table.pop(kind)), **table)
 
 
 def domain_of(table: dict[str, Any], folder: Path) -> Domain:

@@ -1,6 +1,7 @@
 """Arithmetic written as text. It is parsed against a list of what is allowed, and never run as code."""
 
 import ast
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -19,10 +20,14 @@ Values = Mapping[str, Any]
 
 
 class Term(NamedTuple):
-    """A parsed expression: a function of the variables' values, and the variables that it uses."""
+    """A parsed expression: a function of the variables' values, and the variables that it uses.
+
+    A named function of time also knows its `switches` up to a given time.
+    """
 
     evaluate: Callable[[Values], Any]
     uses: frozenset[str] = frozenset()
+    switches: Callable[[float], list[float]] | None = None
 
 
 def constant(value: float) -> Term:
@@ -97,12 +102,16 @@ class Parser:
     Attributes:
         names: what each name stands for.
         distance: makes the term for ``distance(...)`` from the point's coordinates, where that is allowed.
+        mesh: gives the domain's "region" or "data" of a name, where that is allowed.
+        mesh_names: which of those two each name is, for the ones written without quotes.
         conditions: the parts found so far that are piecewise constant, inner ones first. The expression
             can jump or bend only where one of them changes.
     """
 
     names: Mapping[str, Term]
     distance: Callable[[list[float]], Term] | None = None
+    mesh: Callable[[str, str], Term] | None = None
+    mesh_names: Mapping[str, str] = field(default_factory=dict)
     conditions: list[Term] = field(default_factory=list)
 
     def parse(self, text: str) -> Term:
@@ -111,7 +120,7 @@ class Parser:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                if "#" in text:
+                if "#" in re.sub(r""""[^"]*"|'[^']*'""", "", text):
                     raise SyntaxError("# has no meaning here")
                 tree = ast.parse(" ".join(text.split()), mode="eval")
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
@@ -132,9 +141,12 @@ class Parser:
             case ast.Constant(value=int() | float() as value):
                 return constant(value if abs(value) < 1e308 else np.inf)
             case ast.Name(id=name):
-                if name not in self.names:
-                    raise unknown("name", name, self.names)
-                return self.names[name]
+                return self._named(name)
+            case ast.Call(func=ast.Name(id="region" | "data" as kind), args=arguments, keywords=[]) if self.mesh:
+                match arguments:
+                    case [ast.Constant(value=str() | int() as title)]:
+                        return self.mesh(kind, str(title))
+                raise InputError(f"{kind} takes one name in quotes, as in {kind}('North').")
             case ast.BinOp(op=ast.BitXor()):
                 raise InputError("write powers with **, as in x**2, not with ^.")
             case ast.BinOp(op=ast.Mod(), left=left, right=right):
@@ -166,8 +178,17 @@ class Parser:
             "comparisons and functions such as exp(x)."
         )
 
+    def _named(self, name: str) -> Term:
+        if name not in self.names:
+            if self.mesh and name in self.mesh_names:
+                return self.mesh(self.mesh_names[name], name)
+            raise unknown("name", name, [*self.names, *filter(str.isidentifier, self.mesh_names)])
+        if self.names[name].switches:
+            self.conditions.append(self.names[name])
+        return self.names[name]
+
     def _check_function(self, name: str) -> None:
-        known = [*FUNCTIONS, *(["distance"] if self.distance else [])]
+        known = [*FUNCTIONS, *(["distance", "region", "data"] if self.distance else [])]
         if name in self.names:
             raise InputError(f"{name} is not a function; to multiply, write {name}*(...).")
         if name not in known:
@@ -199,6 +220,10 @@ class Parser:
         elif name in ("min", "max", "minimum", "maximum", "clip"):
             self.conditions += [_applied(np.equal, [result, argument]) for argument in arguments]
         return result
+
+
+def chosen(condition: Term, yes: Term, no: Term) -> Term:
+    return _applied(_where, [condition, yes, no])
 
 
 def _is_test(node: ast.expr) -> bool:

@@ -1,6 +1,5 @@
 """Fields: numbers, expressions, callables and nodal values, all as checked functions of place and time."""
 
-import inspect
 import keyword
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -10,13 +9,16 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.errors import InputError, located, number, shown
-from femsir.model.expressions import FUNCTIONS, Parser, Term, Values, constant, variable
+from femsir.errors import InputError, located, number, shown, warn
+from femsir.model.callables import from_callable
+from femsir.model.expressions import FUNCTIONS, Parser, Term, Values, chosen, constant, variable
+from femsir.model.regions import CELL, CellFinder, Within, named, of_cells, region_term
 from femsir.model.switches import switches_of_conditions, switches_of_function
+from femsir.model.timeline import Timeline
 from femsir.space.domain import Domain
-from femsir.space.places import Places
+from femsir.space.places import Density, far_as_degrees
 
-FieldLike: TypeAlias = float | str | Callable[..., Any] | Array | Sequence[float] | Places
+FieldLike: TypeAlias = float | str | Callable[..., Any] | Array | Sequence[float] | Density
 
 _RESERVED = {"x", "y", "z", "t", "r", "pi", "distance", "age", "duration"}
 
@@ -30,6 +32,7 @@ class Field:
         axes: the names of the coordinates.
         conditions: for an expression, its piecewise constant parts; None for a callable.
         nodal: the values at the model's nodes, if that is how it was given.
+        finder: of the points' cells, if the field names a region or cell data.
     """
 
     key: str
@@ -38,6 +41,7 @@ class Field:
     signed: bool = False
     conditions: tuple[Term, ...] | None = ()
     nodal: Array | None = None
+    finder: CellFinder | None = None
 
     @property
     def in_time(self) -> bool:
@@ -47,13 +51,22 @@ class Field:
     def in_space(self) -> bool:
         return bool(self.term.uses - {"t"})
 
+    @property
+    def by_cell(self) -> bool:
+        """Whether it is constant in each cell, and in time."""
+        return self.term.uses == {CELL}
+
     def at(self, time: float = 0.0) -> float:
         """The value of a field that does not vary in space."""
         return float(self(np.zeros((1, len(self.axes))), time)[0])
 
-    def __call__(self, points: Array, time: float = 0.0) -> Array:
+    def __call__(self, points: Array, time: float = 0.0, cells: Array | None = None) -> Array:
+        """The values at points. Their `cells`, where the caller knows them, need not be looked for."""
+        variables = {**dict(zip(self.axes, points.T, strict=True)), "t": np.float64(time)}
+        if self.finder:
+            variables[CELL] = self.finder(points) if cells is None else cells
         with np.errstate(all="ignore"), located(self.key):
-            result = self.term.evaluate({**dict(zip(self.axes, points.T, strict=True)), "t": np.float64(time)})
+            result = self.term.evaluate(variables)
             values = np.full(len(points), result, dtype=float)
             if len(values) and not (values.min() >= (-1e300 if self.signed else 0) and values.max() < 1e300):
                 self._mend_or_refuse(values, points, time)
@@ -80,7 +93,7 @@ class Field:
             return []
         if self.conditions is None:
             return switches_of_function(lambda t: self(probes if self.in_space else probes[:1], t), until)
-        return switches_of_conditions([c for c in self.conditions if c.uses == {"t"}], until)
+        return switches_of_conditions([c for c in self.conditions if c.uses == {"t"} or c.switches], until)
 
 
 class Scope:
@@ -95,11 +108,18 @@ class Scope:
                 self.check_new(name)
                 term = Parser(self._constants).parse(value) if isinstance(value, str) else None
                 self._constants[name] = constant(number("the value", term.evaluate({}) if term else value))
-        named = {name: self.field(f"fields.{name}", v, signed=True, in_time=False) for name, v in fields.items()}
-        for name, field in named.items():
-            with located(field.key):
+        self._finder = CellFinder(domain)
+        self._mesh_names = dict.fromkeys([*domain.point_data, *domain.cell_data], "data")
+        self._mesh_names |= dict.fromkeys(domain.regions, "region")
+        for name, value in fields.items():
+            with located(f"fields.{name}"):
                 self.check_new(name)
-            self._fields[name] = field.term
+            field = self.field(f"fields.{name}", value, signed=True)
+            self._fields[name] = self._named(field) if field.in_time else field.term
+
+    def _named(self, field: Field) -> Term:
+        probes = self.domain.nodes[:: len(self.domain.nodes) // 1024 + 1]
+        return field.term._replace(switches=lambda until: field.switches(until, probes))
 
     def check_new(self, name: Any) -> None:
         """Refuse a name that an expression could not use, or that means something else there."""
@@ -125,20 +145,31 @@ class Scope:
         with located(key):
             if isinstance(value, str):
                 names = {**{name: variable(name) for name in variables}, **self._constants}
-                parser = Parser(names | self._fields, self._distance) if spatial else Parser(names)
+                on_domain = (self._distance, self._of_mesh, self._mesh_names) if spatial else ()
+                parser = Parser(self._fields | names, *on_domain)
                 term = parser.parse(value)
                 conditions = tuple(parser.conditions)
+            elif isinstance(value, Timeline):
+                term = Term(lambda values: value(values["t"]), frozenset("t"), value.switches)
+                conditions = (term,)
+            elif spatial and isinstance(value, Within):
+                inner = self.field("", value.field, signed=signed, in_time=in_time)
+                term = chosen(region_term(self.domain, value.region), inner.term, constant(0))
+                conditions = inner.conditions
             elif isinstance(value, numbers.Real):
                 term = constant(number("the value", value))
             elif callable(value):
-                term, conditions = _from_callable(value, axes, variables), None
-            elif spatial and isinstance(value, Places):
+                term, conditions = from_callable(value, axes, variables), None
+            elif spatial and isinstance(value, Density):
                 term = self._of_points(value.density(self.domain))
             elif spatial and isinstance(value, np.ndarray | list | tuple):
                 term, nodal = self._from_nodal(value, signed)
             else:
                 raise InputError(f"expected a number or an expression, not {shown(value)}.")
-        field = Field(key, term, axes, signed, conditions, nodal)
+            if extra := term.uses - {*variables, *[CELL] * spatial}:
+                how = "time" if "t" in extra else "space"
+                raise InputError(f"this cannot vary in {how}, but it is given a field that does.")
+        field = Field(key, term, axes, signed, conditions, nodal, self._finder if CELL in term.uses else None)
         if not term.uses:
             field.at()
         return field
@@ -158,7 +189,30 @@ class Scope:
             wanted = "longitude, latitude" if self.domain.map_projection else ", ".join(self.axes)
             raise InputError(f"distance needs the coordinates of a point: distance({wanted}).")
         centre = (self.domain.from_lonlat if self.domain.map_projection else self.domain.as_points)([point])[0]
+        if self.domain.map_projection and self._is_far(point) and not self._is_far(point[::-1]):
+            warn(f"distance{tuple(point)} is far outside the domain. It seems swapped: the longitude comes first.")
         return self._of_points(lambda points: self.domain.distance(points, centre))
+
+    def _is_far(self, lonlat: list[float]) -> bool:
+        return bool(far_as_degrees(self.domain, np.array([lonlat])))
+
+    def _of_mesh(self, kind: str, name: str) -> Term:
+        if kind == "region":
+            return region_term(self.domain, name)
+        values = named("array", name, {**self.domain.point_data, **self.domain.cell_data})
+        if any(values is other for other in self.domain.cell_data.values()):
+            return of_cells(values)
+        return self._interpolating(self.domain.linear, values, -np.inf)
+
+    def _interpolating(self, domain: Domain, values: Array, floor: float) -> Term:
+        def function(points: Array) -> Array:
+            cells, reference = domain.locate_near(points)
+            shares = domain.element.shapes(reference)
+            if domain.order == 1:  # round-off must not take it beyond the nodes' values
+                shares = np.maximum(shares, 0)
+            return np.maximum((values[domain.cell_nodes[cells]] * shares).sum(axis=1), floor)
+
+        return self._of_points(function)
 
     def _from_nodal(self, given: Any, signed: bool) -> tuple[Term, Array]:
         try:
@@ -166,48 +220,14 @@ class Scope:
         except (TypeError, ValueError):
             raise InputError(f"expected a number or an expression, not {shown(given)}.") from None
         domain = self.domain if values.shape == (len(self.domain.nodes),) else self.domain.linear
+        source = self.domain._from_source
+        if values.shape != (len(domain.nodes),) and source is not None and values.shape == source.shape[1:]:
+            values = source @ values
         if values.shape != (len(domain.nodes),):
             raise InputError(
                 f"expected a number, an expression or a value for each of the {len(self.domain.nodes)} nodes, "
                 f"not an array of shape {values.shape}."
             )
         values = Field("", Term(lambda _: values, frozenset(self.axes)), self.axes, signed)(domain.nodes)
-        floor = -np.inf if signed else 0.0
-        term = self._of_points(lambda points: np.maximum(domain.interpolate(values, points), floor))
+        term = self._interpolating(domain, values, -np.inf if signed else 0.0)
         return term, values if domain is self.domain else domain.interpolate(values, self.domain.nodes)
-
-
-def _from_callable(function: Callable[..., Any], axes: tuple[str, ...], variables: list[str]) -> Term:
-    """Parameters named like variables get those variables. Other names take the coordinates in order."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        parameters = [inspect.Parameter("coordinates", inspect.Parameter.VAR_POSITIONAL)]
-    names = [
-        p.name
-        for p in parameters
-        if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) and (p.default is p.empty or p.name in variables)
-    ]
-    others = [name for name in names if name != "t"]
-    if not others and any(p.kind is p.VAR_POSITIONAL for p in parameters):
-        names += axes
-    elif len(others) == len(axes) and not set(others) & set(axes):
-        names = [name if name == "t" else axes[others.index(name)] for name in names]
-    if not set(names) <= set(variables):
-        raise InputError(f"the function takes ({', '.join(names)}); it may take any of ({', '.join(variables)}).")
-
-    def evaluate(values: Values) -> Array:
-        arguments = [values[name] for name in names]
-        try:
-            result = function(*arguments)
-        except (TypeError, ValueError):  # written for one point at a time, with `if` or the math module
-            result = np.vectorize(function, otypes=[object])(*arguments)
-        shape = np.broadcast_shapes(*map(np.shape, arguments))
-        try:
-            if result is not None and not np.iscomplexobj(result):
-                return np.broadcast_to(np.asarray(result, dtype=float), shape)
-        except (TypeError, ValueError):
-            pass
-        raise InputError(f"the function must return one real number for each point, not {shown(result)}.")
-
-    return Term(evaluate, frozenset(names))

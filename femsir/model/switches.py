@@ -15,13 +15,17 @@ RESOLUTION = 1e-10
 
 
 def switches_of_conditions(conditions: Iterable[Term], until: float) -> list[float]:
-    """When any of these piecewise constant functions of t changes.
+    """When any of these piecewise constant functions of t changes, or any named function among them switches.
 
     Each one's switches are sample points for the next, so `abs(t - 3) < 1e-6` is found however short it is.
     """
     samples, found = np.linspace(0, until, 2**16 + 1), np.empty(0)
     with np.errstate(all="ignore"):
         for condition in conditions:
+            if condition.switches:
+                found = np.union1d(found, condition.switches(until))
+                samples = np.union1d(samples, found)
+                continue
             values = np.nan_to_num(condition.evaluate({"t": samples}))
             changes = np.flatnonzero(values[1:] != values[:-1])
             if len(changes) + len(found) > MAX_SWITCHES:

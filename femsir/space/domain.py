@@ -218,6 +218,11 @@ class Domain(ABC):
             grid.point_data[name] = np.asarray(values)[nodes]
         return grid
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What can be computed again does not travel."""
+        kind = type(self)
+        return {name: v for name, v in vars(self).items() if not isinstance(getattr(kind, name, None), cached_property)}
+
     def __repr__(self) -> str:
         kind = "periodic " if all(self.periodic) else "partly periodic " if any(self.periodic) else ""
         return (

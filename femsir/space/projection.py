@@ -14,7 +14,7 @@ from scipy import sparse
 from femsir.arrays import Array
 from femsir.space.domain import Domain
 from femsir.space.elements import lattice
-from femsir.space.quadrature import Boxes, Function, moments, partition
+from femsir.space.quadrature import Boxes, Function, in_cells, moments, partition
 
 
 class Sampling(NamedTuple):
@@ -26,14 +26,16 @@ class Sampling(NamedTuple):
 
 def project(domain: Domain, function: Function, resolved: tuple[Boxes, Array] | None = None) -> Array:
     """Nodal values with the function's integral and sign. `resolved` is its `partition`, if already made."""
-    boxes, rough = resolved or partition(domain, function)
     cells = len(domain.volumes)
+    if getattr(function, "by_cell", False):
+        return domain.gather(in_cells(function, domain.origins[:, None], np.arange(cells))) / domain.weights
+    boxes, rough = resolved or partition(domain, function)
     mean = np.bincount(boxes.cell, boxes.mass, cells) / domain.volumes
     least, most = np.full(cells, np.inf), np.full(cells, -np.inf)
     np.minimum.at(least, boxes.cell, boxes.least)
     np.maximum.at(most, boxes.cell, boxes.most)
 
-    values = function(_inner_nodes(domain).reshape(-1, domain.dimension)).reshape(domain.cell_nodes.shape)
+    values = in_cells(function, _inner_nodes(domain), np.arange(cells))
     defect = mean - values @ domain.element.weights
     spread = _nearby_maximum(domain, most) + _nearby_maximum(domain, -least)
     noise = 1e-10 * max(most.max(), -least.min())

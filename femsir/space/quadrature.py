@@ -55,6 +55,12 @@ def _rule(dimension: int) -> tuple[Array, Array, Array]:
     return points, lattice(*dimension * [weights]).prod(axis=1), tail
 
 
+def in_cells(function: Function, points: Array, cells: Array) -> Array:
+    """Values at points given as (cell, point, axis). A function that has a `finder` of cells is told them."""
+    known = {"cells": np.repeat(cells, points.shape[1])} if getattr(function, "finder", None) else {}
+    return function(points.reshape(-1, points.shape[2]), **known).reshape(points.shape[:2])
+
+
 def _samples(
     domain: Domain, function: Function, cell: Array, low: Array, size: Array
 ) -> Iterator[tuple[slice, Array, Array, Array]]:
@@ -64,9 +70,9 @@ def _samples(
     for first in range(0, len(cell), step):
         part = slice(first, first + step)
         reference, density = domain.element.from_cube(low[part, None] + size[part, None] * points)
-        values = function(domain.place(cell[part], reference).reshape(-1, domain.dimension))
+        values = in_cells(function, domain.place(cell[part], reference), cell[part])
         volumes = density * weights * (domain.volumes[cell[part]] * size[part].prod(axis=1))[:, None]
-        yield part, reference, values.reshape(density.shape), volumes
+        yield part, reference, values, volumes
 
 
 def _examine(domain: Domain, function: Function, cell: Array, low: Array, size: Array) -> Boxes:

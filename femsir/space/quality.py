@@ -11,7 +11,10 @@ from femsir.space.simplices import Simplices
 
 
 def describe(domain: Domain) -> dict[str, Any]:
-    """Facts that JSON can hold. Angles are in degrees, between a cell's sides (faces, in 3D)."""
+    """Facts that JSON can hold. Angles are in degrees, between a cell's sides (faces, in 3D).
+
+    Regions come with their measures.
+    """
     facts = {
         "dimension": domain.dimension,
         "nodes": len(domain.nodes),
@@ -34,4 +37,7 @@ def describe(domain: Domain) -> dict[str, Any]:
             angles = np.degrees(np.arccos(np.clip([-(a * b).sum(axis=1) for a, b in pairs], -1, 1)))
         quality |= {"smallest_angle": float(angles.min()), "largest_angle": float(angles.max())}
     negative = 0 if isinstance(domain, Grid) else int((domain.linear.links.data < 0).sum()) // 2
-    return facts | {"quality": quality | {"negative_edge_weights": negative}}
+    facts["quality"] = quality | {"negative_edge_weights": negative}
+    if domain.regions:
+        facts["regions"] = {name: float(domain.volumes[cells].sum()) for name, cells in domain.regions.items()}
+    return facts | {name: list(data) for name in ("point_data", "cell_data") if (data := getattr(domain, name))}
