@@ -40,7 +40,8 @@ def region_of(domain: Domain) -> str:
 
 def as_toml(scenario: Mapping[str, Any]) -> str:
     """The scenario, overrides included, as a file that loads again."""
-    plain, sections = [], []
+    plain: list[str] = []
+    sections: list[tuple[str, Any]] = []
     for name, content in scenario.items():
         if isinstance(content, Mapping):
             nested = name in ("compartments", "fields") and all(isinstance(v, Mapping) for v in content.values())
@@ -67,14 +68,16 @@ def _value(value: Any) -> str:
         return f"{{ {', '.join(_pair(*item) for item in value.items())} }}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_value, value))}]"
-    return json.dumps(value, ensure_ascii=False, default=_said)
+    if isinstance(value, float):
+        return repr(value)
+    return json.dumps(value, ensure_ascii=False, default=_said).replace("\x7f", "\\u007f")
 
 
 def _as_scenario(model: Model) -> dict[str, Any]:
     if not isinstance(model, Model):  # stored results keep only the names
         return {"compartments": {name: {} for name in model._names}}
     scenario: dict[str, Any] = {"compartments": {name: _given(part) for name, part in model.compartments.items()}}
-    for part in model.transitions:
+    for part in (*model.transitions, *model.interactions):
         scenario.setdefault(type(part).__name__.lower(), []).append(_given(part))
     others = {name: content for name, content in model._given.items() if isinstance(content, Mapping | list | tuple)}
     return scenario | others

@@ -135,7 +135,8 @@ def _scattered(runs: Runs, frame: int, compartment: str) -> tuple[Array, Array]:
 def _draw_histograms(panels: Array, runs: Runs, compartment: str, frames: Array, scale: float) -> None:
     for axes, frame in zip(panels, frames, strict=True):
         points, chosen = _scattered(runs, frame, compartment)
-        edges = np.linspace(*runs.model.domain.bounds[0], int(np.clip(np.sqrt(len(points)) / 2, 8, 60)) + 1)
+        low, high = runs.model.domain.bounds[0]
+        edges = np.linspace(low, high, int(np.clip(np.sqrt(len(points)) / 2, 8, 60)) + 1)
         heights = scale * np.histogram(points[chosen, 0], edges)[0] / (len(points) * np.diff(edges))
         axes.stairs(heights, edges, fill=True, color="#f0c49a", label="one run")
 

@@ -3,7 +3,7 @@
 import json
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyvista
@@ -24,7 +24,7 @@ class Scene:
 
     def __init__(self, plotter: Any, results: Results, field: str, individuals: bool) -> None:
         self._plotter, self._field, self._domain = plotter, field, results.domain
-        self._view: Any = results.runs if individuals else results.limit
+        self._view = cast(Any, results.runs if individuals else results.limit)
         self._draw = self._draw_individuals if individuals else self._draw_field
         self.times = self._view.times
         self.frames = np.unique(np.linspace(0, len(self.times) - 1, _MOST_FRAMES).round().astype(int))
@@ -46,6 +46,7 @@ class Scene:
             plotter.enable_image_style()
         (plotter.view_isometric if self._domain.dimension == 3 else plotter.view_xy)(render=False)
         plotter.reset_camera(bounds=box.ravel(), render=False)
+        plotter.camera.zoom(0.85 if self._domain.dimension == 3 else 1)
 
     def show(self, frame: int) -> None:
         self._draw(self.times[frame])
@@ -67,6 +68,7 @@ class Scene:
             grid = grid.warp_by_scalar("shown", self._domain.lengths[0] / 2 / high, normal=(0, 1, 0))
         elif self._domain.dimension == 3:
             grid = grid.slice_orthogonal().combine()
+        bar = {"title": f"{self._title}\n", "fmt": "%.0f" if high >= 1000 and low == 0 else "%.3g"}
         self._plotter.add_mesh(
             grid,
             name="data",
@@ -78,7 +80,7 @@ class Scene:
             line_width=4,
             reset_camera=False,
             render=False,
-            scalar_bar_args={"title": self._title, "fmt": "%.3g", "position_x": 0.2, "position_y": 0.02},
+            scalar_bar_args=bar | {"position_x": 0.2, "position_y": 0.02},
         )
 
     def _draw_individuals(self, time: float) -> None:

@@ -18,7 +18,7 @@ from femsir.space.domain import Domain
 METRICS = ("sobolev", "supremum", "wasserstein")
 
 _MOST_SITES = 4096  # for optimal transport
-_LANCZOS_STEPS = 120
+_LANCZOS_STEPS = 400
 
 
 class Measure(NamedTuple):
@@ -137,20 +137,20 @@ def _sobolev(weights: Array, solve: Callable[[Array], Array], index: float, mass
     size = float(np.linalg.norm(masses / roots))
     if size == 0:
         return 0.0
-    # The rule is exact for a whole index after few steps.
-    steps = int(index) // 2 + 1 if index.is_integer() else _LANCZOS_STEPS
-    basis, diagonal, beside = [masses / roots / size], [], []
-    for _ in range(steps):
-        image = roots * solve(roots * basis[-1])
-        diagonal.append(basis[-1] @ image)
-        for vector in 2 * basis:
-            image -= (vector @ image) * vector
-        beside.append(np.linalg.norm(image))
-        if beside[-1] < 1e-14:
+    vector, last, estimate = masses / roots / size, 0.0, np.inf
+    diagonal, beside = [], [0.0]
+    for step in range(_LANCZOS_STEPS):
+        image = roots * solve(roots * vector) - beside[-1] * last
+        diagonal.append(vector @ image)
+        image -= diagonal[-1] * vector
+        values, vectors = linalg.eigh_tridiagonal(diagonal, beside[1:])
+        before, estimate = estimate, vectors[0] ** 2 @ np.maximum(values, 0) ** index
+        beside.append(float(np.linalg.norm(image)))
+        exact = index == int(index) <= 2 * step + 1
+        if exact or beside[-1] < 1e-14 or abs(estimate - before) < 1e-6 * estimate:
             break
-        basis.append(image / beside[-1])
-    values, vectors = linalg.eigh_tridiagonal(diagonal, beside[:-1])
-    return size * float(np.sqrt(vectors[0] ** 2 @ np.maximum(values, 0) ** index))
+        vector, last = image / beside[-1], vector
+    return size * float(np.sqrt(estimate))
 
 
 def _transport(mesh: Domain, masses: Array) -> float:

@@ -89,7 +89,8 @@ class Judge:
 
         The mean's is relative to the observable's peak, and the spread's to the spread.
         """
-        varied, found = self._prediction.bell_shaped(self._large.population), {}
+        varied = self._prediction.bell_shaped(self._large.population)
+        found: dict[str, float] = {}
         for check in ("mean", "spread"):
             if check in self._made and varied.any() and self._shrinking(check) < 1:
                 scale = self._prediction.peaks if check == "mean" else np.ones(1)

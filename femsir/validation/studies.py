@@ -104,7 +104,6 @@ def convergence(
         times = output_times(models[0].run, None)[-1:] if time is None else np.array([positive("time", time)])
     runs = whole("runs", runs, least=2, most=1e6)
     seed = secrets.randbits(48) if seed is None else whole("seed", seed, least=0)
-    error = partial(distance, time=times[0], **measure)
 
     with (
         using_workers(workers),
@@ -120,7 +119,7 @@ def convergence(
                 view = particles(each, population=crowds[k], seed=next(seeds)) if crowds else solve(each, times)
                 if reference is None:
                     reference = solve(at_order(each, 1) if getattr(view, "engine", "") == "mesh" else each, times)
-                row.append(error(view, reference))
+                row.append(distance(view, reference, times[0], **measure))
                 advance(1)
 
     squares = np.square(rows)
