@@ -59,7 +59,7 @@ def distance(
         raise InputError("the two results have different compartments.")
     time = float(first.times[frame_at(first.times, time)])
     measures = [_measure(view, time, compartment) for view in (first, second)]
-    coarse, fine = sorted((measure.domain for measure in measures), key=lambda d: (len(d.volumes), d.order))
+    coarse, fine = sorted((measure.domain for measure in measures), key=lambda domain: len(domain.nodes))
     if on is not None and not isinstance(on, Domain):
         raise InputError(f"on must be a domain, such as torus([(0, 1)], cells=16), not {shown(on)}.")
     for other in (coarse, on or fine):

@@ -6,6 +6,7 @@ import numpy as np
 
 from femsir.model.model import Model
 from femsir.particles.result import Runs
+from femsir.space.grid import Grid
 from femsir.validation.prediction import Prediction, ratio
 
 # The larger population is this many times the smaller, which gets twice the runs.
@@ -63,7 +64,10 @@ def _work(pilot: Runs) -> float:
     events, memory = float(pilot.events.mean()) / pilot.population, bool(pilot.model._stays)
     if pilot.engine == "mesh":
         return (events + 5) * (2 if memory else 1)
-    return (25 * max(events, 1.5) + len(pilot.times) / 2) * (3 if memory else 1)
+    mobility = pilot.model._mobility
+    walled = mobility.moving and not isinstance(pilot.model.domain, Grid)
+    steps = 200 if mobility.drifting or mobility.general else 50 if walled else 0
+    return (25 * max(events, 1.5) + len(pilot.times) / 2) * (3 if memory else 1) + steps
 
 
 def _rounded_up(value: float) -> int:
