@@ -5,7 +5,11 @@ dependent, so a sweep carries a few columns that span them, and its cost grows w
 not with its square.
 """
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 import numpy as np
+from scipy import sparse
 
 from femsir.arrays import Array
 
@@ -16,23 +20,56 @@ def gram(left: Array, right: Array) -> Array:
     return left.reshape(rows, left.shape[-1]).T @ right.reshape(rows, right.shape[-1])
 
 
-class Covariances:
-    """Attributes: `result`, the covariance matrix of each group of `together` observables, in order of time."""
+def symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
 
-    def __init__(self, total: int, together: int) -> None:
-        self.result = np.zeros((total // together, together, together))
+
+class Request(NamedTuple):
+    """Asks for the covariance matrix of each group of `together` consecutive observables.
+
+    Attributes:
+        combinations: a row for each observable, which is a sum of *probes*: weights that are applied at one time.
+            The probes are numbered in order of time.
+    """
+
+    combinations: sparse.csr_array
+    together: int
+
+
+# For some output frames, the weights of the probes then, as (row, node, probe).
+Probes = Mapping[int, Array]
+
+
+class Covariances:
+    """The answers to some requests, which share their probes."""
+
+    def __init__(self, *requests: Request) -> None:
+        self._results = [np.zeros((rows.shape[0] // size, size, size)) for rows, size in requests]
+        self._combinations = sparse.vstack([request.combinations for request in requests], format="csc")
         # ψ of observable k is columns @ mixture[k]. The rows of those that are not yet due are zero.
-        self._mixture, self._waiting = np.empty((total, 0)), total
+        self._mixture, self._waiting = np.empty((self._combinations.shape[0], 0)), self._combinations.shape[1]
+        self._added: list[Array] = []
+
+    def results(self) -> list[Array]:
+        """For each request, as (group, observable, observable)."""
+        if self._added:
+            covariance, first = self._added.pop(), 0
+            for result in self._results:
+                groups, size, _ = result.shape
+                grouped = self._mixture[first : first + groups * size].reshape(groups, size, len(covariance))
+                result += grouped @ covariance @ grouped.transpose(0, 2, 1)
+                first += groups * size
+        return self._results
 
     def begin(self, count: int) -> None:
-        """The sweep has appended a column for each of the last `count` observables that were waiting."""
+        """The sweep has appended a column for each of the last `count` probes that were waiting."""
+        self.results()
         self._waiting -= count
-        self._mixture = np.hstack([self._mixture, np.eye(len(self._mixture), count, -self._waiting)])
+        self._mixture = np.hstack([self._mixture, self._combinations[:, self._waiting :][:, :count].toarray()])
 
     def add(self, covariance: Array) -> None:
-        """Add a covariance between the last columns, as many as it has rows."""
-        grouped = self._mixture[:, self._mixture.shape[1] - len(covariance) :].reshape(*self.result.shape[:2], -1)
-        self.result += grouped @ covariance @ grouped.transpose(0, 2, 1)
+        """Add a covariance between the columns."""
+        self._added = [sum(self._added, covariance)]
 
     def compress(self, weighted: Array, tolerance: float) -> Array:
         """The matrix that turns the columns into fewer, which give every ψ to within the relative tolerance.
@@ -40,6 +77,7 @@ class Covariances:
         Args:
             weighted: the columns, scaled so that the plain norm is the one that matters.
         """
+        self.results()
         triangle = np.asarray(np.linalg.qr(weighted.reshape(-1, weighted.shape[-1]), mode="r"))
         sizes = np.linalg.norm(self._mixture @ triangle.T, axis=1)
         scaled = self._mixture / np.where(sizes > 1e-14 * sizes.max(), sizes, np.inf)[:, None]
@@ -51,7 +89,7 @@ class Covariances:
     def add_start(self, start: str, masses: Array, columns: Array) -> None:
         """Add Var₀: individuals are drawn from the whole population, or within each compartment, or not at all."""
         groups = {
-            "random": [slice(None)],
+            "random": [slice(len(masses))],
             "fixed-counts": [slice(c, c + 1) for c in range(len(masses))],
             "fixed": [],
         }

@@ -5,32 +5,23 @@ For ⟨η(T), φ⟩, let ψ solve −∂ψ/∂t = (motion + Jᵀ) ψ backward fr
     Var = Var₀(ψ(0)) + ∫₀ᵀ ∫ [ Σ_c 2 D_c u_c |∇ψ_c|² + Σ_transitions flux · (ψ_to − ψ_from)² ] dx dt.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from femsir.arrays import Array
 from femsir.compute import check_memory
 from femsir.fluctuations.backward import NoisyBackward, measure
-from femsir.fluctuations.covariances import Covariances, centred
+from femsir.fluctuations.covariances import Covariances, Probes, Request, centred
 from femsir.limit.result import Limit
 from femsir.progress import progress_bar
 
 
-def sweep(
-    limit: Limit, start: str, tests: Mapping[int, Array], together: int, tolerance: float, progress: bool
-) -> Array:
-    """N times the covariance matrix of each group of observables.
-
-    Args:
-        tests: for some output frames, the weights of observables then, as (row, node, observable).
-        together: the observables are taken in order of time, in groups of this many.
-    """
+def sweep(limit: Limit, start: str, probes: Probes, request: Request, tolerance: float, progress: bool) -> Array:
+    """N times the covariance matrix of each group of observables."""
     system, checkpoints = limit._system, limit._checkpoints
     stepper = system.stepper(tolerance)
-    due = {int(np.searchsorted(system.marks, limit.times[frame])): weights for frame, weights in tests.items()}
-    sums = Covariances(sum(weights.shape[2] for weights in due.values()), together)
-    columns = np.empty((*system.initial.shape, 0))
+    due = {int(np.searchsorted(system.marks, limit.times[frame])): weights for frame, weights in probes.items()}
+    sums, count = Covariances(request), len(system.initial)
+    columns = np.empty((*system.first.shape, 0))
     with progress_bar("fluctuations", system.marks[max(due)], progress) as advance:
         for mark in range(max(due), -1, -1):
             if mark in due:
@@ -43,7 +34,7 @@ def sweep(
             steps = list(system.steps(system.stepper(system.tolerance, step_size), early, late, density))
             if mark in due:
                 weights = measure(system.weights, steps[-1].after[..., 0])
-                columns = centred(columns, weights)
+                columns[:count] = centred(columns[:count], weights[:count])
                 columns = columns @ sums.compress(columns * np.sqrt(weights)[..., None], tolerance / 10)
                 check_memory(24 * columns.nbytes, "Use fewer observables or fewer cells.")
             for step in NoisyBackward(system, steps).steps(stepper, columns):
@@ -51,4 +42,4 @@ def sweep(
                 sums.add(step.integral)
                 advance(step.end - step.start)
     sums.add_start(start, system.weights * system.initial, columns)
-    return sums.result
+    return sums.results()[0]

@@ -3,22 +3,24 @@
 An individual's state now includes its age and marks, and so does ψ. Itô's formula turns the sum of all the
 noises, those of drawing the marks among them, into means over the population that need ψ only linearly:
 
-    Var = Var₀(ψ(0)) + E[φ²](T) − E[ψ(0)²] + 2 ∫₀ᵀ E[ψ · g] dt,
+    Var = Var₀(ψ(0)) − E[ψ(0)²] + Σ_outputs E[φ² + 2 φ ψ] + 2 ∫₀ᵀ E[ψ · g] dt + ∫₀ᵀ ∫ flux · (w² + 2 w ψ_to) dx dt,
 
-where g is an individual's feedback on the others' hazards and drifts, and ψ(0) is averaged over the marks.
-`outlook` holds ψ for every age and mark at once.
+where ψ is what is still to come, g is an individual's feedback on the others' hazards and drifts, w is the weight of
+a counted transition, and ψ(0) and ψ_to are averaged over the marks. `outlook` holds ψ for every age and mark at once.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.compute import check_memory
-from femsir.fluctuations.covariances import Covariances, centred, gram
+from femsir.fluctuations.covariances import Covariances, Probes, Request, gram
 from femsir.fluctuations.outlook import Outlook
+from femsir.fluctuations.readings import Reading
 from femsir.limit.ageing import Ageing, Tick
 from femsir.limit.refinement import extrapolated, first_step, schedule
 from femsir.limit.result import Limit
@@ -28,72 +30,90 @@ _SPARE_MEMORY = 3e8
 _ROUND_OFF = 3e-6  # in √N times a standard deviation: the root of that in a sum of terms of size 1
 
 
-def sweep(
-    limit: Limit, start: str, tests: Mapping[int, Array], together: int, tolerance: float, progress: bool
-) -> Array:
+def sweep(limit: Limit, start: str, probes: Probes, request: Request, tolerance: float, progress: bool) -> Array:
     """As `markov.sweep`. The step of age is halved until the standard deviations settle, and extrapolated."""
-    scales = np.abs(next(iter(tests.values()))).max(axis=(0, 1)) + 1e-300
+    # Observables are taken to form a series in time if their probes have the same place in each frame.
+    blocks, leading = [probes[frame] for frame in sorted(probes)], request.combinations.argmax(axis=1)
+    series = np.concatenate([np.arange(block.shape[2]) for block in blocks])[leading]
+    scales = np.concatenate([np.abs(block).max(axis=(0, 1)) for block in blocks])[leading] + 1e-300
 
     def gap(first: Array, second: Array) -> float:
-        ours, theirs = (np.sqrt(np.abs(np.einsum("gkk->gk", v))).reshape(len(tests), -1) for v in (first, second))
+        ours, theirs = (np.sqrt(np.abs(np.einsum("gkk->gk", v))).ravel() / scales for v in (first, second))
+        sizes = np.zeros(series.max() + 1)
+        np.maximum.at(sizes, series, ours)
         # An observable that has all but stopped varying, as after an epidemic, is not held to its own size.
-        sizes = ours.max(axis=0) / scales
-        changes = np.abs(ours - theirs).max(axis=0) / scales - _ROUND_OFF
-        return float((changes / (sizes + 0.01 * sizes.max() + _ROUND_OFF)).max())
+        return float(((np.abs(ours - theirs) - _ROUND_OFF) / (sizes[series] + 0.01 * sizes.max() + _ROUND_OFF)).max())
 
     step = min(first_step(limit.model, limit.times), 16 * limit._step_of_age)
-    compute = partial(_sweep, limit, start, tests, together, tolerance, progress)
+    compute = partial(_interpolated, limit, start, probes, request, tolerance, progress)
     return extrapolated(compute, gap, 10 * tolerance, step, limit.times[-1])[0]
 
 
-def _sweep(
-    limit: Limit, start: str, tests: Mapping[int, Array], together: int, tolerance: float, progress: bool, step: float
+def _interpolated(
+    limit: Limit, start: str, probes: Probes, request: Request, tolerance: float, progress: bool, step: float
 ) -> Array:
-    system, frames = limit._system, sorted(tests)
-    times, count = limit.times[frames], tests[frames[0]].shape[2]
+    """For one step of age. A probe between two ticks is interpolated from readings at the ticks around it."""
+    frames = sorted(probes)
+    times, blocks = limit.times[frames], [probes[frame] for frame in frames]
     served = dict(sorted(schedule(times, step).items()))
-    ageing = Ageing(limit.model, system, step, max(served))
-    sums = Covariances(count * sum(map(len, served.values())), together)
-    outlook = Outlook(ageing, max(served), system.stepper(tolerance, step))
-    compartments = len(system.initial)
+    ends = np.cumsum([0, *(block.shape[2] for block in blocks)])
+    uses = [use for uses in served.values() for use in uses]
+    sources = np.concatenate([np.arange(ends[k], ends[k + 1]) for k, _ in uses])
+    shares = np.concatenate([np.full(blocks[k].shape[2], weight) for k, weight in uses])
+    blend = sparse.csr_array((shares, (sources, np.arange(len(sources)))))
 
-    def observed(clock: int, tick: Tick | None) -> Iterator[tuple[Array, float]]:
-        """Each output that a tick serves, with E[φ²] added."""
-        for k, _ in reversed(served.get(clock, [])):
-            rows, squares = (
-                system.weights * ageing.output(tick, clock, times[k], squared) for squared in (False, True)
-            )
-            weights = tests[frames[k]].copy()
-            weights[:compartments] = centred(weights[:compartments], rows[:compartments])
-            weighted = squares[..., None] * weights
-            for stay in ageing.transitions.fresh:
-                weighted[[stay.compartment, stay.row]] += (
-                    rows[stay.row, :, None] * weights[[stay.row, stay.compartment]]
-                )
-            sums.begin(count)
-            sums.add(gram(weights, weighted))
-            yield weights, times[k]
+    # A blend of readings varies less than the readings do, so covariances at equal times are interpolated instead.
+    size, each = int(np.diff(ends).max()), sparse.eye_array(len(sources), format="csr")
+    firsts = np.cumsum([0, *(blocks[k].shape[2] for k, _ in uses)])
+    loose = [
+        (k, weight, each[low:high])
+        for (k, weight), low, high in zip(uses, firsts[:-1], firsts[1:], strict=True)
+        if weight != 1
+    ]
+    loose += [(k, -1.0, blend[ends[k] : ends[k + 1]]) for k in sorted({k for k, *_ in loose})]
+    padded = [each[:0], *(sparse.eye_array(size, rows.shape[0]) @ rows for *_, rows in loose)]
+    sums = Covariances(Request(request.combinations @ blend, request.together), Request(sparse.vstack(padded), size))
 
-    with progress_bar(f"fluctuations, Δ={step:.2g}", max(served), progress) as advance:
-        for clock, tick in _retraced(ageing, max(served)):
-            outlook.cross_tick(clock, list(observed(clock, tick)))
-            if clock in served:
+    due = {clock: [(blocks[k], times[k]) for k, _ in reversed(uses)] for clock, uses in served.items()}
+    _sweep(Ageing(limit.model, limit._system, step, max(served)), start, due, sums, tolerance, progress)
+    result, parts = sums.results()
+    for (k, weight, _), part in zip(loose, parts, strict=True):
+        count = blocks[k].shape[2]
+        rows = request.combinations[:, ends[k] : ends[k + 1]].toarray().reshape(*result.shape[:2], count)
+        result += weight * rows @ part[:count, :count] @ rows.transpose(0, 2, 1)
+    return result
+
+
+def _sweep(
+    ageing: Ageing,
+    start: str,
+    due: dict[int, list[tuple[Array, float]]],
+    sums: Covariances,
+    tolerance: float,
+    progress: bool,
+) -> None:
+    """Add to the sums. `due` has the weights and the times of the readings at each tick, the latest first."""
+    system, last = ageing.system, max(due)
+    outlook = Outlook(ageing, last, system.stepper(tolerance, ageing.step))
+
+    def readings(clock: int, tick: Tick | None) -> list[Reading]:
+        for weights, _ in due.get(clock, []):
+            sums.begin(weights.shape[2])
+        return [Reading(ageing, tick, clock, *output) for output in due.get(clock, [])]
+
+    with progress_bar(f"fluctuations, Δ={ageing.step:.2g}", last, progress) as advance:
+        for clock, tick in _retraced(ageing, last):
+            sums.add(outlook.cross_tick(tick, readings(clock, tick)))
+            if clock in due:
                 outlook.mix(sums.compress(outlook.weighted(tick.halves[1].after), tolerance / 30))
                 check_memory(6 * outlook.size, "Use fewer observables, output times or cells.")
             sums.add(outlook.cross_half(tick.halves[1], -1))
             sums.add(outlook.move(tick))
             sums.add(outlook.cross_half(tick.halves[0], 0))
             advance(1)
-    columns, masses = outlook.at_start(list(observed(0, None))), system.weights * system.initial
-    sums.add(-gram(columns, masses[..., None] * columns))
+    (columns, squares), masses = outlook.at_start(readings(0, None)), system.weights * system.initial
+    sums.add(squares - gram(columns, masses[..., None] * columns))
     sums.add_start(start, masses, columns)
-
-    # An output between two ticks is interpolated.
-    uses = [use for uses in served.values() for use in uses]
-    result = np.zeros((len(frames), count // together, together, together))
-    for (k, weight), part in zip(uses, sums.result.reshape(-1, *result.shape[1:]), strict=True):
-        result[k] += weight * part
-    return result.reshape(-1, together, together)
 
 
 def _retraced(ageing: Ageing, last: int) -> Iterator[tuple[int, Tick]]:

@@ -9,14 +9,13 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.fluctuations.backward import Backward, measure
-from femsir.fluctuations.covariances import gram
+from femsir.fluctuations.covariances import gram, symmetric
+from femsir.fluctuations.readings import Reading, squares
 from femsir.limit.ageing import Ageing, Half, State, Tick
 from femsir.limit.history import History
 from femsir.limit.profiles import at
 from femsir.limit.stepper import Course, Step, Stepper
 from femsir.model.switches import inside
-
-Output = tuple[Array, float]
 
 
 class Outlook:
@@ -27,6 +26,7 @@ class Outlook:
         self._stays, self._profiles = ageing.stays, ageing.profiles
         count, nodes = ageing.system.initial.shape
         self._plain = np.zeros((count, nodes, 0))  # ψ in the compartments without memory
+        self._counted = np.zeros((len(ageing.model._tallies), nodes, 0))  # the weights of the tallies
         self._is_plain = ~np.isin(np.arange(count), [stay.compartment for stay in self._stays])
         now = np.array([-clock])
         # Each stay's fields are (node, step, a or b, observable).
@@ -44,7 +44,7 @@ class Outlook:
             rows = fields.reshape(int(np.prod(fields.shape[:-1])), len(matrix))
             return (rows @ matrix).reshape(*fields.shape[:-1], matrix.shape[1])
 
-        self._plain, self._initial = mixed(self._plain), mixed(self._initial)
+        self._plain, self._initial, self._counted = mixed(self._plain), mixed(self._initial), mixed(self._counted)
         self._futures = [future._replace(fields=mixed(future.fields)) for future in self._futures]
 
     def _kernel(self, k: int, ages: Array, infectious: bool = False) -> Array:
@@ -69,11 +69,18 @@ class Outlook:
         return fields.reshape(len(fields), fields.shape[1] * fields.shape[2], fields.shape[3])
 
     def _entering(self, age: int) -> Array:
-        """The mean ψ of someone who enters each compartment now, and so joins the cohort of this age."""
-        values = self._plain.copy()
+        """The mean ψ of someone who enters each row now, and so joins the cohort of this age."""
+        values = np.zeros((len(self._ageing.onward), *self._plain.shape[1:]))
+        values[: len(self._plain)], values[self._ageing.tally_rows] = self._plain, self._counted
         for k, stay in enumerate(self._stays):
             values[stay.compartment] = self._kernel(k, np.array([age]))[0] @ self._flat(k)
         return np.tensordot(self._ageing.onward, values, (0, 0))
+
+    def _tallied(self, counts: Array, entering: Array) -> Array:
+        """∫ flux · (w² + 2 w ψ_to), for so many of each counted transition."""
+        arrived = entering[[to for _, to in self._ageing.model._tallies]]
+        weighted = (counts * self._ageing.system.weights)[..., None] * self._counted
+        return symmetric(gram(weighted, self._counted + 2 * arrived))
 
     def _means(self, state: State) -> Array:
         """Density times mean ψ, for each row of the limit; in a row of infectivity, that weighs the mean."""
@@ -91,6 +98,7 @@ class Outlook:
         """Rows whose plain norm is the size of each observable's ψ over the population."""
         weights = self._ageing.system.weights
         parts = [np.sqrt(measure(weights, state.density))[self._is_plain, :, None] * self._plain[self._is_plain]]
+        parts.append(np.sqrt(weights * np.abs(state.tallies))[..., None] * self._counted)
         for k, (stay, cohorts) in enumerate(zip(self._stays, state.cohorts, strict=True)):
             ages = cohorts.ages(self._clock)
             roots = np.sqrt(weights[:, None] * (np.abs(cohorts.fields) + 1e-12 * state.density.max()))[..., None]
@@ -101,50 +109,58 @@ class Outlook:
                 )
         return np.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
 
-    def _widen(self, outputs: list[Output]) -> list[slice]:
-        """Make room for the outputs' observables, and say where each output's are."""
-        ends = self._plain.shape[2] + np.cumsum([0, *(weights.shape[2] for weights, _ in outputs)])
-        if outputs:
-            self.mix(np.eye(ends[0], ends[-1]))
-        return list(map(slice, ends[:-1], ends[1:]))
+    def _widen(self, readings: list[Reading]) -> Array:
+        """Make room for the readings' observables. Returns their weights."""
+        weights = np.dstack([np.empty((*self._ageing.system.first.shape, 0)), *(r.weights for r in readings)])
+        if readings:
+            self.mix(np.eye(self._plain.shape[2], self._plain.shape[2] + weights.shape[2]))
+        return weights
 
     def _observe_half(self, weights: Array, columns: slice) -> None:
         self._plain[..., columns] += weights[: len(self._plain)] / 2
+        self._counted[..., columns] += weights[self._ageing.tally_rows] / 2
         for stay, future in zip(self._stays, self._futures, strict=True):
             rows = [stay.compartment, stay.row][: future.fields.shape[2]]
             future.fields[:, -1, :, columns] += weights[rows].transpose(1, 0, 2) / 2
 
-    def _worth(self, k: int, profiles: Array | tuple[float, ...], weights: Array) -> Array | float:
-        """What an initial member of stay k adds by its survival and infectivity, beyond having left."""
-        stay = self._stays[k]
-        worth = profiles[0] * (weights[stay.compartment] - weights[stay.to]) if stay.duration else 0.0
-        return worth + (profiles[1] * weights[stay.row] if stay.infectivity else 0.0)
+    def _staying(self) -> Array:
+        """For each stay, the mean ψ of the initial members who are still there."""
+        age = np.array([self._clock])
+        totals = [self._kernel(k, age)[0] @ self._flat(k) + self._initial[k] for k in range(len(self._stays))]
+        return np.array([t / max(at(p.survival, age)[0], 1e-9) for t, p in zip(totals, self._profiles, strict=True)])
 
-    def cross_tick(self, clock: int, outputs: list[Output]) -> None:
-        """Go back across a tick, where durations end and outputs see half of each side."""
-        places = self._widen(outputs)
-        for (weights, time), columns in zip(outputs, places, strict=True):
-            self._observe_half(weights, columns)
-            for k, correction in enumerate(self._ageing.corrections(clock, time)):
-                self._initial[k, :, columns] += self._worth(k, correction, weights)
-        entering, self._clock, slack = self._entering(0), clock - 1, 10 * self._ageing.slack
+    def cross_tick(self, tick: Tick, readings: list[Reading]) -> Array:
+        """Go back across a tick, where durations end and readings see half of each side. Returns the gain in E[ψ²]."""
+        before, old = tick.halves[1].after, self._plain.shape[2]
+        means = self._means(tick.aged) if readings else np.zeros(0)
+        weights, new = self._widen(readings), slice(old, None)
+        self._observe_half(weights, new)
+        entering, slack = self._entering(0), 10 * self._ageing.slack
+        leaving = np.tensordot(self._ageing.exits, entering, (0, 0))
+        gain = self._tallied(tick.aged.tallies - before.tallies, entering)
+        gain[new, new] *= 2  # half of those who leave are seen to, and not half of each
+        self._clock -= 1
         for k, stay in enumerate(self._stays):
             future = self._futures[k].opened(-self._clock)
             if stay.duration:  # whoever is present before the tick and not after it has entered the next compartment
-                future.fields[:, -1, 0] += entering[stay.to]
-                future.fields[:, -2, 0] -= entering[stay.to]
+                future.fields[:, -1, 0] += leaving[k]
+                future.fields[:, -2, 0] -= leaving[k]
             # The youngest cohort's age is −1, so a step matters for one tick longer than its distance says.
             self._futures[k] = future.tidied(-self._clock - 1, self._profiles[k], slack, keep=0, conserving=False)
-        for (weights, _), columns in zip(outputs, places, strict=True):
-            self._observe_half(weights, columns)
+        if readings:
+            means = (means + self._means(before)[..., :old]) / 2
+            gain += squares(readings, means, leaving[..., :old], self._staying()[..., :old])
+            self._initial[..., new] = np.dstack([reading.worth for reading in readings])
+            self._observe_half(weights, new)
+        return gain
 
     def cross_half(self, half: Half, youngest: int) -> Array:
-        """Go back across half a step of the transitions. Returns its part of 2 ∫ E[ψ · g] dt."""
+        """Go back across half a step of the transitions. Returns the gain in E[ψ²]."""
         transitions, count = self._ageing.transitions, len(self._plain)
         means, entering = self._means(half.after), self._entering(youngest)
         ended = half.steps[-1][-1].after[..., 0]
         tests = np.zeros((len(ended), *self._plain.shape[1:]))
-        tests[:count] = entering
+        tests[: len(entering)] = entering
         if transitions.spared_rows:
             members = self._means(half.before)
             for stay, row in transitions.spared_rows.items():
@@ -172,7 +188,8 @@ class Outlook:
         for stay, fresh in transitions.fresh.items():
             means[stay.row] -= fresh * means[stay.compartment]
         product = gram(means * transitions.weights[:, None], feedback[: len(means)])
-        return (product + product.T) / 2
+        counts = half.after.tallies - half.before.tallies
+        return symmetric(product) + self._tallied(counts, (entering + tests[: len(entering)]) / 2)
 
     def move(self, tick: Tick) -> Array:
         """Go back across a step of motion. Returns its part of 2 ∫ E[ψ · g] dt."""
@@ -213,15 +230,21 @@ class Outlook:
         product = gram(means * system.weights[:, None], change)
         return product + product.T
 
-    def at_start(self, outputs: list[Output]) -> Array:
-        """ψ of the initial members, averaged over their marks, with the outputs that the first tick serves."""
-        places = self._widen(outputs)
-        values = self._entering(0)
-        for k, stay in enumerate(self._stays):
-            values[stay.compartment] += self._initial[k]
-        for (weights, time), columns in zip(outputs, places, strict=True):
-            values[..., columns] = weights[: len(values)]
-            for k, stay in enumerate(self._stays):
-                survival, infectivity, _ = self._profiles[k].exactly(time)
-                values[stay.compartment, :, columns] += self._worth(k, (survival - 1, infectivity), weights)
-        return values
+    def at_start(self, readings: list[Reading]) -> tuple[Array, Array]:
+        """The initial members' ψ, averaged over their marks, with the readings at the start; and the gain in E[ψ²]."""
+        start, old, homes = self._ageing.start(), self._plain.shape[2], self._ageing.homes
+        weights = self._widen(readings)
+        entering = self._entering(0)
+        values, gain = entering[: len(self._plain)].copy(), self._tallied(start.tallies, entering)
+        values[homes] += self._initial
+        if readings:
+            first = [History(h.fields[:, :1], h.first[:1], h.last[:1]) for h in start.cohorts]
+            means = self._means(start._replace(cohorts=first))
+            means[: len(values)] = self._ageing.system.initial[..., None] * values
+            for stay, fresh in self._ageing.transitions.fresh.items():  # the readings add the mean infectivity
+                means[stay.row] -= fresh * means[stay.compartment]
+            leaving = np.tensordot(self._ageing.exits, entering, (0, 0))
+            gain += squares(readings, means[..., :old], leaving[..., :old], values[homes, :, :old])
+            values[..., old:] = weights[: len(values)]
+            values[homes, :, old:] += np.dstack([reading.worth for reading in readings])
+        return values, gain

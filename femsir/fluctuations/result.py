@@ -1,14 +1,16 @@
 """`fluctuate` and its result."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.compute import using_workers
-from femsir.errors import InputError, located, shown
+from femsir.errors import InputError, choice, located, shown
 from femsir.fluctuations import markov, memory
+from femsir.fluctuations.covariances import Probes, Request
 from femsir.limit.result import Limit
 from femsir.model.model import Weights
 from femsir.model.run import frame_at, overridden, population_of
@@ -37,35 +39,47 @@ class Fluctuations:
     def series(self) -> dict[str, Array]:
         """The standard deviation over time of each of the model's observables."""
         names = self.limit.model.observables
-        return dict(zip(names, self._deviations(self._tests(*names), range(len(self.times))).T, strict=True))
+        return dict(zip(names, self._deviations(names, range(len(self.times))).T, strict=True))
 
     def std(self, observable: str | Weights, time: float | None = None) -> Array | float:
         """The standard deviation of an observable at all output times, or (for less work) at one of them."""
-        tests = self._tests(observable)
         if time is not None:
             frame = frame_at(self.times, time)
-            return float(self._deviations(tests, range(frame, frame + 1))[0, 0])
+            return float(self._deviations([observable], [frame])[0, 0])
         if isinstance(observable, str):
-            return self.series[observable]
-        return self._deviations(tests, range(len(self.times)))[:, 0]
+            return self.series[choice("observable", observable, self.limit.series)]
+        return self._deviations([observable], range(len(self.times)))[:, 0]
 
     def covariance(self, first: str | Weights, second: str | Weights) -> Array:
         """The covariance of two observables, at each output time."""
-        return self._sweep(dict.fromkeys(range(len(self.times)), self._tests(first, second)), 2)[:, 0, 1]
+        return self._covariances([first, second], range(len(self.times)), 2)[:, 0, 1]
 
     def _tests(self, *observables: str | Weights) -> Array:
         model = self.limit.model
         return np.stack([model._nodal.weights(model._observable(what)) for what in observables], axis=2)
 
-    def _deviations(self, tests: Array, frames: range) -> Array:
-        variances = self._sweep(dict.fromkeys(frames, tests), 1).reshape(len(frames), -1)
-        return np.sqrt(np.maximum(variances, 0))
+    def _deviations(self, observables: Sequence[str | Weights], frames: Sequence[int]) -> Array:
+        return np.sqrt(np.maximum(self._covariances(observables, frames, 1).reshape(len(frames), -1), 0))
 
-    def _sweep(self, tests: Mapping[int, Array], together: int) -> Array:
+    def _covariances(self, observables: Sequence[str | Weights], frames: Sequence[int], together: int) -> Array:
+        """Each observable at the first of the frames, then each at the next, and so on, in groups of `together`."""
+        tests, earlier = self._tests(*observables), self.limit.model._per_interval(*observables)
+        every = sparse.eye_array(len(self.times), format="csr")
+        now, before = every[list(frames)], sparse.eye_array(len(self.times), k=-1, format="csr")[list(frames)]
+        used = np.union1d(now.indices, before.indices if earlier.any() else now.indices)
+        combinations = sparse.kron(now[:, used], sparse.eye_array(len(earlier)), "csr")
+        combinations -= sparse.kron(before[:, used], sparse.diags_array(earlier * 1.0), "csr")
+        return self._sweep(dict.fromkeys(used.tolist(), tests), together, combinations)
+
+    def _sweep(self, probes: Probes, together: int, combinations: sparse.csr_array | None = None) -> Array:
+        """The answer to a `Request`. By default the observables are the probes themselves."""
+        if combinations is None:
+            combinations = sparse.eye_array(sum(block.shape[2] for block in probes.values()), format="csr")
+        request = Request(combinations, together)
         sweep = memory.sweep if self.limit.model._stays else markov.sweep
         tolerance = min(_LOOSER * self.limit._system.tolerance, 0.01)
         with located(self.limit.model._file), using_workers(self._workers):
-            return sweep(self.limit, self.start, tests, together, tolerance, self._progress) / self.population
+            return sweep(self.limit, self.start, probes, request, tolerance, self._progress) / self.population
 
     def __repr__(self) -> str:
         return f"<Fluctuations of {self.population:,} individuals with a {self.start} start, about {self.limit!r}>"

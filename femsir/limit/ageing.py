@@ -22,10 +22,11 @@ from femsir.space.masses import remove_undershoots
 
 
 class State(NamedTuple):
-    """Densities as (compartment, node), and the cohorts of each stay. The first cohort is the initial members."""
+    """Densities and tallies, as (row, node), and the cohorts of each stay. The first cohort is the initial members."""
 
     density: Array
     cohorts: list[History]
+    tallies: Array
 
 
 class Half(NamedTuple):
@@ -54,25 +55,28 @@ class Ageing:
         self.carriage = Carriage(system, step)
         self.profiles = [Profiles(stay, step, ticks) for stay in self.stays]
         self.transitions = Transitions(system, {p.stay: p.infectivity[0] for p in self.profiles if p.stay.infectivity})
+        self.tally_rows = slice(model._rows - len(model._tallies), model._rows)
+        # Where those who end each stay go: into a compartment, and into a tally.
+        self.exits = np.zeros((model._rows, len(self.stays)))
+        for k, stay in enumerate(self.stays):
+            if stay.duration:
+                self.exits[[stay.to, model._tallies.get((stay.compartment, stay.to), stay.to)], k] = 1
         # Some who enter leave again within half a step; they count as going straight on.
-        passing = np.zeros(2 * [len(model._names)])
-        for p in self.profiles:
-            if p.stay.duration:
-                passing[p.stay.to, p.stay.compartment] = 1 - p.survival[0]
+        self.hasty = np.array([1 - p.survival[0] for p in self.profiles])
+        self.homes = [stay.compartment for stay in self.stays]
+        passing = np.zeros((model._rows, model._rows))
+        passing[:, self.homes] = self.exits * self.hasty
         self.onward = np.linalg.inv(np.eye(len(passing)) - passing)
 
-    def _start(self) -> State:
+    def start(self) -> State:
         initial = self.system.initial
-        members = [History(initial[s.compartment, :, None], np.zeros(1), np.zeros(1)).opened(0) for s in self.stays]
-        leaving = np.zeros_like(initial)
-        for p in self.profiles:
-            if p.stay.duration:
-                leaving[p.stay.to] += (1 - p.survival[0]) * initial[p.stay.compartment]
-        return self._entered(initial, members, leaving, 0)
+        members = [History(initial[c, :, None], np.zeros(1), np.zeros(1)).opened(0) for c in self.homes]
+        state = State(initial, members, self.system.first[self.tally_rows])
+        return self._entered(state, self.exits * self.hasty @ initial[self.homes], 0)
 
     def run(self, previous: Tick | None, first: int, last: int) -> Iterator[Tick]:
         """The ticks after `previous`, which is number `first` or else the start, up to number `last`."""
-        state = previous.aged if previous else self._start()
+        state = previous.aged if previous else self.start()
         stepper = self.system.stepper(self.system.tolerance, previous.step_size if previous else self.step)
         for clock in range(first, last):
             early = self._half(state, clock, 0, stepper)
@@ -82,60 +86,69 @@ class Ageing:
             yield Tick((early, late), moves, state, stepper.size)
 
     def rows(self, state: State, clock: int, squared: bool = False) -> Array:
-        """The densities, and below them each total infectivity (or total squared infectivity) that varies."""
+        """The densities, each total infectivity (or total squared infectivity) that varies, and the tallies."""
         totals = [
             h.fields @ at(p.square if squared else p.infectivity, h.ages(clock))
             for p, h in zip(self.profiles, state.cohorts, strict=True)
             if p.stay.infectivity
         ]
-        return np.vstack([state.density, *totals])
+        return np.vstack([state.density, *totals, state.tallies])
 
     def corrections(self, clock: int, time: float) -> list[Array]:
         """For each stay, the initial members' exact profiles at `time`, less what the scheme has at this tick.
 
         The scheme's value is the mean of those before and after the tick, which would blur a jump.
         """
+        if clock == 0:
+            return [np.array(p.exactly(time)) - [1, 0, 0] for p in self.profiles]
         return [
             np.array(p.exactly(time)) - [at(profile, clock - 0.5) for profile in (p.survival, p.infectivity, p.square)]
             for p in self.profiles
         ]
 
+    def first_members(self, tick: Tick | None) -> list[Array]:
+        """Where each stay's initial members are at a tick (None for the start), had no duration ended."""
+        return [h.fields[:, 0] for h in tick.aged.cohorts] if tick else list(self.system.initial[self.homes])
+
     def output(self, tick: Tick | None, clock: int, time: float, squared: bool = False) -> Array:
-        """The densities and total infectivities at a tick (None for the start), for an output at a `time` near it."""
+        """The `rows` at a tick (None for the start), for an output at a `time` near it."""
         if tick is None:
-            rows = np.pad(self.system.initial, ((0, self.model._rows - len(self.system.initial)), (0, 0)))
-            members = [self.system.initial[stay.compartment] for stay in self.stays]
-            corrections = [np.array(p.exactly(time)) - [1, 0, 0] for p in self.profiles]
+            rows = self.system.first.copy()
         else:
             rows = (self.rows(tick.halves[1].after, clock - 1, squared) + self.rows(tick.aged, clock, squared)) / 2
-            members, corrections = [h.fields[:, 0] for h in tick.aged.cohorts], self.corrections(clock, time)
-        for stay, initial, correction in zip(self.stays, members, corrections, strict=True):
+        corrections = self.corrections(clock, time)
+        for stay, exits, initial, correction in zip(
+            self.stays, self.exits.T, self.first_members(tick), corrections, strict=True
+        ):
             if stay.duration:
-                rows[[stay.compartment, stay.to]] += np.outer([1, -1], correction[0] * initial)
+                rows[stay.compartment] += correction[0] * initial
+                rows[exits > 0] -= correction[0] * initial
             if stay.infectivity:
                 rows[stay.row] += correction[1 + squared] * initial
         return rows
 
-    def _entered(self, density: Array, cohorts: list[History], arrivals: Array, clock: int) -> State:
-        """The state with these arrivals in the youngest cohorts, which the caller owns."""
+    def _entered(self, state: State, arrivals: Array, clock: int) -> State:
+        """The state with arrivals, as (row, node), in its tallies and its youngest cohorts, which the caller owns."""
         arrivals = self.onward @ arrivals
-        density = density + arrivals
-        for p, h in zip(self.profiles, cohorts, strict=True):
+        density = state.density + arrivals[: len(state.density)]
+        for p, h in zip(self.profiles, state.cohorts, strict=True):
             h.fields[:, -1] += arrivals[p.stay.compartment]
             density[p.stay.compartment] = h.fields @ at(p.survival, h.ages(clock))
-        return State(density, cohorts)
+        return State(density, state.cohorts, state.tallies + arrivals[self.tally_rows])
 
     def _half(self, state: State, clock: int, which: int, stepper: Stepper) -> Half:
         start = (clock + which / 2) * self.step
         rows = self.transitions.starting(self.rows(state, clock))
         steps = self.system.advance(self.transitions, stepper, start, start + self.step / 2, rows)
         ended = steps[-1][-1].after[..., 0]
-        arrivals, cohorts = np.zeros_like(state.density), []
+        arrivals, cohorts = np.zeros_like(self.system.first), []
         for stay, h in zip(self.stays, state.cohorts, strict=True):
             spared, c = self.transitions.spared(ended, stay), stay.compartment
             arrivals[c] = ended[c] - spared * state.density[c]
             cohorts.append(h._replace(fields=h.fields * spared[:, None]))
-        return Half(state, steps, self._entered(ended[: len(arrivals)] - arrivals, cohorts, arrivals, clock))
+        count = len(state.density)
+        after = State(ended[:count] - arrivals[:count], cohorts, ended[self.tally_rows])
+        return Half(state, steps, self._entered(after, arrivals, clock))
 
     def _moved(self, state: State, clock: int) -> tuple[State, list[list[Step]]]:
         blocks = list(state.density[..., None])
@@ -149,15 +162,15 @@ class Ageing:
         cohorts = [
             h._replace(fields=moved[s.compartment].copy()) for s, h in zip(self.stays, state.cohorts, strict=True)
         ]
-        state = self._entered(np.array([block[:, 0] for block in moved]), cohorts, np.zeros_like(state.density), clock)
+        state = State(np.array([block[:, 0] for block in moved]), cohorts, state.tallies)
+        state = self._entered(state, np.zeros_like(self.system.first), clock)
         self.system.escape.watch(state.density)
         return state, moves
 
     def _aged(self, state: State, clock: int) -> State:
-        leaving, cohorts = np.zeros_like(state.density), []
+        leaving, cohorts = [], []
         for p, h in zip(self.profiles, state.cohorts, strict=True):
-            if p.stay.duration:
-                leaving[p.stay.to] += h.fields @ (at(p.survival, h.ages(clock - 1)) - at(p.survival, h.ages(clock)))
+            leaving.append(h.fields @ (at(p.survival, h.ages(clock - 1)) - at(p.survival, h.ages(clock))))
             tidy = h.tidied(clock, p, self.slack, keep=1, conserving=True)
             cohorts.append(h._replace(fields=h.fields.copy()) if tidy is h else tidy)
-        return self._entered(state.density, cohorts, leaving, clock)
+        return self._entered(state._replace(cohorts=cohorts), self.exits @ leaving, clock)

@@ -77,7 +77,7 @@ class _LinearisedInfection(LinearisedTransition):
     def add_feedback(self, tests: Array, out: Array) -> None:
         flow = self.flow
         gain = np.zeros(tests.shape[1:])
-        add_jump(self._rate * self.density[flow.origin], tests[flow.origin], tests[flow.to], gain)
+        add_jump(self._rate * self.density[flow.origin], tests[flow.origin], self._arrived(tests), gain)
         for row in self.carried:
             gain -= (self._rate * self.density[row])[:, None] * tests[row]
         gain, (by_cases, by_crowd) = transposed(self._outer)(gain), self._slopes

@@ -29,6 +29,7 @@ class System(Equations):
     """The whole of a Markov model. For a model with memory, what `Ageing` builds on.
 
     Attributes:
+        first: every row of the state at time 0, with no infectivity and nothing counted.
         switches: the times at which a rate or a kernel jumps, with 0 and the end.
         marks: those and the output times.
         flows: the motion along the mesh's edges.
@@ -48,9 +49,13 @@ class System(Equations):
 
         self.flows, mobility = Flows(model._mobility, model._nodal, self.switches), model._mobility
         self.drift, self.escape = DriftTerm(self.flows) if mobility.drifting else None, Escape(model.domain)
-        motion = diffusion_of(self.flows, len(model._names), accuracy=max(tolerance / 1000, 1e-14))
+        self.first = np.pad(model._nodal.initial, ((0, model._rows - len(model._names)), (0, 0)))
+        # With memory, only the densities are moved.
+        motion = diffusion_of(
+            self.flows, len(model._names) if model._stays else model._rows, accuracy=max(tolerance / 1000, 1e-14)
+        )
         terms = self.terms({c: c.infectivity for c in model._contagions}, {})
-        positive = (motion.stiffness == 0) | (model.domain.order == 1)
+        positive = (motion.stiffness[: len(model._names)] == 0) | (model.domain.order == 1)
         positive[mobility.drifting] = True
         terms += [self.drift] if self.drift else []
         super().__init__(model.domain.weights, model._nodal.initial, motion, terms, np.flatnonzero(positive))
@@ -106,7 +111,7 @@ class Transitions(Equations):
         super().__init__(system.weights, system.initial, still, system.terms(infectivity, carried), np.empty(0, int))
 
     def starting(self, totals: Array) -> Array:
-        """The rows, from the densities and the total infectivities."""
+        """The rows, from those of the model's state."""
         rows = np.vstack([totals, np.ones((len(self.spared_rows), totals.shape[1]))])
         for stay, value in self.fresh.items():
             rows[stay.row] -= value * rows[stay.compartment]

@@ -1,7 +1,7 @@
 """What all transitions share: a hazard that moves individuals from one compartment to another.
 
 With hazard h, the flux is h·u_from. It is taken from one compartment and given to the other, and so is its
-noise, whose variance is the flux.
+noise, whose variance is the flux. A tally of the transition gains both too.
 """
 
 from femsir.arrays import Array
@@ -26,6 +26,8 @@ class LinearisedTransition(Linearised):
         origin, to = self.flow.origin, self.flow.to
         count = len(self.hazard)
         by_rows(_transfer, count, count, self.hazard, self.density[origin], out[origin], out[to])
+        if self.flow.tally >= 0:
+            out[self.flow.tally] += self.hazard * self.density[origin]
         for row in self.carried:
             out[row] -= self.hazard * self.density[row]
 
@@ -37,14 +39,22 @@ class LinearisedTransition(Linearised):
                 flux += self.density[row, :, None] * hazard_change
             out[row] -= flux
             if row == self.flow.origin:
-                out[self.flow.to] += flux
+                for gaining in self._gaining:
+                    out[gaining] += flux
+
+    @property
+    def _gaining(self) -> list[int]:
+        return [self.flow.to, self.flow.tally] if self.flow.tally >= 0 else [self.flow.to]
+
+    def _arrived(self, tests: Array) -> Array:
+        """ψ of someone who has just made the transition, with what that adds to its tally."""
+        return tests[self.flow.to] + tests[self.flow.tally] if self.flow.tally >= 0 else tests[self.flow.to]
 
     def _hazard_change(self, changes: Array) -> Array | None:
         return None
 
     def add_jumps(self, tests: Array, out: Array) -> None:
-        origin, to = self.flow.origin, self.flow.to
-        add_jump(self.hazard, tests[origin], tests[to], out[origin])
+        add_jump(self.hazard, tests[self.flow.origin], self._arrived(tests), out[self.flow.origin])
         for row in self.carried:
             out[row] -= self.hazard[:, None] * tests[row]
 
@@ -52,11 +62,12 @@ class LinearisedTransition(Linearised):
         """Nobody changes the hazard."""
 
     def add_noise(self, weights: Array, tests: Array, out: Array) -> None:
-        """Add Q ψ, where ψᵀ Q ψ = ∫ flux · (ψ_to − ψ_from)²."""
-        origin, to = self.flow.origin, self.flow.to
+        """Add Q ψ, where ψᵀ Q ψ = ∫ flux · (ψ_to + ψ_tally − ψ_from)²."""
+        origin, arrived = self.flow.origin, self._arrived(tests)
         flux = weights * self.hazard * self.density[origin]
-        add_jump(flux, tests[origin], tests[to], out[to])
-        add_jump(flux, tests[to], tests[origin], out[origin])
+        for row in self._gaining:
+            add_jump(flux, tests[origin], arrived, out[row])
+        add_jump(flux, arrived, tests[origin], out[origin])
 
 
 def add_jump(factor: Array, before: Array, after: Array, out: Array) -> None:

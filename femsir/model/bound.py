@@ -72,12 +72,17 @@ def argument_count(function: Any) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """A transition out of compartment number `origin`, into number `to`. On its own, a progression."""
+    """A transition out of compartment number `origin`, into number `to`. On its own, a progression.
+
+    Attributes:
+        tally: the row of the state that counts it; −1 if it is not observed.
+    """
 
     key: str
     origin: int
     to: int
     rate: Field
+    tally: int = dataclasses.field(default=-1, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,24 +5,24 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from types import MappingProxyType
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.errors import InputError, choice, located, shown
-from femsir.model.bound import Contagion, bind
+from femsir.compute import check_memory
+from femsir.errors import InputError, choice, shown
+from femsir.model.bound import Contagion, Flow, bind
 from femsir.model.fields import FieldLike, Scope
 from femsir.model.kernels import Kernel
 from femsir.model.motion import Mobility
 from femsir.model.nodal import Nodal, Observable, Start
+from femsir.model.observables import KINDS, Observer, Weights, written_out
 from femsir.model.parts import Attraction, Compartment, Infection, Interaction, Progression
 from femsir.model.regions import with_regions
 from femsir.model.run import Run
 from femsir.model.stays import bind_stays
 from femsir.space.domain import Domain
-
-Weights: TypeAlias = Mapping[str, FieldLike | Mapping[str, FieldLike]]
 
 _RESERVED = ("time", "run", "infectivity")
 
@@ -40,6 +40,8 @@ class Model:
         interactions: any number of `Attraction` and `Interaction`: drifts that depend on where the others are.
         observe: ``{name: {compartment: weight, ...}}`` observes Σ ∫ weight · u. Every compartment's total is
             observed under its own name. ``{"infectivity": {compartment: weight}}`` observes F in place of u.
+            ``{"cumulative": "S -> I"}`` counts a transition since time 0, and ``{"incidence": "S -> I"}`` since the
+            output before; ``{"S -> I": weight}`` in their place weighs it by where it happens.
         parameters: numbers that expressions can name.
         fields: functions of place that expressions can name.
         run: defaults for the arguments of `solve`, `fluctuate` and `simulate`.
@@ -74,28 +76,32 @@ class Model:
         initial = []
         for name, compartment in self.compartments.items():
             key = f"compartments.{_checked_name('compartments', name)}"
+            if name in KINDS:
+                raise InputError(f"compartments: the name {name!r} is reserved for observables; choose another.")
             _expect(key, compartment, Compartment, "a Compartment")
             initial.append(scope.field(f"{key}.initial", compartment.initial, in_time=False))
         self._mobility = Mobility(self.compartments, self.interactions, scope)
         self._diffusion = self._mobility.constants
         flows, passages = bind(self.transitions, self._names, scope)
         self._stays, memoryless, self._infectivity = bind_stays(self.compartments, passages, scope)
-        # The state has a row for each density, and then one for each total infectivity that is not a multiple of one.
         self._varying = {stay.compartment: stay for stay in self._stays if stay.infectivity}
-        self._rows = len(self._names) + len(self._varying)
-        self._flows = [
-            replace(flow, infectivity=np.append(self._infectivity * flow.by, flow.by[list(self._varying)]))
-            if isinstance(flow, Contagion)
-            else flow
-            for flow in [*flows, *memoryless]
-        ]
-        self._contagions = [flow for flow in self._flows if isinstance(flow, Contagion)]
 
-        self._observables = {name: self._weights(name, {name: 1.0}) for name in self._names}
-        for name, weights in with_regions(_mapping("observe", observe), domain).items():
+        pairs = [(step.origin, step.to) for step in [*flows, *passages]]
+        self._observer = Observer(self._names, scope, self._infectivity, self._varying, pairs)
+        self._observables = {name: self._observer.terms(name, {name: 1.0}) for name in self._names}
+        observed = with_regions({name: written_out(w) for name, w in _mapping("observe", observe).items()}, domain)
+        for name, weights in observed.items():
             if _checked_name("observe", name) in self._names:
                 raise InputError(f"observe.{name}: that is a compartment's name; choose another.")
-            self._observables[name] = self._weights(f"observe.{name}", weights)
+            self._observables[name] = self._observer.terms(f"observe.{name}", weights)
+        self._incidences = {name for name, weights in observed.items() if "incidence" in weights}
+        # The state has a row for each density, then one for each total infectivity that is not a multiple of one,
+        # and then the tallies.
+        self._rows, self._tallies, self._observer.closed = self._observer.rows, self._observer.tallies, True
+
+        self._flows = [self._placed(flow) for flow in [*flows, *memoryless]]
+        self._contagions = [flow for flow in self._flows if isinstance(flow, Contagion)]
+        check_memory(8 * 30 * self._rows * len(domain.nodes), "Use fewer cells.")
         self._start = Start(domain, initial)
         self._nodal = Nodal(domain, self._start, self._rows)
 
@@ -109,28 +115,23 @@ class Model:
         """The model at order 1, where the mesh engine and the fixed start live."""
         return self._nodal if self.domain.order == 1 else Nodal(self.domain.linear, self._start, self._rows)
 
-    def _weights(self, key: str, weights: Any, of_infectivity: bool = False) -> Observable:
-        if not isinstance(weights, Mapping) or not weights:
-            raise InputError(f'{key}: expected a weight for each compartment, as in {{ I = "x < 0.5" }}.')
-        parts = []
-        for name, weight in weights.items():
-            with located(key):
-                choice("compartment", name, self._names if of_infectivity else [*self._names, "infectivity"])
-            if name == "infectivity":
-                parts += self._weights(f"{key}.{name}", weight, of_infectivity=True)
-                continue
-            c, field = self._names.index(name), self._scope.field(f"{key}.{name}", weight, signed=True, in_time=False)
-            if of_infectivity and c in self._varying:
-                parts.append((self._varying[c].row, 1.0, field))
-            else:
-                parts.append((c, self._infectivity[c] if of_infectivity else 1.0, field))
-        return parts
+    def _placed(self, flow: Flow) -> Flow:
+        """The flow, knowing which rows of the state it reads and adds to."""
+        flow = replace(flow, tally=self._tallies.get((flow.origin, flow.to), -1))
+        if not isinstance(flow, Contagion):
+            return flow
+        parts = [self._infectivity * flow.by, flow.by[list(self._varying)], np.zeros(len(self._tallies))]
+        return replace(flow, infectivity=np.concatenate(parts))
 
     def _observable(self, what: str | Weights) -> Observable:
         """The weights of an observable, given by its name or written out."""
         if isinstance(what, str):
             return self._observables[choice("observable", what, self._observables)]
-        return self._weights("observable", what)
+        return self._observer.terms("observable", written_out(what))
+
+    def _per_interval(self, *observables: str | Weights) -> Array:
+        """Whether each is an incidence: its weights give a cumulative count, which `by_interval` turns into one."""
+        return np.array([w in self._incidences if isinstance(w, str) else "incidence" in w for w in observables])
 
     def _typical_infectivity(self, until: float) -> Array:
         """Each compartment's constant infectivity, or else about the most that its mean reaches."""
