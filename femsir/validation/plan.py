@@ -15,6 +15,8 @@ RATIO = 10
 # In hops of the mesh engine: about a minute on one core.
 _BUDGET = 6e8
 _RUNS, _FEWEST_RUNS = 200, 24
+# For each node, in a run whose individuals attract each other through the mesh.
+_PULLS = 300
 
 # A large population has: so many individuals, first cases, and neighbours on a node where infection counts those;
 _LEAST, _LEAST_CASES, _LEAST_ON_A_NODE = 1000, 40, 20
@@ -50,13 +52,19 @@ def least_population(prediction: Prediction) -> int:
 
 def planned(pilot: Runs, population: int, least: int, size: int | None) -> tuple[int, int]:
     """The larger population to simulate, and how many runs of it: ten times the user's own, if that is affordable."""
-    affordable = _BUDGET / (_work(pilot) * (1 + 2 / RATIO))
+    # A set is one run of the larger population and two of the smaller, and perhaps one of the user's.
+    work, model = _work(pilot), pilot.model
+    overhead = 3 * _PULLS * len(model.domain.nodes) * bool(pilot.engine == "free" and model._mobility.pulls)
+
+    def largest(sets: int) -> int:
+        return _rounded_up(max(_BUDGET / sets - overhead, overhead / 2) / (work * (1 + 2 / RATIO)))
+
     if size is None:
-        size = min(RATIO * population, _rounded_up(affordable / _RUNS))
-        size = max(size, min(least, _rounded_up(affordable / _FEWEST_RUNS)))
-        if population < size < 2 * population and population >= least:
+        size = max(min(RATIO * population, largest(_RUNS)), min(least, largest(_FEWEST_RUNS)))
+        if least <= population < size < 2 * population:
             size = population
-    return size, int(np.clip(affordable / size, _FEWEST_RUNS, _RUNS))
+    individuals = size * (1 + 2 / RATIO) + population * (size > population != size // RATIO)
+    return size, int(np.clip(1.1 * _BUDGET / (work * individuals + overhead), _FEWEST_RUNS, _RUNS))
 
 
 def _work(pilot: Runs) -> float:

@@ -99,7 +99,7 @@ def validate(
 
     Args:
         model: the epidemic, or its limit or fluctuations if they are already computed.
-        times, population, start, engine: as in `simulate`. Up to eight of the times are compared.
+        times, population, start, engine: as in `simulate`. Up to ten of the times are compared.
         runs: of the larger population; the smaller gets twice as many. By default 24 to 200, as a minute allows.
         seed: repeats the runs. By default a fresh one is drawn.
         particles: runs already made, to serve as the larger population; or another model for the particles to follow.

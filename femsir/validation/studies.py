@@ -87,7 +87,7 @@ def convergence(
         populations: three or more, of up to a million.
         cells: three or more numbers of cells along the first axis. The others follow in proportion.
         runs, seed, start, engine: of the particles, at each population.
-        reference: the limit to measure against; by default, with `cells`, order 2 on twice the most of them.
+        reference: the limit to measure against; by default, with `cells`, order 2 or more on twice the most of them.
         workers: how many cores to use; by default all.
         progress: whether to show a progress bar.
         measure: `metric`, `compartment`, `index`, `length` and `on`, as in `distance`.
@@ -110,7 +110,8 @@ def convergence(
         progress_bar("convergence", len(models) * (runs if crowds else 1), progress) as advance,
     ):
         if reference is None and meshes:
-            reference = solve(at_order(checked_model(build(2 * max(meshes))), 2), times)
+            finest = checked_model(build(2 * max(meshes)))
+            reference = solve(at_order(finest, max(finest.domain.order, 2)), times)
         seeds = iter(np.random.SeedSequence(seed).generate_state(len(models) * runs, np.uint64).tolist())
         particles = partial(simulate, times=times, start=start, engine=engine or ("mesh" if meshes else None))
         rows: list[list[float]] = [[] for _ in models]

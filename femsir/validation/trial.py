@@ -20,7 +20,8 @@ from femsir.validation.prediction import Prediction
 from femsir.validation.response import response_gaps
 from femsir.validation.twins import at_order, solved_like
 
-_MOST_TIMES = 9
+_MOST_TIMES = 10
+_MOST_WITH_MEMORY = 5  # there each time costs a sweep over the length of an illness
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +104,8 @@ class Trial:
             limit = solve(theory, request.times, progress=request.progress)
         if not noise or noise.limit is not limit or noise.start != start:
             noise = fluctuate(limit, 1, start=start, progress=request.progress)
-        return Prediction(noise, request.names, thinned(np.arange(len(request.times))), self._thorough)
+        frames = thinned(np.arange(len(request.times)), _MOST_WITH_MEMORY if theory._stays else _MOST_TIMES)
+        return Prediction(noise, request.names, frames, self._thorough)
 
     def _findings(self) -> tuple[list[Comparison], Array]:
         population = population_of(self._request.run)
@@ -121,13 +123,13 @@ class Trial:
         return np.abs([runs.mean(name)[0] - exact.series[name][0] for name in self._request.names])
 
     def _allow_for_the_mesh(self) -> None:
-        """Order 2 is taken to be out by as much as it differs from order 1, and order 1 by twice that."""
+        """A higher order is taken to be out by as much as it differs from order 1, and order 1 by twice that."""
         limit, progress = self._prediction.noise.limit, self._request.progress
         order = limit.model.domain.order
-        other = solved_like(limit, at_order(limit.model, 3 - order), progress)
-        self._linear = other if order == 2 else None
+        other = solved_like(limit, at_order(limit.model, 1 if order > 1 else 2), progress)
+        self._linear = other if order > 1 else None
         noise = fluctuate(other, 1, start=self._request.run.start, progress=progress)
-        self.judge.allow_for(replace(self._prediction, noise=noise), 1 if order == 2 else 2)
+        self.judge.allow_for(replace(self._prediction, noise=noise), 1 if order > 1 else 2)
 
     def _responses(self) -> list[Comparison]:
         """The linearisation does not depend on the order, so it is checked at the cheaper one."""
@@ -144,6 +146,6 @@ class Trial:
         ]
 
 
-def thinned(times: Array) -> Array:
+def thinned(times: Array, most: int = _MOST_TIMES - 1) -> Array:
     """Every so many, counting back from the last."""
-    return times[:: -math.ceil(len(times) / _MOST_TIMES)][::-1]
+    return times[:: -math.ceil(len(times) / most)][::-1]
