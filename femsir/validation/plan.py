@@ -61,8 +61,11 @@ def planned(pilot: Runs, population: int, least: int, size: int | None) -> tuple
 
     if size is None:
         size = max(min(RATIO * population, largest(_RUNS)), min(least, largest(_FEWEST_RUNS)))
+        # Where the user's population can be one of the two, no third is needed.
         if least <= population < size < 2 * population:
             size = population
+        elif 0.7 < size / (RATIO * population) < 1:
+            size = RATIO * population
     individuals = size * (1 + 2 / RATIO) + population * (size > population != size // RATIO)
     return size, int(np.clip(1.1 * _BUDGET / (work * individuals + overhead), _FEWEST_RUNS, _RUNS))
 

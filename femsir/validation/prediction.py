@@ -8,6 +8,7 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.fluctuations.result import Fluctuations
+from femsir.model.observables import by_interval
 from femsir.particles.result import Runs
 from femsir.space.projection import project
 
@@ -44,7 +45,7 @@ class Prediction:
         if not self.correlated:
             deviations = np.stack([noise.series[name][self.frames] for name in names], axis=1)
             return noise.population * deviations[:, :, None] ** 2 * np.eye(len(names))
-        return noise.population * noise._sweep(dict.fromkeys(self.frames.tolist(), self._weights), len(names))
+        return noise.population * noise._covariances(names, self.frames.tolist(), len(names))
 
     @cached_property
     def deviations(self) -> Array:
@@ -83,15 +84,15 @@ class Prediction:
 
     def unresolved(self) -> Array:
         """About the part of each variance that the mesh misses, because a weight varies within its cells."""
-        limit, lost = self.noise.limit, np.zeros(self.means.shape)
+        limit, lost = self.noise.limit, np.zeros(self._levels.shape)
         model = limit.model
         for k, name in enumerate(self.names):
             for row, factor, field in model._observable(name):
                 if field.in_space and field.nodal is None:
                     squares = project(model.domain, lambda points, field=field: field(points) ** 2)  # type: ignore[misc]
                     within = factor**2 * np.abs(squares - model._nodal.values(field) ** 2) * model.domain.weights
-                    lost[:, k] += np.abs(limit._outputs[self.frames, row]) @ within
-        return ratio(lost, self.deviations**2)
+                    lost[:, k] += np.abs(limit._outputs[:, row]) @ within
+        return ratio(by_interval(lost, model._per_interval(*self.names))[self.frames], self.deviations**2)
 
     def samples(self, runs: Runs) -> Array:
         """The same observables at the same times, as (run, time, observable)."""
@@ -100,7 +101,8 @@ class Prediction:
     @cached_property
     def _levels(self) -> Array:
         limit = self.noise.limit
-        return np.tensordot(limit._outputs, np.abs(self._weights) * limit.model.domain.weights[:, None], 2)
+        totals = np.tensordot(limit._outputs, np.abs(self._weights) * limit.model.domain.weights[:, None], 2)
+        return by_interval(totals, limit.model._per_interval(*self.names))
 
     @cached_property
     def _weights(self) -> Array:

@@ -40,8 +40,9 @@ def response_gaps(limit: Limit, frames: Array, progress: bool) -> tuple[Array, A
     less, same, more = (np.stack([s.series[n][frames] for n in names], axis=1) for s in (moved[0], limit, moved[1]))
     observed = (more - less) / (2 * _STEP)
     bend = np.abs(more - 2 * same + less).max() / (2 * _STEP)
-    stepping = 3 * limit._system.tolerance * same.max(axis=0) / _STEP
+    tolerance = limit._system.tolerance * (10 if model._stays else 1)
+    stepping = 3 * tolerance * same.max(axis=0) / _STEP
     # The adjoint's error is relative to the standard deviations, which dwarf the response behind a thin front.
     deviations = np.sqrt(np.abs(np.diag(covariances[0])))
-    stepping = stepping + 100 * limit._system.tolerance * deviations[0] * deviations[1:].reshape(observed.shape)
+    stepping = stepping + 100 * tolerance * deviations[0] * deviations[1:].reshape(observed.shape)
     return observed - predicted, 0.02 * np.abs(observed).max() + bend / 2 + stepping + 1e-12

@@ -129,7 +129,11 @@ def validate(
             source,
             _follower(made.model if made else source if particles is None else particles, source),
             run,
-            made.times if made else limit.times if limit and times is None else _times(output_times(run, times)),
+            made.times
+            if made
+            else limit.times
+            if limit and times is None
+            else _times(source, output_times(run, times)),
             _names(source, observables),
             None if runs is None else whole("runs", runs, most=MAX_RUNS // 2),
             None if simulated is None else whole("simulated", simulated, most=1e18),
@@ -160,8 +164,10 @@ def validate(
     )
 
 
-def _times(asked: Array) -> Array:
+def _times(model: Model, asked: Array) -> Array:
     """A few of the times, and 0. An outbreak's course must be seen too, to know whether it could have died out."""
+    if model._incidences:  # their intervals must stay as they are
+        return np.union1d([0.0], asked)
     if len(asked) < _FEWEST_TIMES:
         between = np.linspace(0, asked[-1], _FEWEST_TIMES + 1)
         asked = np.union1d(asked, between[np.abs(between[:, None] - asked).min(axis=1) > 1e-6 * asked[-1]])

@@ -135,7 +135,7 @@ class Trial:
         """The linearisation does not depend on the order, so it is checked at the cheaper one."""
         limit, progress = self._linear or self._prediction.noise.limit, self._request.progress
         times = self._prediction.times[self._prediction.times > 0]
-        if not len(times) or limit.model._stays:
+        if not len(times):
             return []
         limit = solved_like(limit, at_order(limit.model, 1), progress, np.union1d([0.0], limit.times))
         gaps, allowed = response_gaps(limit, np.searchsorted(limit.times, times), progress)
