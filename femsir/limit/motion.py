@@ -12,6 +12,7 @@ from femsir.arrays import Array
 from femsir.compute import spread
 from femsir.model.flows import Flows
 from femsir.space.laplacian import Generator, Laplacian
+from femsir.space.resolvents import Resolvent
 
 _DIAGONAL = 1 - 0.5**0.5
 
@@ -48,15 +49,29 @@ class Motion:
         factor, operator = self._parts[compartment]
         operator.apply(factor, state, out)
 
-    def _solver(self, compartment: int, step: float, often: bool = False) -> Callable[[Array, Array], None]:
+    def _solver(self, compartment: int, step: float, often: bool = False) -> Resolvent:
         factor, operator = self._parts[compartment]
         return operator.resolvent(step * factor, often)
 
     def solve(self, compartments: list[int], step: float, right: Array, out: Array) -> None:
         """Solve out − step · value(out) = right in these compartments, from the guess in `out`."""
-        solvers = {c: self._solver(c, step) for c in compartments}
+        # Reading the factors is most of the work, so compartments that share them are solved together.
+        groups: dict[tuple[Resolvent, int], list[int]] = {}
+        for c in compartments:
+            solver = self._solver(c, step)
+            groups.setdefault((solver, -1 if solver.is_direct and right.shape[2] == 1 else c), []).append(c)
+
+        def solve(group: tuple[tuple[Resolvent, int], list[int]]) -> None:
+            (solver, _), members = group
+            if len(members) == 1:
+                solver(right[members[0]], out[members[0]])
+            else:
+                solution = np.empty((len(members), right.shape[1]))
+                solver(right[members, :, 0].T, solution.T)
+                out[members, :, 0] = solution
+
         work = 10 * sum(self._parts[c][1].work for c in compartments) * right.shape[2]
-        spread(lambda c: solvers[c](right[c], out[c]), solvers, work)
+        spread(solve, groups.items(), work)
 
     def propagate(self, blocks: Sequence[tuple[int, Array]], time: float) -> list[Array]:
         """Each (node, column) block after moving for this long as its compartment does, by one L-stable step of

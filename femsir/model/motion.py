@@ -36,6 +36,8 @@ class Diffusion:
         """Numbers, or matrices as (point, axis, axis)."""
         if not self.is_matrix:
             return self.entries[0](points)
+        if not self.in_space and len(points) > 1:
+            return np.repeat(self(points[:1]), len(points), axis=0)
         return np.stack([entry(points) for entry in self.entries], axis=1).reshape(len(points), *2 * points.shape[1:])
 
     def check(self, points: Array) -> None:

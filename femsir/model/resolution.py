@@ -16,9 +16,9 @@ from femsir.space.grid import Grid
 _MOST_AT_BOUNDS = 1e-4
 
 # By order: the largest cell, in front widths, that keeps a front's speed within about 3%.
-_CELLS_PER_FRONT = {1: 0.9, 2: 2.0}
+_CELLS_PER_FRONT = {1: 0.9, 2: 2.0, 3: 3.5, 4: 5.0, 5: 7.0}
 # By order: the largest cell in kernel widths.
-_CELLS_PER_KERNEL = {1: 1.3, 2: 2.0}
+_CELLS_PER_KERNEL = {1: 1.3, 2: 2.0, 3: 2.7, 4: 3.4, 5: 4.3}
 
 
 def check_resolution(model: Model, nodal: Nodal, rates: Mapping[Flow, NodalRate], until: float) -> None:

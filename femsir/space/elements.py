@@ -1,7 +1,7 @@
 """Reference elements whose nodes are a quadrature rule, so that the mass matrix is diagonal.
 
 On boxes they are Gauss–Lobatto tensor elements. On simplices, order 2 is P2 enriched with bubbles: 7 nodes
-on a triangle, 15 on a tetrahedron.
+on a triangle, 15 on a tetrahedron. Triangles also have the orders in `triangles`.
 """
 
 import itertools
@@ -12,8 +12,11 @@ from typing import Any
 
 import numpy as np
 import skfem
+from scipy.spatial import Delaunay
 
 from femsir.arrays import Array
+from femsir.errors import InputError
+from femsir.space.triangles import HIGH_ORDERS, LumpedTriangle
 
 
 class _NodalTriP2B(skfem.ElementTriP2B):
@@ -58,6 +61,8 @@ class Element:
 
     def shapes(self, reference: Array) -> Array:
         """The value of each shape function (last axis) at reference points."""
+        if isinstance(self.skfem, LumpedTriangle):
+            return self.skfem.shapes(reference)
         axes = np.moveaxis(reference, -1, 0)
         return np.stack([self.skfem.lbasis(axes, i)[0] for i in range(len(self.weights))], axis=-1)
 
@@ -76,15 +81,27 @@ class Element:
 
 @cache
 def simplex_element(dimension: int, order: int) -> Element:
+    if dimension == 2 and order in HIGH_ORDERS:
+        triangle = LumpedTriangle(order)
+        return Element(triangle, True, triangle.doflocs, triangle.weights)
+    _check_low(order)
     kind, weights = _SIMPLEX[dimension, order]
     return Element(kind(), True, kind.doflocs, np.array(weights))
 
 
 @cache
 def tensor_element(dimension: int, order: int) -> Element:
+    _check_low(order)
     kind = _TENSOR[dimension, order]
     along_axes = np.where(kind.doflocs == 0.5, 2 / 3, 1 / 2 if order == 1 else 1 / 6)
     return Element(kind(), False, kind.doflocs, along_axes.prod(axis=1))
+
+
+def _check_low(order: int) -> None:
+    if order > 2:
+        raise InputError(
+            f"order must be at most 2 here, not {order}: only triangles have higher orders. Use more cells."
+        )
 
 
 def linear_pieces(element: Element) -> Array:
@@ -92,6 +109,10 @@ def linear_pieces(element: Element) -> Array:
     corners = element.points.shape[1] + 1
     if len(element.points) == corners:
         return np.arange(corners)[None]
+    if isinstance(element.skfem, LumpedTriangle):
+        equilateral = element.points @ np.array([[1, 0], [0.5, 0.75**0.5]])
+        pieces = Delaunay(equilateral).simplices
+        return pieces[np.abs(np.linalg.det(equilateral[pieces[:, 1:]] - equilateral[pieces[:, :1]])) > 1e-9]
     pieces = []
     for path in itertools.permutations(element.points[:corners]):
         centres = np.cumsum(path, axis=0) / np.arange(1, corners + 1)[:, None]

@@ -45,7 +45,7 @@ class Grid(Domain):
         return np.ravel_multi_index(tuple(index.T), self.shape, mode="wrap").astype(np.int32)
 
     def with_order(self, order: int) -> "Grid":
-        grid = Grid(self.bounds, self.cells.tolist(), self.periodic, checked_order(order))
+        grid = Grid(self.bounds, self.cells.tolist(), self.periodic, checked_order(order)).labelled_like(self)
         grid.unbounded = self.unbounded
         return grid
 

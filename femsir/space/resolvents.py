@@ -4,16 +4,16 @@ The solvers build each value from its neighbours', so a tiny value far from the 
 accuracy. A solver by FFT would cover it with round-off, from which an epidemic would grow.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from femsir.arrays import Array
-from femsir.compute import compiled, inlined, summing
+from femsir.compute import summing
 from femsir.space.domain import Domain
+from femsir.space.factors import FEW, factorised
 from femsir.space.grid import Grid
 from femsir.space.masses import restore_mass
 from femsir.space.products import multiply_rows
@@ -34,11 +34,11 @@ class Resolvents:
 
     def __init__(self, domain: Domain, stiffness: sparse.csr_array, accuracy: float, symmetric: bool) -> None:
         self._domain, self._stiffness, self._accuracy = domain, stiffness, accuracy
-        self._kind = _Resolvent if symmetric else _SkewResolvent
-        self._solvers: dict[float, _Resolvent] = {}
+        self._kind = Resolvent if symmetric else _SkewResolvent
+        self._solvers: dict[float, Resolvent] = {}
         self.radius = _gershgorin(stiffness, domain.weights)
 
-    def __call__(self, shift: float, often: bool = False) -> Callable[[Array, Array], None]:
+    def __call__(self, shift: float, often: bool = False) -> "Resolvent":
         """A function of (b, x), as (node, column), that solves for x from a guess in it. Threads may share it.
 
         `often` says that it will be used enough to be worth factorising for.
@@ -50,7 +50,9 @@ class Resolvents:
             del self._solvers[next(iter(self._solvers))]
         # Iterations grow like the root of the shift, so a similar shift tells what this one would cost.
         known = max(s.latest * min(np.sqrt(key / other), 1) for other, s in self._solvers.items())
-        solver.reconsider(np.inf if often else known)
+        # Tiny cells and high orders take so many that their errors would reach far ahead of a front.
+        foreseen = np.sqrt(1 + key * self.radius) * np.log(2 / self._accuracy) / 2 - _SOLVING_COST
+        solver.reconsider(np.inf if often or self._domain.order > 2 else max(known, foreseen))
         return solver
 
 
@@ -60,17 +62,7 @@ def _gershgorin(matrix: sparse.csr_array, diagonal: Array) -> float:
     return float((abs(matrix) @ (1 / root) / root).max())
 
 
-class _Factors(NamedTuple):
-    """A = Pᵀ L D Lᵀ P, with L by columns and without its unit diagonal."""
-
-    starts: Array
-    rows: Array
-    entries: Array
-    pivots: Array
-    position: Array
-
-
-class _Resolvent:
+class Resolvent:
     """Iterates until that has cost as much as a factorisation would, and factorises then."""
 
     def __init__(self, domain: Domain, stiffness: sparse.csr_array, shift: float, accuracy: float) -> None:
@@ -91,6 +83,10 @@ class _Resolvent:
         """The most that one of the last solves could have saved by using factors, in iterations."""
         return max(self._costs[-8:], default=0)
 
+    @property
+    def is_direct(self) -> bool:
+        return self._factors is not None
+
     def reconsider(self, expected: float) -> None:
         if self._factors is not None or len(self._weights) > _FACTORISABLE[self._dimension]:
             return
@@ -98,24 +94,22 @@ class _Resolvent:
             self._factors = self._factorised()
 
     def _factorised(self) -> Any:
-        lu = splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        lower = sparse.tril(lu.L, -1, format="csc")
-        return _Factors(lower.indptr, lower.indices, lower.data, lu.U.diagonal(), lu.perm_c.copy())
+        return factorised(self._matrix)
 
     def __call__(self, right: Array, out: Array) -> None:
         if self._factors is not None:
-            _substitute(self._factors, self._weights, right, np.empty_like(right), out)
+            self._factors.solve(self._weights, right, out)
         else:
             matrix = (self._matrix.indptr, self._matrix.indices, self._matrix.data)
             load = self._weights[:, None] * right
             scratch = np.empty((3, *right.shape))
             count = _iterate(*matrix, self._inverse_diagonal, self._spectrum, load, self._accuracy, scratch, out)
             self._costs.append(max(count - _SOLVING_COST, 0) * (1 + right.shape[1] // 3))
-        if right.shape[1] == 1:
-            restore_mass(self._weights, right[:, 0], out[:, 0])
+        for column in range(right.shape[1] if right.shape[1] <= FEW else 0):
+            restore_mass(self._weights, right[:, column], out[:, column])
 
 
-class _SkewResolvent(_Resolvent):
+class _SkewResolvent(Resolvent):
     """For a matrix that is not symmetric."""
 
     def _factorised(self) -> Any:
@@ -144,45 +138,6 @@ class _SkewResolvent(_Resolvent):
                 return
             self._factors = self._factorised()
         out[:] = self._factors.solve(load)
-
-
-@inlined
-def _subtract(target: Array, factor: float, source: Array) -> None:
-    for column in range(len(target)):
-        target[column] -= factor * source[column]
-
-
-@compiled
-def _substitute(factors: _Factors, weights: Array, right: Array, work: Array, out: Array) -> None:
-    starts, rows, entries, pivots, position = factors
-    count, columns = right.shape
-    for node in range(count):
-        for column in range(columns):
-            work[position[node], column] = weights[node] * right[node, column]
-    for j in range(count):
-        span = range(np.uint64(starts[j]), np.uint64(starts[j + 1]))
-        if columns == 1:
-            value = work[j, 0]
-            for k in span:
-                work[np.uint32(rows[k]), 0] -= entries[k] * value
-        else:
-            for k in span:
-                _subtract(work[np.uint32(rows[k])], entries[k], work[j])
-    for j in range(count - 1, -1, -1):
-        span = range(np.uint64(starts[j]), np.uint64(starts[j + 1]))
-        for column in range(columns):
-            work[j, column] /= pivots[j]
-        if columns == 1:
-            value = work[j, 0]
-            for k in span:
-                value -= entries[k] * work[np.uint32(rows[k]), 0]
-            work[j, 0] = value
-        else:
-            for k in span:
-                _subtract(work[j], entries[k], work[np.uint32(rows[k])])
-    for node in range(count):
-        for column in range(columns):
-            out[node, column] = work[position[node], column]
 
 
 @summing

@@ -1,0 +1,86 @@
+"""High-order triangles, sparse factors and products with functions of two points, against plain versions."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import HOLED, SQUARE, slope, unstructured, wanderers
+
+import femsir as fs
+from femsir.space.elements import linear_pieces, simplex_element
+from femsir.space.factors import factorised
+from femsir.space.pairwise import Outline, PairProduct
+
+
+@pytest.mark.parametrize(("order", "degree"), [(3, 5), (4, 7), (5, 10)])
+def test_high_order_triangles_are_nodal_and_integrate_polynomials(order, degree):
+    element = simplex_element(2, order)
+    assert element.weights.min() > 0
+    assert element.shapes(element.points) == pytest.approx(np.eye(len(element.weights)), abs=1e-9)
+    for i, j in itertools.product(range(degree + 1), repeat=2):
+        exact = 2 * math.factorial(i) * math.factorial(j) / math.factorial(i + j + 2)
+        assert i + j > degree or element.weights @ (element.points ** [i, j]).prod(axis=1) == pytest.approx(
+            exact, rel=1e-12
+        )
+    corners = element.points[linear_pieces(element)]
+    assert np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("order", [3, 4, 5])
+def test_high_order_triangles_converge_at_their_order(order):
+    spacings, errors = [1 / 3, 1 / 5, 1 / 8], []
+    for spacing in spacings:
+        domain = unstructured(spacing, order)
+        wave = np.cos(2 * np.pi * domain.nodes).prod(axis=1)
+        density = fs.solve(wanderers(domain, 1 + wave, 0.01), [1], tolerance=1e-9).fields["U"][0]
+        exact = (1 + wave * np.exp(-0.08 * np.pi**2)) / (domain.weights @ (1 + wave))
+        errors.append(np.sqrt(domain.weights @ (density - exact) ** 2))
+    print(order, slope(spacings, errors), errors)
+    assert slope(spacings, errors) > order + 0.7
+
+
+def test_a_high_order_gives_the_epidemic_and_error_bars_of_a_fine_mesh():
+    def final(domain):
+        kernel = fs.kernels.Gaussian(0.15)
+        model = fs.sir(
+            domain, infection_rate=3, recovery_rate=1, infected="0.1*(x < 0.3)", diffusion=0.01, kernel=kernel
+        )
+        noise = fs.fluctuate(fs.solve(model, [2]), 1)
+        return noise.limit.series["I"][0], noise.std("I", 2)
+
+    assert final(unstructured(0.2, 4)) == pytest.approx(final(fs.box(SQUARE, 20)), rel=2e-3)
+
+
+def test_only_triangles_have_high_orders():
+    with pytest.raises(fs.InputError, match="at most 2 here.*triangles"):
+        fs.box(SQUARE, 4, order=3)
+
+
+@given(st.integers(1, 4), st.integers(1, 7), st.floats(1e-4, 1))
+def test_factors_solve_what_a_dense_solver_does(order, columns, shift):
+    domain = unstructured(0.3, order, HOLED)
+    matrix = (domain.mass + shift * domain.stiffness).tocsr()
+    right = np.random.default_rng(0).standard_normal((len(domain.nodes), columns))
+    solution = np.empty_like(right)
+    factorised(matrix).solve(domain.weights, right, solution)
+    assert solution == pytest.approx(np.linalg.solve(matrix.toarray(), domain.weights[:, None] * right), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "profile",
+    [lambda gaps: np.exp(-8 * gaps), lambda gaps: np.exp(-900 * gaps), lambda gaps: gaps < 0.04, np.sqrt],
+    ids=["wide", "narrow", "jump", "cusp"],
+)
+def test_a_product_in_blocks_is_the_dense_product(profile):
+    def function(x, y):
+        return profile(((x[0] - y[0] + 0.6) % 1 - 0.5) ** 2 + (x[1] - y[1]) ** 2) * (1 + y[1])
+
+    domain = fs.box(SQUARE, 20, periodic=(True, False))
+    product, nodes = PairProduct(domain, function, Outline(domain, function).reach), domain.nodes.T
+    matrix = function(nodes[:, :, None], nodes[:, None])
+    values = np.random.default_rng(0).random((len(matrix), 2))
+    assert product(values) == pytest.approx(matrix * domain.weights @ values, rel=1e-6)
+    assert product.transposed(values) == pytest.approx(matrix.T * domain.weights @ values, rel=1e-6)
