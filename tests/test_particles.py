@@ -334,3 +334,27 @@ def test_engines_refuse_what_they_cannot_do_exactly():
         fs.simulate(wanderers(fs.mesh(obtuse), diffusion=1), [1], population=5, engine="mesh")
     with pytest.raises(fs.InputError, match="GB of memory"):
         fs.simulate(fs.load(example("still_torus")), population=10**14)
+
+
+@both_engines
+@pytest.mark.parametrize("recovery", [{"rate": 1}, {"duration": fs.laws.Uniform(0.2, 1)}])
+def test_transitions_are_counted_where_they_happen(engine, recovery):
+    """Immunity wanes fast, so there are more infections than the free engine's log holds."""
+    compartments = {"S": fs.Compartment(initial=1, diffusion=0.02), "I": fs.Compartment(initial="x < 0.2")}
+    infection = fs.Infection("S", "I", rate=6, kernel=fs.kernels.Gaussian(0.1))
+    observe = {
+        "cases": {"cumulative": "S -> I"},
+        "cures": {"cumulative": "I -> S"},
+        "west": {"incidence": {"S -> I": "1 - x"}},
+    }
+    model = fs.Model(
+        fs.box(LINE, 40, order=1), compartments, [infection, fs.Progression("I", "S", **recovery)], observe=observe
+    )
+    runs = fs.simulate(model, [0, 1, 4], population=2000, runs=12, seed=1, engine=engine)
+    series, limit = runs.series, fs.solve(model, [0, 1, 4], tolerance=1e-4).series
+    assert series["cases"] - series["cures"] == pytest.approx(series["I"] - series["I"][:, :1], abs=1e-12)
+    assert (
+        np.abs(z_scores(series["west"], limit["west"])).max()
+        < 3.5
+        < abs(z_scores(series["west"], 1.04 * limit["west"])[-1])
+    )

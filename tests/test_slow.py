@@ -13,7 +13,9 @@ import femsir as fs
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize(("name", "count"), [("brownian_torus", 400), ("still_torus", 1000), ("ring_local", 300)])
+@pytest.mark.parametrize(
+    ("name", "count"), [("brownian_torus", 400), ("still_torus", 1000), ("ring_local", 300), ("mean_field", 150)]
+)
 def test_sample_deviations_agree_with_the_adjoint(name, count):
     """Within 3%, plus 3.5 standard errors for the worst of the 30 or so comparisons."""
     noise = solved(name)

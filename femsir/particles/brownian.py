@@ -19,6 +19,7 @@ from femsir.space.simplices import Simplices
 _MOST_CROSSINGS = 100_000
 
 Vector = tuple[float, float, float]
+Side = tuple[float, float, bool, bool]
 
 
 class Terrain(NamedTuple):
@@ -71,20 +72,35 @@ def catch_up(
         return
     deviation = np.sqrt(variance)
     if len(terrain.strides):
-        root = (deviation, 0.0, deviation, 0.0, 0.0, deviation)
-        cells[who] = stride(terrain, rng, row, integer(cells[who]), 0.5, (0.0, 0.0, 0.0), root, row[:1])[0]
+        cells[who] = _wander(terrain, rng, row, integer(cells[who]), deviation)
         return
     for axis in range(dimension):
-        x, length = row[axis] + deviation * normal(rng) - terrain.low[axis], terrain.lengths[axis]
-        if not 0 <= x < length:
-            if terrain.periods[axis]:
-                x %= length
-            elif terrain.walled[axis]:
-                x = length - abs(x % (2 * length) - length)
-        row[axis] = terrain.low[axis] + x
+        row[axis] = folded(row[axis] + deviation * normal(rng), side_of(terrain, axis))
+
+
+@inlined
+def side_of(terrain: Terrain, axis: int) -> Side:
+    return terrain.low[axis], terrain.lengths[axis], terrain.periods[axis] > 0, terrain.walled[axis]
+
+
+@inlined
+def folded(x: float, side: Side) -> float:
+    """A coordinate brought back into a box or a torus."""
+    low, length, periodic, walled = side
+    if 0 <= x - low < length or not (periodic or walled):
+        return x
+    if periodic:
+        return x - length * np.floor((x - low) / length)
+    return low + abs(x - low - 2 * length * np.rint((x - low) / (2 * length)))
 
 
 @subroutine
+def _wander(terrain: Terrain, rng: Array, row: Array, cell: int, deviation: float) -> int:
+    root = (deviation, 0.0, deviation, 0.0, 0.0, deviation)
+    return stride(terrain, rng, row, cell, 0.5, (0.0, 0.0, 0.0), root, row[:1])[0]
+
+
+@inlined
 def stride(
     terrain: Terrain,
     rng: Array,

@@ -72,6 +72,14 @@ def channels_of(model: Model) -> Channels:
     return Channels(starts, timed, *map(np.array, columns, kinds))
 
 
+def tallies_of(model: Model) -> Array:
+    """The row of the state that counts the transitions from one compartment to another, or −1."""
+    rows = np.full(2 * [len(model._names)], -1)
+    for pair, row in model._tallies.items():
+        rows[pair] = row
+    return rows
+
+
 @inlined
 def channel_at(rates: Array, first: int, last: int, level: float) -> int:
     """The channel at this level of the sum of some channels' rates, or −1 if the level is above them all."""
@@ -115,10 +123,10 @@ class Bins(NamedTuple):
 def make_bins(domain: Domain, ceilings: Sequence[Ceiling], width: float, margin: float, budget: float) -> Bins:
     """Bins somewhat finer than `width`, or as fine as `budget` pairs of them allow.
 
-    `margin` is how far a candidate may be from the bin that lists it.
+    `margin` is how far a case and a candidate may have come towards each other since their bins were noted.
     """
     reach = max((c.distances[-1] for c in ceilings), default=0.0) + margin
-    size, wraps = min(width / 2 + margin / 3, domain.lengths.max()), np.array(domain.periodic)
+    size, wraps = min(width / 2 + margin / 4, domain.lengths.max()), np.array(domain.periodic)
     while True:
         shape = np.maximum(np.rint(domain.lengths / size), 1)
         steps = np.minimum(np.ceil(reach * shape / domain.lengths), shape - 1)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import inlined, integer
+from femsir.compute import inlined, integer, subroutine
 
 
 def generator(seed: int, run: int) -> np.random.Generator:
@@ -37,14 +37,20 @@ _NORMAL = _layers(
 _EXPONENTIAL = _layers(lambda x: np.exp(-x), lambda y: -np.log(y), 7.697117470131050, 3.949659822581557e-3)
 
 
+Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
+
+
+@inlined
+def _next(words: Words) -> tuple[np.uint64, Words]:
+    a, b, c, counter = words
+    result = a + b + counter
+    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
+    return result, (b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), rotated + result, counter + np.uint64(1))
+
+
 @inlined
 def _bits(state: Array) -> np.uint64:
-    a, b, c, counter = state[0], state[1], state[2], state[3]
-    result = a + b + counter
-    state[0] = b ^ (b >> np.uint64(11))
-    state[1] = c + (c << np.uint64(3))
-    state[2] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + result
-    state[3] = counter + np.uint64(1)
+    result, (state[0], state[1], state[2], state[3]) = _next((state[0], state[1], state[2], state[3]))
     return result
 
 
@@ -70,17 +76,45 @@ def exponential(state: Array) -> float:
 
 
 @inlined
+def _strip(bits: np.uint64) -> tuple[np.uint64, float]:
+    """A layer of the normal ziggurat, and a point along it."""
+    layer = bits & np.uint64(255)
+    return layer, (float(integer(bits >> np.uint64(11))) * 2.0**-52 - 1) * _NORMAL[layer, 0]
+
+
+@inlined
 def normal(state: Array) -> float:
+    layer, x = _strip(_bits(state))
+    return x if abs(x) < _NORMAL[layer + np.uint64(1), 0] else _outer_normal(state, integer(layer), x)
+
+
+@subroutine
+def fill_normal(state: Array, out: Array) -> None:
+    """As many calls of `normal`, with the generator's state in registers."""
+    words = state[0], state[1], state[2], state[3]
+    for k in range(len(out)):
+        bits, words = _next(words)
+        layer, x = _strip(bits)
+        if abs(x) >= _NORMAL[layer + np.uint64(1), 0]:
+            state[0], state[1], state[2], state[3] = words
+            x = _outer_normal(state, integer(layer), x)
+            words = state[0], state[1], state[2], state[3]
+        out[k] = x
+    state[0], state[1], state[2], state[3] = words
+
+
+@subroutine
+def _outer_normal(state: Array, layer: int, x: float) -> float:
+    """Go on from a point that may lie outside the density."""
     while True:
-        bits = _bits(state)
-        layer = integer(bits & np.uint64(255))
-        x = (float(integer(bits >> np.uint64(11))) * 2.0**-52 - 1) * _NORMAL[layer, 0]
         if abs(x) < _NORMAL[layer + 1, 0] or (layer > 0 and _height(state, _NORMAL, layer) < np.exp(-x * x / 2)):
             return x
         while layer == 0:
             beyond = -np.log(1 - uniform(state)) / _NORMAL[1, 0]
             if -2 * np.log(1 - uniform(state)) > beyond * beyond:
                 return _NORMAL[1, 0] + beyond if x > 0 else -_NORMAL[1, 0] - beyond
+        strip, x = _strip(_bits(state))
+        layer = integer(strip)
 
 
 @inlined

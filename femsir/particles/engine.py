@@ -54,9 +54,16 @@ class Engine(ABC):
             events += count
         return events
 
-    @abstractmethod
     def frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
         """One run, showing this many of its individuals."""
+        per_interval, before = self._model._per_interval(*self._model.observables), np.zeros(1)
+        for frame in self._frames(rng, shown):
+            yield frame._replace(shares=frame.shares - per_interval * before)
+            before = frame.shares
+
+    @abstractmethod
+    def _frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
+        """As `frames`, with incidences counted from time 0."""
 
 
 def evenly(population: int, count: int) -> Array:

@@ -1,5 +1,6 @@
 """The free engine: individuals at continuous positions, exact in time."""
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -13,11 +14,23 @@ from femsir.model.model import Model
 from femsir.model.pairs import PairKernel
 from femsir.model.switches import inside, merged
 from femsir.particles.brownian import terrain_of
-from femsir.particles.contacts import Ceiling, ceiling, channels_of, make_bins, with_kernels
+from femsir.particles.contacts import Ceiling, ceiling, channels_of, make_bins, tallies_of, with_kernels
 from femsir.particles.draws import take_over
 from femsir.particles.engine import Engine, Frame, evenly
 from femsir.particles.envelopes import Envelope, Oracle, enveloped, packed
-from femsir.particles.free_events import Crowd, Rules, advance, prepare
+from femsir.particles.free_events import advance
+from femsir.particles.free_rates import (
+    AT_ONCE,
+    CANDIDATES,
+    CHUNK,
+    LISTED,
+    PLANNED,
+    SKIPPED,
+    UPDATED,
+    Crowd,
+    Rules,
+    prepare,
+)
 from femsir.particles.groups import consecutive
 from femsir.particles.start import Placement
 from femsir.particles.steering import Steering, Walk
@@ -27,9 +40,9 @@ from femsir.space.elements import lattice
 MAX_POPULATION = 2_000_000_000
 BYTES_PER_INDIVIDUAL = 64
 
-# Bins allow for this many standard deviations of movement since they were filled. One candidate in 10⁹
-# goes further, and could then be missed at the very edge of a kernel's reach.
-_STRAY = 6.0
+# Bins allow for this many standard deviations of movement since they were filled. Whoever goes further can
+# be missed, but only from the very edge of a kernel's reach: that loses less than one contact in 10⁶.
+_STRAY = 4.5
 
 # At the default tolerance, a step of those who are steered holds at most so many of one individual's transitions or
 # contacts; and if a drift varies in time, a run has at least so many steps.
@@ -49,7 +62,11 @@ class FreeEngine(Engine):
 
         mobility, plain = model._mobility, model._diffusion.copy()
         plain[mobility.drifting] = 0
-        terrain, diffusion = terrain_of(domain, mobility.moving), float(plain.max())
+        terrain, roles = terrain_of(domain, mobility.moving), _roles(model)
+        # A case and a candidate have both moved since they were last seen.
+        diffusion = plain[roles == LISTED].max(initial=0) + max(
+            (plain[c.by].max() for c in model._contagions), default=0
+        )
         window = _window(kernels, diffusion, until, domain) if kernels and diffusion and until else np.inf
         margin = _STRAY * np.sqrt(2 * diffusion * min(window, until))
         width = min((kernel.width for kernel in kernels), default=np.inf)
@@ -68,6 +85,8 @@ class FreeEngine(Engine):
             np.array([kernel.rings for kernel in kernels], dtype=float),
             bins,
             window if len(bins.around) > 1 else np.inf,
+            roles,
+            tallies_of(model),
         )
         self._switches, self._steering = marks, None
         if mobility.drifting or mobility.general:
@@ -76,11 +95,17 @@ class FreeEngine(Engine):
             self._steering = Steering(model, terrain, until, width)
             self._typical = model._typical_infectivity(until)
 
-    def frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
+    def _frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
         rules, population, dimension = self._rules, self._population, self._model.domain.dimension
         rows, cells = np.zeros((population, dimension + 1)), np.empty(population, np.int32)
         groups = consecutive(self._placement.in_space(rng, rows[:, :dimension], cells))
-        stays = self._model._stays
+        model, stays = self._model, self._model._stays
+        tallied = {
+            (row, w): 0.0
+            for parts in model._observables.values()
+            for row, _, w in parts
+            if row in model._tallies.values()
+        }
         timetable = self._timetable([np.arange(*groups.starts[s.compartment : s.compartment + 2]) for s in stays], rng)
         state, count, kernels = take_over(rng), len(rules.bins.around), len(rules.rings)
         crowd = Crowd(
@@ -88,12 +113,18 @@ class FreeEngine(Engine):
             cells,
             groups,
             np.empty(population if stays else 0, np.int64),
+            np.empty((min(population + 1000, 2**20) if model._tallies else 0, dimension + 1)),
+            np.zeros(1, np.int64),
+            np.empty((2, population if kernels else 0), np.int32),
+            np.empty((2, CHUNK)),
             np.empty(population if kernels else 0, np.int32),
             np.empty(count + 1, np.int64),
             np.empty(count),
             np.empty((kernels, *rules.bins.around.shape)),
             np.empty(kernels),
             np.empty(len(rules.channels.flow)),
+            np.empty(len(model._names), np.int64),
+            np.empty((PLANNED + 1, CANDIDATES + 2 * AT_ONCE), np.int64),
         )
         kept, beyond = evenly(population, shown), 0.0
 
@@ -103,15 +134,21 @@ class FreeEngine(Engine):
             agenda = timetable.agenda
             held = np.flatnonzero(agenda.holder >= 0)
             crowd.tickets[agenda.holder[held]] = held
-            return advance(rules, crowd, agenda, state, self.oracle.ask, self.oracle.halt, time, end)
+            reached = advance(rules, crowd, agenda, state, self.oracle.ask, self.oracle.halt, time, end)
+            log, crowd.logged[0] = crowd.log[: crowd.logged[0]], 0
+            for row, weight in tallied:
+                tallied[row, weight] += _total(log, np.flatnonzero(log[:, -1] == row), None, weight)
+            return reached
 
         def total(row: int, weight: Field) -> float:
             if row < len(self._model._names):
                 return _total(rows, groups.members[slice(*groups.starts[row : row + 2])], None, weight)
+            if (row, weight) in tallied:
+                return tallied[row, weight]
             return _total(rows, *timetable.infectivity(row, end), weight)
 
         for start, end in pairwise([0.0, *self._times]):
-            stretches = self._stretches(walk, crowd, start, end) if walk else [(start, end)]
+            stretches = self._stretches(walk, crowd, state, start, end) if walk else [(start, end)]
             events = sum(self._advance(timetable, early, late, leg) for early, late in stretches)
             observables = self._model._observables.values()
             totals = [sum(factor * total(row, field) for row, factor, field in parts) for parts in observables]
@@ -122,7 +159,9 @@ class FreeEngine(Engine):
                 )
         self._report_strays(beyond)
 
-    def _stretches(self, walk: Walk, crowd: Crowd, start: float, end: float) -> Iterator[tuple[float, float]]:
+    def _stretches(
+        self, walk: Walk, crowd: Crowd, rng: Array, start: float, end: float
+    ) -> Iterator[tuple[float, float]]:
         """The stretches in which transitions happen. Between them, the steered individuals take a step."""
         assert self._steering is not None
         scale, channels, done = self._steering.scale, self._rules.channels, start
@@ -130,7 +169,7 @@ class FreeEngine(Engine):
             early = time
             if time < late and time in self._switches:
                 walk.restart(inside(time, early, late))
-                prepare(self._rules, crowd, np.empty(len(self._typical)))
+                prepare(self._rules, crowd, np.empty(len(self._typical)), rng, done)
             while time < late and not self.oracle.halt[0]:
                 weights = np.ones(len(crowd.rates))
                 for c, (first, last) in enumerate(zip(channels.timed, channels.starts[1:], strict=False)):
@@ -217,9 +256,11 @@ class _Kernel:
         radials = [radial for radial in radials if radial.total > 0] or radials
         reach = max(radial.reach for radial in radials) * (1.1 if kernel.in_time else 1 + 1e-9)
         self.width = min(radial.width for radial in radials)
-        count = 2048 if kernel.in_time else int(np.clip(400 * reach / self.width, 2048, 2**18))
+        count = 2048 if kernel.in_time else int(np.clip(4000 * reach / self.width, 2048, 2**18))
         self.rings = count / reach
         distances = np.minimum(np.linspace(0, reach, 2 * count + 1), radials[0].longest)
+
+        periods = np.where(domain.periodic, domain.lengths, np.inf).tolist()
 
         def extremes(time: float) -> tuple[Array, Array]:
             values = kernel(distances, time)
@@ -232,7 +273,8 @@ class _Kernel:
             target, source = point[:, : domain.dimension]
             if isinstance(kernel, PairKernel):
                 return kernel.at(target, source, ring / self.rings)
-            return float(kernel(domain.distance(target[None], source), time)[0])
+            gaps = map(math.remainder, (target - source).tolist(), periods)
+            return float(kernel(np.array([math.hypot(*gaps)]), time)[0])
 
         self.envelope = enveloped(kernel.key, extremes, exact, marks if kernel.in_time else None)
         self.ceiling: Ceiling = ceiling(np.arange(count) / self.rings, self.envelope.high.max(axis=0)[:-1], reach)
@@ -247,8 +289,25 @@ def _window(kernels: list[_Kernel], diffusion: float, until: float, domain: Doma
     for kernel in kernels:
         masses = kernel.ceiling(distances - margins[:, None] - kernel.width / 2) @ distances**domain.dimension
         waste = np.maximum(waste, masses[1:] / max(masses[0], 1e-300))
-    # An individual makes a few contacts in an epidemic, and a candidate costs a few times as much as sorting.
-    return float(windows[np.argmin(until / windows + 12 * waste)])
+    # An individual makes a few contacts in an epidemic, and a candidate costs many times as much as sorting.
+    return float(windows[np.argmin(until / windows + 20 * waste)])
+
+
+def _roles(model: Model) -> Array:
+    """The bins list those whom a contact must be able to find.
+
+    A normalised infection counts everyone. The others need only those who are susceptible, or may become so.
+    """
+    count = len(model._names)
+    wanted = np.zeros(count, bool)
+    for contagion in model._contagions:
+        wanted[contagion.origin if contagion.exponent == 0 else slice(None)] = True
+    arrows = [(flow.origin, flow.to) for flow in model._flows]
+    arrows += [(stay.compartment, stay.to) for stay in model._stays if stay.duration]
+    for origin, to in arrows * count:
+        wanted[origin] |= wanted[to]
+    infectious = np.any([wanted, *(contagion.by for contagion in model._contagions)], axis=0)
+    return np.select([wanted, infectious], [LISTED, UPDATED], SKIPPED)
 
 
 def check_free(model: Model) -> None:

@@ -1,184 +1,90 @@
 """The event loop of the free engine. Positions are brought up to date only when an event needs them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from femsir.arrays import Array
 from femsir.compute import compiled, inlined, integer, subroutine
 from femsir.particles.agenda import Agenda, has_memory, issue, needs_tickets, next_due, take_next
-from femsir.particles.brownian import Terrain, Vector, catch_up, coordinates, separation
+from femsir.particles.brownian import separation
 from femsir.particles.contacts import (
     ALONE,
-    Bins,
-    Channels,
     bin_of,
-    chance,
     channel_at,
     gives_up,
     late_success,
-    pick,
-    tabulate,
 )
 from femsir.particles.draws import exponential, uniform
-from femsir.particles.envelopes import NOWHERE, Tables, bounds_at, exceeds
-from femsir.particles.groups import Groups, regroup
-
-
-class Rules(NamedTuple):
-    """What all runs share.
-
-    Attributes:
-        tables: the transitions' rates and then the kernels.
-        tops: each rate's bound.
-        site_scale, site_shape: the grid of the rates' sites, in a box. In a mesh the sites are the cells.
-        rings: for each kernel, its sites per unit distance.
-        window: how long the bins are used before everyone is sorted into them again.
-    """
-
-    terrain: Terrain
-    diffusion: Array
-    channels: Channels
-    tables: Tables
-    tops: Array
-    site_scale: Array
-    site_shape: Array
-    rings: Array
-    bins: Bins
-    window: float
-
-
-class Crowd(NamedTuple):
-    """One run's state, and its working arrays.
-
-    Attributes:
-        rows: each individual's position, and the time at which it was there.
-        tickets: the ticket of each individual with memory.
-        listed, bin_starts: the individuals by bin, as they were when the window began.
-        running: see `tabulate`; one table for each kernel.
-        crowded: each kernel's largest W_max.
-        rates: the rate at which one individual proposes on each channel.
-    """
-
-    rows: Array
-    cells: Array
-    compartments: Groups
-    tickets: Array
-    listed: Array
-    bin_starts: Array
-    loads: Array
-    running: Array
-    crowded: Array
-    rates: Array
+from femsir.particles.envelopes import NOWHERE, bounds_at, exceeds
+from femsir.particles.free_rates import (
+    BIN,
+    CANDIDATES,
+    CHANNEL,
+    DRAWN,
+    PLANNED,
+    Crowd,
+    Rules,
+    bin_at,
+    draw_candidate,
+    draw_candidates,
+    place_of,
+    plan,
+    prepare,
+    proposer,
+    update,
+)
+from femsir.particles.groups import regroup
 
 
 @compiled
 def advance(
     rules: Rules, crowd: Crowd, agenda: Agenda, rng: Array, ask: Any, halt: Array, time: float, until: float
 ) -> tuple[float, int]:
-    """Run from `time` to `until` or to the end of the agenda, and bring everyone up to date.
+    """Run from `time` to `until` or to the end of the agenda or of the log.
 
-    Returns the time reached and the number of transitions.
+    Everyone is up to date at `until`. Returns the time reached and the number of transitions.
     """
     events = 0
     while not halt[0]:
         windows = np.ceil((until - time) / rules.window)
         end = time + (until - time) / windows if windows > 1 else until
-        prepare(rules, crowd, agenda.demand)
-        if needs_tickets(agenda):
+        prepare(rules, crowd, agenda.demand, rng, time)
+        if needs_tickets(agenda) or _is_full(crowd):
             break
-        if _total_rate(rules, crowd) == 0:  # nothing happens, and so no bins are needed, until the next on the agenda
+        if plan(rules, crowd, rng)[0] == 0:  # nothing happens, and no bins are needed, until the next on the agenda
             end = min(until, max(end, next_due(agenda) * (1 - 1e-14)))
         time, count = _events(rules, crowd, agenda, rng, ask, halt, time, end)
         events += count
-        for who in range(len(crowd.rows)):
-            _update(rules, crowd, rng, who, time)
         if time == until:
+            for who in range(len(crowd.rows)):
+                update(rules, crowd, rng, who, time)
             break
     return time, events
 
 
 @inlined
-def _update(rules: Rules, crowd: Crowd, rng: Array, who: int, time: float) -> None:
-    diffusion = rules.diffusion[crowd.compartments.group_of[who]]
-    catch_up(rules.terrain, rng, crowd.rows[who], crowd.cells, who, diffusion, time)
-
-
-@inlined
-def _bin(rules: Rules, crowd: Crowd, who: int) -> int:
-    return bin_of(rules.bins.low, rules.bins.scale, rules.bins.shape, crowd.rows[who])
-
-
-@inlined
-def _place(crowd: Crowd, who: int) -> Vector:
-    return coordinates(crowd.rows[who], crowd.rows.shape[1] - 1)
-
-
-@compiled
-def prepare(rules: Rules, crowd: Crowd, demand: Array) -> None:
-    """Sort everyone into bins, and bound the rate of each channel."""
-    starts, population, channels = crowd.bin_starts, len(crowd.rows), rules.channels
-    if len(rules.rings):
-        for b in range(len(starts)):
-            starts[b] = 0
-        for who in range(population):
-            starts[_bin(rules, crowd, who)] += 1
-        for b in range(len(crowd.loads)):
-            crowd.loads[b] = starts[b] / population
-        for b in range(1, len(starts)):
-            starts[b] += starts[b - 1]
-        for who in range(population):
-            b = _bin(rules, crowd, who)
-            starts[b] -= 1
-            crowd.listed[starts[b]] = who
-    for kernel in range(len(rules.rings)):
-        crowd.crowded[kernel] = tabulate(rules.bins, kernel, crowd.loads, crowd.running[kernel])
-    for channel in range(len(channels.flow)):
-        crowd.rates[channel] = channels.weight[channel] * rules.tops[channels.flow[channel]]
-        if channels.kernel[channel] != ALONE:
-            crowd.rates[channel] *= crowd.crowded[channels.kernel[channel]] ** channels.power[channel]
-    for c in range(len(rules.diffusion)):
-        demand[c] = 0.0
-        for channel in range(channels.timed[c], channels.starts[c + 1]):
-            demand[c] += crowd.rates[channel]
-
-
-@inlined
-def _total_rate(rules: Rules, crowd: Crowd) -> float:
-    starts, total = crowd.compartments.starts, 0.0
-    for c in range(len(rules.diffusion)):
-        for channel in range(rules.channels.starts[c], rules.channels.timed[c]):
-            total += crowd.rates[channel] * (starts[c + 1] - starts[c])
-    return total
-
-
-@inlined
-def _proposer(rules: Rules, crowd: Crowd, level: float) -> tuple[int, int]:
-    """The channel and the individual at this level of the total rate; −1 if round-off overshoots."""
-    starts = crowd.compartments.starts
-    for c in range(len(rules.diffusion)):
-        size = starts[c + 1] - starts[c]
-        for channel in range(rules.channels.starts[c], rules.channels.timed[c]):
-            if level < crowd.rates[channel] * size:
-                rank = min(integer(level / crowd.rates[channel]), size - 1)
-                return channel, integer(crowd.compartments.members[starts[c] + rank])
-            level -= crowd.rates[channel] * size
-    return -1, -1
+def _is_full(crowd: Crowd) -> bool:
+    return 0 < len(crowd.log) == crowd.logged[0]
 
 
 @subroutine
 def _events(
     rules: Rules, crowd: Crowd, agenda: Agenda, rng: Array, ask: Any, halt: Array, time: float, end: float
 ) -> tuple[float, int]:
-    channels, events, total = rules.channels, 0, _total_rate(rules, crowd)
+    channels, starts, events, total, cursor, planned = rules.channels, crowd.compartments.starts, 0, 0.0, 0, 0
     while not halt[0]:
-        proposal = time + exponential(rng) / total if total > 0 else np.inf
-        time, channel, to = min(proposal, next_due(agenda)), -1, -1
+        if cursor >= planned:
+            cursor, (total, planned) = 0, plan(rules, crowd, rng)
+        soonest = time + exponential(rng) / total if total > 0 else np.inf
+        time, channel, to = min(soonest, next_due(agenda)), -1, -1
         if time > end:
             break
-        if time == proposal:
-            channel, who = _proposer(rules, crowd, uniform(rng) * total)
+        if time == soonest:
+            proposal, cursor = crowd.plan[cursor], cursor + 1
+            channel, who = proposal[CHANNEL], proposer(crowd, proposal)
         else:
+            proposal = crowd.plan[PLANNED]
             ticket, leaving = take_next(agenda)
             if ticket < 0:
                 continue
@@ -190,68 +96,88 @@ def _events(
                 channel = channel_at(
                     crowd.rates, channels.timed[c], channels.starts[c + 1], uniform(rng) * agenda.supply[c]
                 )
-        if channel < 0 and to < 0:
+            proposal[CHANNEL], proposal[BIN] = channel, -1
+        if who < 0 or (channel < 0 and to < 0):
             continue
-        _update(rules, crowd, rng, who, time)
         if channel >= 0:
-            who, to = _subject(rules, crowd, rng, ask, channel, who, time), channels.to[channel]
+            who, to = _subject(rules, crowd, rng, ask, proposal, who, time), channels.to[channel]
             if who < 0:
                 continue
+        update(rules, crowd, rng, who, time)
 
-        if has_memory(agenda, crowd.compartments.group_of[who]):
+        c = crowd.compartments.group_of[who]
+        if has_memory(agenda, c):
             agenda.holder[crowd.tickets[who]] = -1
+        if rules.tallies[c, to] >= 0:
+            for column in range(crowd.log.shape[1] - 1):
+                crowd.log[crowd.logged[0], column] = crowd.rows[who, column]
+            crowd.log[crowd.logged[0], -1] = rules.tallies[c, to]
+            crowd.logged[0] += 1
         regroup(crowd.compartments, who, to)
-        total, events = _total_rate(rules, crowd), events + 1
+        events += 1
+        if starts[to + 1] - starts[to] > crowd.room[to]:
+            cursor = planned
         if has_memory(agenda, to):
             crowd.tickets[who] = issue(agenda, to, who, time)
-            if needs_tickets(agenda):
-                return time, events
+        if (has_memory(agenda, to) and needs_tickets(agenda)) or _is_full(crowd):
+            return time, events
     return end, events
 
 
 @inlined
-def _subject(rules: Rules, crowd: Crowd, rng: Array, ask: Any, channel: int, who: int, time: float) -> int:
+def _subject(rules: Rules, crowd: Crowd, rng: Array, ask: Any, proposal: Array, who: int, time: float) -> int:
     """Who makes the transition that an individual proposes, or −1 if it is rejected."""
-    channels, terrain = rules.channels, rules.terrain
+    channels, terrain, channel = rules.channels, rules.terrain, proposal[CHANNEL]
     if channels.kernel[channel] != ALONE:
-        who = _partner(rules, crowd, rng, ask, channel, who, time)
+        who = _partner(rules, crowd, rng, ask, proposal, who, time)
         if who < 0 or crowd.compartments.group_of[who] != channels.origin[channel]:
             return -1
+    update(rules, crowd, rng, who, time)
     flow, row = channels.flow[channel], crowd.rows[who]
     site = crowd.cells[who] if len(terrain.strides) else bin_of(terrain.low, rules.site_scale, rules.site_shape, row)
     level = uniform(rng) * rules.tops[flow]
-    return who if exceeds(rules.tables, ask, flow, time, site, _place(crowd, who), NOWHERE, level) else -1
+    return who if exceeds(rules.tables, ask, flow, time, site, place_of(crowd, who), NOWHERE, level) else -1
 
 
 @inlined
-def _partner(rules: Rules, crowd: Crowd, rng: Array, ask: Any, channel: int, case: int, time: float) -> int:
+def _partner(rules: Rules, crowd: Crowd, rng: Array, ask: Any, proposal: Array, case: int, time: float) -> int:
     """Whom a proposed contact reaches, or −1. `contacts` explains the method."""
+    channel, here = proposal[CHANNEL], bin_at(rules, crowd, case)
     kernel, power = rules.channels.kernel[channel], rules.channels.power[channel]
-    here = _bin(rules, crowd, case)
-    running = crowd.running[kernel, here]
-    ceiling = running[len(running) - 1]
-    if ceiling == 0 or not chance(rng, ceiling / crowd.crowded[kernel], power):
+    if proposal[BIN] != here:
+        draw_candidates(rules, crowd, rng, proposal, here)
+    if proposal[DRAWN] == 0:
         return -1
     patience = 1000 + 20 * len(crowd.rows)
     for flips in range(1, patience + 1):
-        offset = pick(running, uniform(rng))
-        there = rules.bins.around[here, offset]
-        first, last = crowd.bin_starts[there], crowd.bin_starts[there + 1]
-        other = integer(crowd.listed[first + integer(uniform(rng) * (last - first))])
+        if flips <= proposal[DRAWN]:
+            offset, slot = proposal[CANDIDATES + 2 * flips - 2], proposal[CANDIDATES + 2 * flips - 1]
+        else:
+            offset, slot = draw_candidate(rules, crowd, rng, kernel, here)
+        other = integer(crowd.listed[np.uint64(slot)])
         if power == 1 and crowd.compartments.group_of[other] != rules.channels.origin[channel]:
             return -1
-        _update(rules, crowd, rng, other, time)
+        update(rules, crowd, rng, case, time)
+        update(rules, crowd, rng, other, time)
         distance = separation(rules.terrain, crowd.rows[case], crowd.rows[other])
         ring, level = (
             integer(distance * rules.rings[kernel]),
             uniform(rng) * rules.bins.bounds[kernel, offset],
         )
         if exceeds(
-            rules.tables, ask, len(rules.tops) + kernel, time, ring, _place(crowd, other), _place(crowd, case), level
+            rules.tables,
+            ask,
+            len(rules.tops) + kernel,
+            time,
+            ring,
+            place_of(crowd, other),
+            place_of(crowd, case),
+            level,
         ):
             return other
         if gives_up(rng, power, flips):
             return -1
+    ceiling = crowd.running[kernel, here, -1]
     other, total = _search_everyone(rules, crowd, rng, ask, kernel, case, time)
     return other if uniform(rng) < late_success(total / len(crowd.rows) / ceiling, power, patience) else -1
 
@@ -263,11 +189,11 @@ def _search_everyone(
     """One individual drawn in proportion to the kernel, and the kernel's sum over all of them."""
     chosen, total, index = -1, 0.0, len(rules.tops) + kernel
     for other in range(len(crowd.rows)):
-        _update(rules, crowd, rng, other, time)
+        update(rules, crowd, rng, other, time)
         distance = separation(rules.terrain, crowd.rows[case], crowd.rows[other])
         ring = integer(distance * rules.rings[kernel])
         low, high = bounds_at(rules.tables, index, time, ring)
-        value = low if low == high else ask(index, time, ring, *_place(crowd, other), *_place(crowd, case))
+        value = low if low == high else ask(index, time, ring, *place_of(crowd, other), *place_of(crowd, case))
         total += value
         if uniform(rng) * total < value:
             chosen = other

@@ -4,6 +4,8 @@ Individuals are spread onto a uniform lattice by quadratic B-splines. The kernel
 (or their slopes, for an attraction) carry the result back. The blur of both is taken out to second order.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
@@ -36,7 +38,9 @@ class MeanField:
         bounds += np.outer(~wraps * lengths / cells, [-3, 3])
         self._grid = grid = Grid(bounds, (cells + 6 * ~wraps).tolist(), domain.periodic, 1)
         self._nodal, padding = Nodal(grid, model._start, self._count), (0, 3 - domain.dimension)
-        self._frame = (bounds[:, 0].copy(), 1 / grid.cell_size, wraps, np.pad(grid.shape, padding, constant_values=1))
+        # As tuples, whose length is part of their type, these give each dimension its own compiled loops.
+        frame = (bounds[:, 0], 1 / grid.cell_size, wraps, np.pad(grid.shape, padding, constant_values=1))
+        self._frame = tuple(tuple(part.tolist()) for part in frame)
         for kernel in kernels:  # made now, before threads share them
             self._nodal.convolution(kernel, 0.0)
 
@@ -63,12 +67,13 @@ class MeanField:
                     _gather(*self._frame, points, strengths, values, -1 if pull.is_gradient else axis, out)
 
 
+Axes = tuple[Any, ...]
 Three = tuple[float, float, float]
 
 
 @inlined
 def _spline(
-    low: Array, scale: Array, wraps: Array, shape: Array, point: Array, axis: int
+    low: Axes, scale: Axes, wraps: Axes, shape: Axes, point: Array, axis: int
 ) -> tuple[tuple[int, int, int], Three, Three]:
     """Along one axis: the three nearest lattice points, their weights, and the weights' slopes."""
     if axis >= len(low):
@@ -84,9 +89,7 @@ def _spline(
 
 
 @compiled
-def _deposit(
-    low: Array, scale: Array, wraps: Array, shape: Array, rows: Array, compartments: Array, out: Array
-) -> None:
+def _deposit(low: Axes, scale: Axes, wraps: Axes, shape: Axes, rows: Array, compartments: Array, out: Array) -> None:
     for who in range(len(rows)):
         (a, b, c), along, _ = _spline(low, scale, wraps, shape, rows[who], 0)
         second, across, _ = _spline(low, scale, wraps, shape, rows[who], 1)
@@ -102,10 +105,10 @@ def _deposit(
 
 @compiled
 def _gather(
-    low: Array,
-    scale: Array,
-    wraps: Array,
-    shape: Array,
+    low: Axes,
+    scale: Axes,
+    wraps: Axes,
+    shape: Axes,
     points: Array,
     strengths: Array,
     values: Array,

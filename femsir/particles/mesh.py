@@ -13,7 +13,7 @@ from femsir.model.nodal import Nodal, NodalRate
 from femsir.model.pairs import PairKernel
 from femsir.model.resolution import Escape, check_resolution
 from femsir.model.switches import merged
-from femsir.particles.contacts import channels_of, with_kernels
+from femsir.particles.contacts import channels_of, tallies_of, with_kernels
 from femsir.particles.draws import take_over
 from femsir.particles.engine import Engine, Frame, evenly
 from femsir.particles.envelopes import Envelope, Oracle, enveloped, packed
@@ -62,17 +62,19 @@ class MeshEngine(Engine):
             tops.max(axis=1),
             any(c.exponent < 1 or not c.at_target for c in model._contagions),
             np.array([isinstance(kernel, PairKernel) for kernel in kernels], dtype=bool),
+            tallies_of(model),
         )
         self._weights = np.array([nodal.weights(parts) for parts in model._observables.values()])
         self._changes, self._pairs = _kernel_epochs(model, marks)
         self._stops = self._changes if hops.steady else np.union1d(self._changes, marks)
 
-    def frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
+    def _frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
         rules, oracle, nodes = self._rules, self.oracle, len(self._domain.nodes)
         counts = np.ascontiguousarray(self._placement.on_nodes(rng).T)
         state, kernels = take_over(rng), len(self._pairs[0].scaling)
         crowd = Crowd(
             counts.ravel(),
+            np.zeros((self._weights.shape[1] if self._model._tallies else 0, nodes)),
             counts.sum(axis=1),
             np.empty(nodes, np.int64),
             np.empty(counts.size),
@@ -110,6 +112,9 @@ class MeshEngine(Engine):
                         break
             totals = np.einsum("kcn,nc->k", self._weights[:, :width], counts.astype(float))
             for row in width + np.flatnonzero(self._weights[:, width:].any(axis=(0, 2))):
+                if row in self._model._tallies.values():
+                    totals += self._weights[:, row] @ crowd.tallied[row]
+                    continue
                 entries, values = timetable.infectivity(row, late)
                 totals += self._weights[:, row] @ np.bincount(entries // width, values, nodes)
             node, compartments = np.divmod(np.searchsorted(crowd.counts.cumsum(), kept, "right"), width)

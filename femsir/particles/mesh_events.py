@@ -55,18 +55,18 @@ def advance(
 
 
 @inlined
-def _proposer(crowd: Crowd, level: float) -> tuple[int, float]:
-    """The entry at this level of the total rate (−1 if it is rejected), and a level within one member's rate."""
-    classes = crowd.classes
-    k = integer(classes.group_of[classes.members[len(classes.members) - 1]])
-    while k > 0 and level >= (classes.starts[k + 1] - classes.starts[k]) * crowd.limits[k]:
-        level -= (classes.starts[k + 1] - classes.starts[k]) * crowd.limits[k]
-        k -= 1
+def _proposer(crowd: Crowd, level: float) -> int:
+    """The entry at this level of the total rate, or −1 if it is rejected."""
+    members, starts, limits = crowd.classes.members, crowd.classes.starts, crowd.limits
+    k, one = np.uint64(crowd.classes.group_of[np.uint32(members[-1])]), np.uint64(1)
+    while k > 0 and level >= (starts[k + one] - starts[k]) * limits[k]:
+        level -= (starts[k + one] - starts[k]) * limits[k]
+        k -= one
     if k == 0:
-        return -1, 0.0
-    rank = integer(level / crowd.limits[k])
-    entry, level = integer(classes.members[classes.starts[k] + rank]), level - rank * crowd.limits[k]
-    return (entry if level < crowd.counts[entry] * crowd.each[entry] else -1), level / crowd.counts[entry]
+        return -1
+    rank = integer(level / limits[k])
+    entry = np.uint32(members[np.uint64(starts[k] + rank)])
+    return integer(entry) if level - rank * limits[k] < crowd.counts[entry] * crowd.each[entry] else -1
 
 
 @subroutine
@@ -85,6 +85,7 @@ def _events(
 ) -> tuple[float, int]:
     """Run until `until`, or until a bound or the agenda is outgrown. Returns the time reached and the events."""
     channels, width, events = rules.channels, len(rules.diffusion), 0
+    per_width, remembers = 1 / width, len(agenda.holder) > 0
     while not halt[0]:
         proposal = time + exponential(rng) / total if total > 0 else np.inf
         time = min(proposal, next_due(agenda))
@@ -92,25 +93,27 @@ def _events(
             break
         if time == proposal:
             ticket, leaving = -1, False
-            entry, level = _proposer(crowd, uniform(rng) * total)
+            entry = _proposer(crowd, uniform(rng) * total)
         else:
             ticket, leaving = take_next(agenda)
-            entry, level = agenda.holder[ticket] if ticket >= 0 else -1, uniform(rng)
+            entry = agenda.holder[ticket] if ticket >= 0 else -1
         if entry < 0:
             continue
-        node = integer(np.uint32(entry) // np.uint32(width))
+        node = integer((entry + 0.5) * per_width)
+        level = uniform(rng) * (crowd.each[np.uint64(entry)] if ticket < 0 else 1.0)
         c = to = entry - node * width
         hopping = hop_rate(rules, node, c)
 
         if leaving:
             to = agenda.to[c]
         elif ticket < 0 and level < hopping:
-            hop = rules.first_hop[node]
-            for passed in range(np.uint64(hop), np.uint64(rules.first_hop[node + 1] - 1)):
-                hop += level >= rules.diffusion[c] * rules.hops[rules.hop_row[c], passed]  # no branch to mispredict
-            crowd.present[node] -= 1
-            node = integer(rules.targets[hop])
-            crowd.present[node] += 1
+            factor, running = rules.diffusion[np.uint64(c)], rules.hops[np.uint64(rules.hop_row[np.uint64(c)])]
+            hop = rules.first_hop[np.uint64(node)]
+            for passed in range(np.uint64(hop), np.uint64(rules.first_hop[np.uint64(node + 1)] - 1)):
+                hop += level >= factor * running[passed]  # no branch to mispredict
+            crowd.present[np.uint64(node)] -= 1
+            node = integer(rules.targets[np.uint64(hop)])
+            crowd.present[np.uint64(node)] += 1
         else:
             if ticket < 0:
                 channel = channel_at(crowd.shares[node], channels.starts[c], channels.timed[c], level - hopping)
@@ -124,11 +127,13 @@ def _events(
             ticket, c, to = -1, channels.origin[channel], channels.to[channel]
             entry = node * width + c
 
-        arrival, remembered = node * width + to, has_memory(agenda, c) or has_memory(agenda, to)
+        arrival, remembered = node * width + to, remembers and (has_memory(agenda, c) or has_memory(agenda, to))
+        if to != c and rules.tallies[c, to] >= 0:
+            crowd.tallied[rules.tallies[c, to], node] += 1
         if remembered:
             _pass_ticket(crowd.counts, agenda, rosters, rng, ticket, (entry, c), (arrival, to), time)
-        crowd.counts[entry] -= 1
-        crowd.counts[arrival] += 1
+        crowd.counts[np.uint64(entry)] -= 1
+        crowd.counts[np.uint64(arrival)] += 1
         total += reclassify(crowd, entry) + reclassify(crowd, arrival)
         events += 1
         if rules.capped and crowd.present[node] > crowd.caps[node]:

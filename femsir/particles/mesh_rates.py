@@ -29,6 +29,7 @@ class Rules(NamedTuple):
         peaks: each rate's bound anywhere.
         capped: whether some rate grows with the head count at a node, which then needs a bound.
         asked: whether each kernel is a function of two points, whose values come from Python.
+        tallies: the row that counts the transitions from one compartment to another, or −1.
     """
 
     first_hop: Array
@@ -43,6 +44,7 @@ class Rules(NamedTuple):
     peaks: Array
     capped: bool
     asked: Array
+    tallies: Array
 
 
 class Crowd(NamedTuple):
@@ -50,6 +52,7 @@ class Crowd(NamedTuple):
 
     Attributes:
         counts: head counts, as (node, compartment); flattened, by entry.
+        tallied: the transitions so far, as (row, node).
         present, caps: the head count at each node, and a bound on it.
         each: the rate at which one member of an entry proposes events.
         shares: the part of that due to each channel, as (node, channel).
@@ -59,6 +62,7 @@ class Crowd(NamedTuple):
     """
 
     counts: Array
+    tallied: Array
     present: Array
     caps: Array
     each: Array
@@ -128,8 +132,10 @@ def bound_rates(rules: Rules, pairs: Pairs, crowd: Crowd, agenda: Agenda) -> Non
 
 @inlined
 def hop_rate(rules: Rules, node: int, c: int) -> float:
-    last = rules.first_hop[node + 1]
-    return rules.diffusion[c] * rules.hops[rules.hop_row[c], last - 1] if last > rules.first_hop[node] else 0.0
+    first, last, own = rules.first_hop[np.uint64(node)], rules.first_hop[np.uint64(node + 1)], np.uint64(c)
+    return (
+        rules.diffusion[own] * rules.hops[np.uint64(rules.hop_row[own]), np.uint64(last - 1)] if last > first else 0.0
+    )
 
 
 @subroutine
@@ -153,8 +159,10 @@ def classify(crowd: Crowd, negligible: float) -> float:
 @inlined
 def reclassify(crowd: Crowd, entry: int) -> float:
     """Put an entry in the class of its rate. Returns the change in the total rate of proposals."""
-    rate, limits = crowd.counts[entry] * crowd.each[entry], crowd.limits
-    old = new = integer(crowd.classes.group_of[entry])
+    rate, limits = crowd.counts[np.uint64(entry)] * crowd.each[np.uint64(entry)], crowd.limits
+    old = new = integer(crowd.classes.group_of[np.uint64(entry)])
+    if old > 0 and limits[np.uint64(old)] / 2 < rate <= limits[np.uint64(old)]:
+        return 0.0
     while rate > limits[new]:
         new += 1
     while new > 0 and rate <= limits[new - 1]:

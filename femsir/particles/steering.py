@@ -92,7 +92,7 @@ class Walk:
         for now in (time, time + step / 2):
             self._survey(now)
             for k, (c, who) in enumerate(batches):
-                points = self._rows.take(who, axis=0)[:, :-1].copy()
+                points = _positions(self._rows, who)
                 here = self._steering.coefficients(c, now, points, self._fields)
                 before = earlier.setdefault(k, here)
                 arguments = (self._rows, self._cells, who, *here, *before, step / 2, np.empty(len(who), bool))
@@ -116,9 +116,13 @@ class Walk:
         for c in steering.steered:
             members = groups.members[slice(*groups.starts[c : c + 2])]
             # Anyone may be the next to enter a compartment that is nearly empty.
-            who = members[evenly(len(members), _SCOUTS)] if len(members) > 30 else evenly(len(self._rows), _SCOUTS)
+            who = (
+                members[evenly(len(members), _SCOUTS)].astype(int)
+                if len(members) > 30
+                else evenly(len(self._rows), _SCOUTS)
+            )
             rows, cells, bounced = self._rows[who], self._cells[who], np.empty(_SCOUTS, bool)
-            before = steering.coefficients(c, time, rows[:, :-1].copy(), self._fields)
+            before = steering.coefficients(c, time, _positions(self._rows, who), self._fields)
             _stride_all(
                 steering.terrain, self._rng, rows, cells, np.arange(_SCOUTS), *before, *before, step / 2, bounced
             )
@@ -137,6 +141,19 @@ class Walk:
             resolved = min(max(errors) / steering.scale, moved.mean() / steering.finest**2)
             worst = max(worst, resolved, moved.mean() / (_WIDTH_SHARE * steering.width) ** 2 / steering.scale)
         return worst
+
+
+def _positions(rows: Array, who: Array) -> Array:
+    points = np.empty((len(who), rows.shape[1] - 1))
+    _copy_positions(rows, who, points)
+    return points
+
+
+@compiled
+def _copy_positions(rows: Array, who: Array, points: Array) -> None:
+    for k in range(len(who)):
+        for axis in range(points.shape[1]):
+            points[k, axis] = rows[np.uint32(who[k]), axis]
 
 
 def _squares(rows: Array) -> Array:
