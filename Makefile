@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint clean
+.PHONY: demo test test-slow lint bench
 
 demo: .venv/installed
 	$(BIN)/femsir demo
@@ -18,9 +18,9 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# numba does not notice when a function that a cached kernel calls has changed in another file.
-clean:
-	find femsir -name '*.nb[ic]' -delete
+bench: | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[peers]'
+	$(BIN)/python benchmarks/run.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,59 @@
+"""The particle engines against a k-d tree and SpatialPy, and how their time grows with individuals and workers."""
+
+import sys
+from functools import partial
+from pathlib import Path
+from resource import RUSAGE_SELF, getrusage
+
+from timing import EXAMPLES, best_of, peer, process
+
+import femsir as fs
+
+
+def simulate(name: str, population: int, workers: int = 1, runs: int = 1, **overrides: int) -> fs.Runs:
+    model = fs.load(EXAMPLES / f"{name}.toml", {f"domain.{key}": value for key, value in overrides.items()})
+    return fs.simulate(model, population=population, runs=runs, seed=1, workers=workers)
+
+
+def crowd() -> None:
+    seconds, runs = best_of(4, partial(simulate, "crowd", 100_000))
+    print(f"crowd: {seconds:.2f} s, S ends at {runs.series['S'][0, -1]:.3f}")
+    if other := peer("kdtree_crowd", [], 100_000):
+        print(
+            f"  k-d tree: {other['seconds']:.1f} s, S ends at {other['S']:.3f}; ratio {other['seconds'] / seconds:.1f}"
+        )
+
+
+def hops() -> None:
+    seconds, runs = best_of(4, partial(simulate, "wave", 100_000, runs=4, cells=32, order=1))
+    speed = runs.events.sum() / seconds
+    print(f"wave on 32² nodes: {speed / 1e6:.1f} million events a second")
+    if other := peer("spatialpy_wave", ["spatialpy", "SCons"]):
+        theirs = other["events"] / other["seconds"]
+        print(f"  SpatialPy with -O3: {theirs / 1e6:.1f} million; ratio {speed / theirs:.1f}")
+
+
+def growth(name: str, population: int) -> None:
+    """Each size has a process of its own, so that its peak memory can be told."""
+    small, large = (process(Path(__file__), name, size)[1].split() for size in (population, 10 * population))
+    print(
+        f"{name}: {float(small[0]):.1f} s for {population:,}, {float(large[0]):.1f} s and {float(large[1]):.2f} GB "
+        f"for ten times as many; ratio {float(large[0]) / float(small[0]):.1f}"
+    )
+
+
+def workers() -> None:
+    one, two = (best_of(2, partial(simulate, "crowd", 100_000, count, 12))[0] for count in (1, 2))
+    print(f"two workers make {one / two:.2f} times the runs of one")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        simulate(sys.argv[1], 1000)
+        print(best_of(1, partial(simulate, sys.argv[1], int(sys.argv[2])))[0], getrusage(RUSAGE_SELF).ru_maxrss / 1e6)
+    else:
+        crowd()
+        hops()
+        workers()
+        growth("mean_field", 100_000)
+        growth("crowd", 1_000_000)
