@@ -19,7 +19,7 @@ from support import (
 )
 
 import femsir as fs
-from femsir.fluctuations import memory
+from femsir.fluctuations import retracing
 from femsir.limit import refinement
 from femsir.limit.ageing import Ageing
 from femsir.limit.system import System
@@ -345,7 +345,7 @@ def test_the_cohorts_kept_depend_on_the_illness_and_not_on_the_run(law, growth):
 def test_checkpoints_do_not_change_the_error_bars(monkeypatch):
     limit = fs.solve(well_mixed(L.Uniform(0.5, 1.5)), [4])
     whole = fs.fluctuate(limit, 1).std("I", time=4)
-    monkeypatch.setattr(memory, "_SPARE_MEMORY", 0)
+    monkeypatch.setattr(retracing, "_SPARE_MEMORY", 0)
     assert fs.fluctuate(limit, 1).std("I", time=4) == whole
 
 

@@ -87,16 +87,17 @@ class Covariances:
         return scaled.T @ directions
 
     def add_start(self, start: str, masses: Array, columns: Array) -> None:
-        """Add Var₀: individuals are drawn from the whole population, or within each compartment, or not at all."""
-        groups = {
-            "random": [slice(len(masses))],
-            "fixed-counts": [slice(c, c + 1) for c in range(len(masses))],
-            "fixed": [],
-        }
-        for group in groups[start]:
+        """Add Var₀."""
+        for group in drawn_together(start, len(masses)):
             if masses[group].sum() > 0:
                 deviations = centred(columns[group], masses[group])
                 self.add(gram(deviations, masses[group, :, None] * deviations))
+
+
+def drawn_together(start: str, compartments: int) -> list[slice]:
+    """Individuals are drawn from the whole population, or within each compartment, or not at all."""
+    each = [slice(c, c + 1) for c in range(compartments)]
+    return {"random": [slice(0, compartments)], "fixed-counts": each, "fixed": []}[start]
 
 
 def centred(columns: Array, masses: Array) -> Array:

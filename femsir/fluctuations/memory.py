@@ -9,7 +9,6 @@ where ψ is what is still to come, g is an individual's feedback on the others' 
 a counted transition, and ψ(0) and ψ_to are averaged over the marks. `outlook` holds ψ for every age and mark at once.
 """
 
-import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -21,12 +20,12 @@ from femsir.compute import check_memory
 from femsir.fluctuations.covariances import Covariances, Probes, Request, gram
 from femsir.fluctuations.outlook import Outlook
 from femsir.fluctuations.readings import Reading
+from femsir.fluctuations.retracing import retraced
 from femsir.limit.ageing import Ageing, Tick
 from femsir.limit.refinement import extrapolated, first_step, schedule
 from femsir.limit.result import Limit
 from femsir.progress import progress_bar
 
-_SPARE_MEMORY = 3e8
 _ROUND_OFF = 3e-6  # in √N times a standard deviation: the root of that in a sum of terms of size 1
 
 
@@ -102,9 +101,9 @@ def _sweep(
         return [Reading(ageing, tick, clock, *output) for output in due.get(clock, [])]
 
     with progress_bar(f"fluctuations, Δ={ageing.step:.2g}", last, progress) as advance:
-        for clock, tick in _retraced(ageing, last):
-            sums.add(outlook.cross_tick(tick, readings(clock, tick)))
-            if clock in due:
+        for tick in _retraced(ageing, last):
+            sums.add(outlook.cross_tick(tick, readings(tick.clock, tick)))
+            if tick.clock in due:
                 outlook.mix(sums.compress(outlook.weighted(tick.halves[1].after), tolerance / 30))
                 check_memory(6 * outlook.size, "Use fewer observables, output times or cells.")
             sums.add(outlook.cross_half(tick.halves[1], -1))
@@ -116,19 +115,16 @@ def _sweep(
     sums.add_start(start, masses, columns)
 
 
-def _retraced(ageing: Ageing, last: int) -> Iterator[tuple[int, Tick]]:
-    """The ticks from the last to the first. If they do not fit in memory, they are redone from checkpoints."""
-    checkpoints: list[tuple[int, Tick | None]] = [(0, None)]
-    recent: list[Tick] = []
-    for clock, tick in enumerate(ageing.run(None, 0, last), 1):
-        recent.append(tick)
-        size = 5 * sum(h.fields.nbytes for h in tick.aged.cohorts) + 16 * tick.aged.density.nbytes
-        if clock < last and len(recent) >= max(_SPARE_MEMORY / size, math.sqrt(last / 5)):
-            checkpoints.append((clock, tick._replace(halves=(), moves=[])))
-            recent = []
-    while checkpoints:
-        first, before = checkpoints.pop()
-        recent = recent or list(ageing.run(before, first, last))
-        while recent:
-            yield first + len(recent), recent.pop()
-        last = first
+def _retraced(ageing: Ageing, count: int) -> Iterator[Tick]:
+    """So many ticks, from the last to the first."""
+
+    def run(first: Tick | None, last: Tick | None) -> Iterator[Tick]:
+        return ageing.run(first, first.clock if first else 0, last.clock if last else count)
+
+    def size(tick: Tick) -> float:
+        steps = sum(len(steps) for half in tick.halves for steps in half.steps) + sum(map(len, tick.moves))
+        return 5 * sum(h.fields.nbytes for h in tick.aged.cohorts) + (6 + 5 * steps) * tick.aged.density.nbytes
+
+    for ticks in retraced(run, size, lambda tick: tick._replace(halves=(), moves=[])):
+        while ticks:
+            yield ticks.pop()

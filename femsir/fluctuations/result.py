@@ -1,18 +1,21 @@
 """`fluctuate` and its result."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from femsir.arrays import Array
-from femsir.compute import using_workers
-from femsir.errors import InputError, choice, located, shown
+from femsir.compute import check_memory, using_workers
+from femsir.errors import InputError, choice, collected_warnings, located, number, shown
 from femsir.fluctuations import markov, memory
 from femsir.fluctuations.covariances import Probes, Request
-from femsir.limit.result import Limit
-from femsir.model.model import Weights
+from femsir.fluctuations.paths import Paths, sampled
+from femsir.fluctuations.peaks import Peak, peak_of
+from femsir.limit.result import Limit, solve
+from femsir.model.observables import Weights
 from femsir.model.run import frame_at, overridden, population_of
 
 # Error bars need fewer digits than the limit: their tolerance is this many times the limit's.
@@ -22,8 +25,8 @@ _LOOSER = 100
 class Fluctuations:
     """How far a population of N strays from the limit, by the central limit theorem. Made by `fluctuate`.
 
-    An observable is given by its name or by weights such as ``{"I": "x < 0.5"}``. Nothing is sampled, and
-    each figure is computed when it is asked for.
+    An observable is given by its name or by weights such as ``{"I": "x < 0.5"}``. Each figure is computed when
+    it is asked for, and only `sample` draws random numbers.
 
     Attributes:
         limit, times: the limit and its output times.
@@ -50,9 +53,72 @@ class Fluctuations:
             return self.series[choice("observable", observable, self.limit.series)]
         return self._deviations([observable], range(len(self.times)))[:, 0]
 
-    def covariance(self, first: str | Weights, second: str | Weights) -> Array:
-        """The covariance of two observables, at each output time."""
-        return self._covariances([first, second], range(len(self.times)), 2)[:, 0, 1]
+    def covariance(
+        self, first: str | Weights, second: str | Weights, times: tuple[float, float] | None = None
+    ) -> Array | float:
+        """The covariance of two observables at each output time; or, given a pair of `times`, of each at its own."""
+        if times is None:
+            return self._covariances([first, second], range(len(self.times)), 2)[:, 0, 1]
+        if not isinstance(times, Sequence | np.ndarray) or len(times) != 2:
+            raise InputError(f"times must be a time for each of the two observables, not {shown(times)}.")
+        return float(self.covariance_matrix([first, second], times)[0, 0, 1, 1])
+
+    def covariance_matrix(
+        self, observables: Sequence[str | Weights] | None = None, times: Iterable[float] | None = None
+    ) -> Array:
+        """The covariances among observables at some times, as (time, observable, time, observable).
+
+        By default those are all the model's observables, and the output times. Other times take one more solve.
+        """
+        observables = self.limit.model.observables if observables is None else observables
+        if isinstance(observables, str) or not isinstance(observables, Sequence) or not observables:
+            raise InputError(f'observables must be a list, such as ["S", "I"], not {shown(observables)}.')
+        if times is not None and (isinstance(times, str) or not isinstance(times, Iterable)):
+            raise InputError(f"times must be a list of times, not {shown(times)}.")
+        wanted = self.times if times is None else np.array([number("times", t, least=0) for t in times])
+        if not len(wanted):
+            raise InputError("times must hold at least one time.")
+        size = len(wanted) * len(observables)
+        check_memory(8 * 8 * size**2, "Use fewer observables or times.")
+        self._tests(*observables)
+        try:
+            noise, frames = self, [frame_at(self.times, time) for time in wanted]
+        except InputError as error:
+            if self.limit.model._per_interval(*observables).any():
+                raise InputError(f"an incidence exists only at the output times. {error}") from None
+            distinct, places = np.unique(wanted, return_inverse=True)
+            noise, frames = self._about(self._solved(distinct)), places.tolist()
+        return noise._covariances(observables, frames, size).reshape(2 * (len(wanted), len(observables)))
+
+    def peak(self, observable: str | Weights) -> Peak:
+        """The time and the height of an observable's peak, with their standard deviations.
+
+        The peak is the one beside the highest output, and is found between the output times.
+        """
+        return peak_of(self.limit, observable, self._solved, self._answer)
+
+    def sample(
+        self, paths: int, seed: int | None = None, *, scale: float | None = None, executor: Executor | None = None
+    ) -> Paths:
+        """Sample paths of the linear SPDE.
+
+        Args:
+            paths: how many.
+            seed: path k depends on this and k only, not on `paths` or the workers. By default a fresh one is drawn.
+            scale: if given, the paths also map the standard deviation of each density, once that is averaged around
+                each place with a Gaussian of this scale.
+            executor: any `concurrent.futures` executor or Dask client; by default threads in this process.
+        """
+        with located(self.limit.model._file), using_workers(self._workers):
+            return sampled(self.limit, paths, self.population, self.start, seed, scale, executor, self._progress)
+
+    def _solved(self, times: Array) -> Limit:
+        tolerance = self.limit._system.tolerance
+        with collected_warnings():  # they have been given once
+            return solve(self.limit.model, times, tolerance=tolerance, workers=self._workers, progress=self._progress)
+
+    def _about(self, limit: Limit) -> "Fluctuations":
+        return Fluctuations(limit, self.population, self.start, self._workers, self._progress)
 
     def _tests(self, *observables: str | Weights) -> Array:
         model = self.limit.model
@@ -75,11 +141,13 @@ class Fluctuations:
         """The answer to a `Request`. By default the observables are the probes themselves."""
         if combinations is None:
             combinations = sparse.eye_array(sum(block.shape[2] for block in probes.values()), format="csr")
-        request = Request(combinations, together)
+        return self._answer(self.limit, probes, Request(combinations, together))
+
+    def _answer(self, limit: Limit, probes: Probes, request: Request) -> Array:
         sweep = memory.sweep if self.limit.model._stays else markov.sweep
         tolerance = min(_LOOSER * self.limit._system.tolerance, 0.01)
         with located(self.limit.model._file), using_workers(self._workers):
-            return sweep(self.limit, self.start, probes, request, tolerance, self._progress) / self.population
+            return sweep(limit, self.start, probes, request, tolerance, self._progress) / self.population
 
     def __repr__(self) -> str:
         return f"<Fluctuations of {self.population:,} individuals with a {self.start} start, about {self.limit!r}>"

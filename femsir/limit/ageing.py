@@ -6,7 +6,7 @@ half a step of the transitions, a whole step of motion and another half step, an
 durations are over move on. The result is second-order accurate in the step, for any laws.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,16 +44,19 @@ class Tick(NamedTuple):
     moves: list[list[Step]]
     aged: State
     step_size: float
+    clock: int
 
 
 class Ageing:
     """The steps of the scheme. They leave the states that they are given unchanged."""
 
-    def __init__(self, model: Model, system: System, step: float, ticks: int) -> None:
+    def __init__(
+        self, model: Model, system: System, step: float, ticks: int, profiles: Sequence[Profiles] = ()
+    ) -> None:
         self.model, self.system, self.step, self.stays = model, system, step, model._stays
         self.slack = min(20 * system.tolerance, 0.002)  # merging costs about a fifth of this
         self.carriage = Carriage(system, step)
-        self.profiles = [Profiles(stay, step, ticks) for stay in self.stays]
+        self.profiles = profiles or [Profiles(stay, step, ticks) for stay in self.stays]
         self.transitions = Transitions(system, {p.stay: p.infectivity[0] for p in self.profiles if p.stay.infectivity})
         self.tally_rows = slice(model._rows - len(model._tallies), model._rows)
         # Where those who end each stay go: into a compartment, and into a tally.
@@ -83,7 +86,7 @@ class Ageing:
             moved, moves = self._moved(early.after, clock)
             late = self._half(moved._replace(cohorts=[h.opened(clock + 1) for h in moved.cohorts]), clock, 1, stepper)
             state = self._aged(late.after, clock + 1)
-            yield Tick((early, late), moves, state, stepper.size)
+            yield Tick((early, late), moves, state, stepper.size, clock + 1)
 
     def rows(self, state: State, clock: int, squared: bool = False) -> Array:
         """The densities, each total infectivity (or total squared infectivity) that varies, and the tallies."""

@@ -52,7 +52,7 @@ class Carriage:
         results = [block if c in self._drifting else next(diffused) for c, block in blocks]
         for steps in moves[::sense]:
             course = Course(steps)
-            drift = lru_cache(16)(partial(self._drift, course))
+            drift = lru_cache(16)(partial(self.drift, course))
             ends = [sense * course.start, sense * course.end][::sense]
             for k, (c, _) in enumerate(blocks):
                 if c in self._drifting and results[k].any():
@@ -63,7 +63,7 @@ class Carriage:
                         results[k] = step.after[0]
         return results
 
-    def _drift(self, course: Course, time: float) -> LinearisedDrift:
+    def drift(self, course: Course, time: float) -> LinearisedDrift:
         densities = course.rows(time, len(self._system.initial))
         return LinearisedDrift(self._system.flows, inside(time, course.start, course.end), densities)
 

@@ -16,6 +16,8 @@ from femsir.space.upwinding import carried, upwinded
 
 # Members of one compartment in groups: their densities as (node, group), and their ψ as (node, group, column).
 Groups = tuple[Array, Array]
+# Rows of the state, and their values in the limit.
+Load = tuple[slice, Array]
 
 
 class DriftTerm(Term):
@@ -46,14 +48,20 @@ class LinearisedDrift(Linearised):
         for c, flows in self.flows.items():
             self.edges.add_transport(flows, self._density[c, :, None], out[c, :, None])
 
-    def add_tangent(self, changes: Array, out: Array) -> None:
+    def add_tangent(self, changes: Array, out: Array, loads: Mapping[int, Load] | None = None) -> None:
+        """The members of some compartments may have further rows that go along with them: their `loads`."""
+        movers = {c: [(c, self._density[c])] for c in self.flows}
+        for c, (rows, values) in (loads or {}).items():
+            movers.get(c, []).extend(zip(range(rows.start, rows.stop), values, strict=True))
         for c, flows in self.flows.items():
-            self.edges.add_transport(flows, changes[c], out[c])
+            for row, _ in movers[c]:
+                self.edges.add_transport(flows, changes[row], out[row])
         for pull, strength, products in self._pulls:
             source = np.tensordot(pull.towards, changes[: len(pull.towards)], 1)
             results = [product(source) for product in products]
             for c in np.flatnonzero(pull.movers).tolist():
-                self._couple(pull.is_gradient, strength, c, self._density[c], results, [out[c]] * len(results), False)
+                for row, density in movers[c]:
+                    self._couple(pull.is_gradient, strength, c, density, results, [out[row]] * len(results), False)
 
     def add_jumps(self, tests: Array, out: Array) -> None:
         for c, flows in self.flows.items():

@@ -39,11 +39,11 @@ class LinearisedTransition(Linearised):
                 flux += self.density[row, :, None] * hazard_change
             out[row] -= flux
             if row == self.flow.origin:
-                for gaining in self._gaining:
-                    out[gaining] += flux
+                for other in self.gaining:
+                    out[other] += flux
 
     @property
-    def _gaining(self) -> list[int]:
+    def gaining(self) -> list[int]:
         return [self.flow.to, self.flow.tally] if self.flow.tally >= 0 else [self.flow.to]
 
     def _arrived(self, tests: Array) -> Array:
@@ -65,7 +65,7 @@ class LinearisedTransition(Linearised):
         """Add Q ψ, where ψᵀ Q ψ = ∫ flux · (ψ_to + ψ_tally − ψ_from)²."""
         origin, arrived = self.flow.origin, self._arrived(tests)
         flux = weights * self.hazard * self.density[origin]
-        for row in self._gaining:
+        for row in self.gaining:
             add_jump(flux, tests[origin], arrived, out[row])
         add_jump(flux, arrived, tests[origin], out[origin])
 
