@@ -26,6 +26,8 @@ _POWERS = {"mean": 1, "spread": 1, "correlation": 1, "skewness": 0.5, "kurtosis"
 _FLOORS = {"mean": 0.2, "spread": 0.04, "correlation": 0.08, "skewness": 0.02, "kurtosis": 0.02}
 # Beyond these the Gaussian approximation misleads: a shift in standard deviations, a factor in spread, an L-skewness.
 _SHIFT, _FACTOR, _SKEWNESS = 1.5, 1.5, 0.15
+# A mesh is taken to be out by this many times the change that another order makes.
+_SAFETY = 3
 # Correlations nearer to ±1 than this magnify the smallest numerical error.
 _TIED = np.arctanh(0.98)
 
@@ -61,15 +63,17 @@ class Judge:
             self._made["correlation"] = varied[:, first] & varied[:, second] & loose
         self.threshold = -float(special.ndtri(false_alarm / 2 / sum(made.sum() for made in self._made.values())))
 
-    def allow_for(self, other: Prediction, factor: float) -> None:
-        """Take the discretisation error as this multiple of the change that another mesh makes."""
-        own, blur = self._prediction, self._prediction.unresolved()
-        varied = own.bell_shaped(self._large.population)
-        self.slack["mean"] = self.slack["mean"] + factor * _around(np.abs(other.means - own.means))
-        self.slack["spread"] = factor * _around(np.abs(spread_gap(other.deviations, own.deviations)) * varied) + blur
+    def allow_for(self, other: Prediction, scatter: Array | float) -> None:
+        """Allow for the mesh, given the prediction at another order and the variance that placing individuals adds."""
+        own, lost = self._prediction, self._prediction.unresolved()
+        blur, varied = ratio(lost + scatter, own.deviations**2), own.bell_shaped(self._large.population)
+        self.slack["mean"] = (
+            self.slack["mean"] + _SAFETY * _around(np.abs(other.means - own.means)) + ratio(lost, own.units)
+        )
+        self.slack["spread"] = _SAFETY * _around(np.abs(spread_gap(other.deviations, own.deviations)) * varied) + blur
         if "correlation" in self._made:
             ours, theirs = fisher(own.covariances), fisher(other.covariances)
-            change = factor * _around(np.abs(np.tanh(theirs) - np.tanh(ours)) * self._made["correlation"])
+            change = _SAFETY * _around(np.abs(np.tanh(theirs) - np.tanh(ours)) * self._made["correlation"])
             furthest = np.tanh(np.abs(ours)) + change + blur[:, self._first] + blur[:, self._second]
             self.slack["correlation"] = np.arctanh(np.minimum(furthest, 1 - 1e-15)) - np.abs(ours)
 

@@ -83,7 +83,7 @@ class Prediction:
         return (self.peaks > 0) & (handful | (3 * widest > np.sqrt(population) * self.peaks))
 
     def unresolved(self) -> Array:
-        """About the part of each variance that the mesh misses, because a weight varies within its cells."""
+        """About how much of each variance the mesh misses, because a weight varies within its cells."""
         limit, lost = self.noise.limit, np.zeros(self._levels.shape)
         model = limit.model
         for k, name in enumerate(self.names):
@@ -92,7 +92,7 @@ class Prediction:
                     squares = project(model.domain, lambda points, field=field: field(points) ** 2)  # type: ignore[misc]
                     within = factor**2 * np.abs(squares - model._nodal.values(field) ** 2) * model.domain.weights
                     lost[:, k] += np.abs(limit._outputs[:, row]) @ within
-        return ratio(by_interval(lost, model._per_interval(*self.names))[self.frames], self.deviations**2)
+        return by_interval(lost, model._per_interval(*self.names))[self.frames]
 
     def samples(self, runs: Runs) -> Array:
         """The same observables at the same times, as (run, time, observable)."""

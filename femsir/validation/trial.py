@@ -68,14 +68,14 @@ class Trial:
                 self.batches[size] = Batch(prediction, prediction.samples(batch), size)
 
         self.judge = Judge(prediction, self.batches[smaller], self.batches[self.size], self.least, request.false_alarm)
-        if request.run.start == "fixed":
-            self.judge.slack["mean"] = 2 * self._error_of_the_start()
+        shifts, scatter = self._errors_of_the_start() if request.run.start == "fixed" else (0.0, 0.0)
+        self.judge.slack["mean"] = 2 * shifts
         self._linear: Limit | None = None
         self.comparisons, misleading = self._findings()
         implausible, failures, self.coarse = prediction.implausible(population), self._failures(), False
         # The mesh's error can only widen what is allowed, so it is estimated only where that may matter.
         if self.engine == "free" and ((misleading & ~implausible).any() or (failures and self.size >= self.least)):
-            self._allow_for_the_mesh()
+            self._allow_for_the_mesh(2 * scatter)
             self.comparisons, misleading = self._findings()
             self.coarse = self._failures() < failures / 2
         self.too_few = [name for name, wrong in zip(request.names, misleading | implausible, strict=True) if wrong]
@@ -116,20 +116,20 @@ class Trial:
     def _failures(self) -> int:
         return sum(comparison.verdict != AGREES for comparison in self.comparisons)
 
-    def _error_of_the_start(self) -> Array:
-        """What rounding at the nodes, and scattering around them, does to each observable."""
-        limit, start = self._prediction.noise.limit, np.zeros(1)
+    def _errors_of_the_start(self) -> tuple[Array, Array]:
+        """The shift and the variance that rounding at the nodes, and scattering around them, give each observable."""
+        limit, start, names = self._prediction.noise.limit, np.zeros(1), self._request.names
         exact, runs = solved_like(limit, limit.model, False, start), self._simulate(start, self.size, 8, 0)
-        return np.abs([runs.mean(name)[0] - exact.series[name][0] for name in self._request.names])
+        shifts = np.abs([runs.mean(name)[0] - exact.series[name][0] for name in names])
+        return shifts, self.size * np.array([runs.std(name)[0] for name in names]) ** 2
 
-    def _allow_for_the_mesh(self) -> None:
-        """A higher order is taken to be out by as much as it differs from order 1, and order 1 by twice that."""
+    def _allow_for_the_mesh(self, scatter: Array | float) -> None:
         limit, progress = self._prediction.noise.limit, self._request.progress
         order = limit.model.domain.order
         other = solved_like(limit, at_order(limit.model, 1 if order > 1 else 2), progress)
         self._linear = other if order > 1 else None
         noise = fluctuate(other, 1, start=self._request.run.start, progress=progress)
-        self.judge.allow_for(replace(self._prediction, noise=noise), 1 if order > 1 else 2)
+        self.judge.allow_for(replace(self._prediction, noise=noise), scatter)
 
     def _responses(self) -> list[Comparison]:
         """The linearisation does not depend on the order, so it is checked at the cheaper one."""
