@@ -11,11 +11,12 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.fluctuations.covariances import drawn_together
-from femsir.fluctuations.white import FluxNoise, mixed
+from femsir.fluctuations.white import FluxNoise, mixed, normals
 from femsir.limit.drift import LinearisedDrift
 from femsir.limit.system import System
 from femsir.limit.term import Linearised
 from femsir.limit.transition import LinearisedTransition
+from femsir.particles.draws import take_over
 
 _DIAGONAL = 1 - 0.5**0.5
 # The most that a step may be, times the rate of the transitions and times that at which drift empties a node.
@@ -60,13 +61,13 @@ class Bundle:
     """Attributes: `state`, as (row, node, path). Its first rows are those of the limit."""
 
     def __init__(self, system: System, start: str, rows: int, paths: int, rng: np.random.Generator) -> None:
-        self._system, self._rng, self._weights = system, rng, system.weights[:, None]
+        self._system, self._stream, self._weights = system, take_over(rng), system.weights[:, None]
         self.state = np.zeros((rows, len(system.weights), paths))
         self._noises: dict[int, FluxNoise] = {}
         for group in drawn_together(start, len(system.initial)):
             density = np.maximum(system.initial[group], 0)[..., None]
             if density.any():
-                noise = np.sqrt(density / self._weights) * rng.standard_normal(self.state[group].shape)
+                noise = np.sqrt(density / self._weights) * normals(self._stream, self.state[group].shape)
                 self.state[group] = noise - density * self._total(noise) / self._total(density)
 
     def _total(self, rows: Array) -> Array:
@@ -74,7 +75,7 @@ class Bundle:
 
     def white(self, amounts: Array, moments: Array) -> Array:
         """The noise of independent individuals at the nodes; see `mixed`."""
-        return mixed(self._rng, amounts / self._weights, moments, self.state.shape[2:])
+        return mixed(self._stream, amounts / self._weights, moments, self.state.shape[2:])
 
     def follow(self, rows: int, tangents: Sequence[Callable[[Array, Array], None]], span: float) -> None:
         """Take the first rows along the tangent equation, given at the start, the middle and the end of a span.
@@ -118,7 +119,7 @@ class Bundle:
             if k not in self._noises:
                 self._noises[k] = FluxNoise(system.flows, k)
             rows, amounts, moments = midway[k]
-            noise = self._noises[k].draw(self._rng, drifts.get(k), span * amounts, moments, paths)
+            noise = self._noises[k].draw(self._stream, drifts.get(k), span * amounts, moments, paths)
             if not system.motion.stiffness[k]:
                 self.state[rows] += noise
                 continue

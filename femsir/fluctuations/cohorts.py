@@ -107,7 +107,8 @@ class Cohorts:
         state[: len(arrivals)] += arrivals
         for c, forecast, place, own in zip(ageing.homes, self._forecasts, self._places, waiting, strict=True):
             own += arrivals[c]
-            state[place] += forecast.means[1, 0, :, None, None] * own
+            for field, mean in zip(state[place], forecast.means[1, 0], strict=True):
+                field += mean * own
             state[c] = state[place.start]
         self._refresh()
 

@@ -64,7 +64,9 @@ class Drawing(NamedTuple):
 
 
 def bundle_width(model: Model) -> int:
-    return 2 ** int(np.clip(np.log2(1.2e6 / (model._rows + 2 * len(model._stays)) / len(model.domain.nodes)), 2, 8))
+    """Enough paths to share the work that is done once for them all, if they fit in memory."""
+    size = (model._rows + 4 * len(model._stays)) * len(model.domain.nodes)
+    return 2 ** int(np.log2(min(np.clip(5e4 / size, 32, 512), max(1e7 / size, 2))))
 
 
 def _longest_between(gap: float, system: System) -> float:
@@ -100,7 +102,8 @@ class Sampler:
     def __init__(self, plan: Plan) -> None:
         model, self._plan, self._width = plan.model, plan, bundle_width(plan.model)
         self._ticks = math.ceil(plan.times[-1] / plan.step - 1e-9) if model._stays else 0
-        self._profiles = [Profiles(stay, plan.step, self._ticks) for stay in model._stays]
+        # A law that is cut off at the end of a short run has a kink, which would take larger forecasts.
+        self._profiles = [Profiles(stay, plan.step, max(self._ticks, 128)) for stay in model._stays]
         self._forecasts = [Forecasts(profiles) for profiles in self._profiles]
         rows = model._rows + sum(forecast.size for forecast in self._forecasts)
         check_memory(8 * 8 * rows * len(model.domain.nodes) * self._width, "Use fewer cells.")

@@ -14,13 +14,26 @@ from scipy import sparse
 from femsir.arrays import Array
 from femsir.compute import by_rows, compiled
 from femsir.model.flows import Flows
+from femsir.particles.draws import fill_normal
 from femsir.space.domain import Domain
 from femsir.space.products import multiply
 
-_ENTRIES_AT_ONCE = 2**21
+_ENTRIES_AT_ONCE = 2**17
 
 
-def mixed(rng: np.random.Generator, amounts: Array, moments: Array, shape: tuple[int, ...]) -> Array:
+@compiled
+def _fill(stream: Array, out: Array) -> None:
+    fill_normal(stream, out)
+
+
+def normals(stream: Array, shape: tuple[int, ...]) -> Array:
+    """Standard Gaussian numbers from the stream of `take_over`. They are the larger part of a path's cost."""
+    values = np.empty(shape)
+    _fill(stream, values.reshape(-1))
+    return values
+
+
+def mixed(stream: Array, amounts: Array, moments: Array, shape: tuple[int, ...]) -> Array:
     """Gaussian vectors as (component, place, *shape). Their covariance at a place is Σ amount · moment.
 
     Args:
@@ -28,18 +41,18 @@ def mixed(rng: np.random.Generator, amounts: Array, moments: Array, shape: tuple
         moments: as (kind, component, component).
     """
     size, columns = moments.shape[1], int(np.prod(shape))
-    noise = np.empty((size, len(amounts), columns))
     if size == 1:
-        rng.standard_normal(out=noise)
+        noise = normals(stream, (1, len(amounts), columns))
         noise *= np.sqrt(np.maximum(amounts @ moments[:, 0], 0))
     else:
+        noise = np.empty((size, len(amounts), columns))
         step = max(_ENTRIES_AT_ONCE // (size * max(size, columns)), 1)
         for first in range(0, len(amounts), step):
             covariances = np.tensordot(np.maximum(amounts[first : first + step], 0), moments, 1)
             scales = np.einsum("pkk->p", covariances)[:, None, None]
             roots = np.linalg.cholesky(covariances / (scales + 1e-290) + 1e-13 * np.eye(size)) * np.sqrt(scales)
             roots[np.einsum("pkk->pk", covariances) <= 1e-13 * scales[:, 0]] = 0
-            drawn = rng.standard_normal((len(roots), size, columns))
+            drawn = normals(stream, (len(roots), size, columns))
             np.matmul(roots, drawn, out=noise[:, first : first + step].transpose(1, 0, 2))
     return noise.reshape(size, len(amounts), *shape)
 
@@ -52,9 +65,7 @@ class FluxNoise:
         self._diffusion = flows.diffusion(compartment)
         self._flows = self._edges.diffusive(self._diffusion)
 
-    def draw(
-        self, rng: np.random.Generator, drift: Array | None, amounts: Array, moments: Array, paths: int
-    ) -> list[Array]:
+    def draw(self, stream: Array, drift: Array | None, amounts: Array, moments: Array, paths: int) -> list[Array]:
         """For each component, as (node, path), the change of density in unit time.
 
         Args:
@@ -81,7 +92,7 @@ class FluxNoise:
         matrix.data /= np.repeat(self._domain.weights, np.diff(matrix.indptr))
         # The kinds are taken to be evenly mixed within a patch.
         mixture = amounts[patches].sum(axis=1) / (density[patches].sum(axis=1) + 1e-290)[:, None]
-        noise = mixed(rng, mixture, moments, (rank, paths))
+        noise = mixed(stream, mixture, moments, (rank, paths))
         return [multiply(matrix, part.reshape(-1, paths)) for part in noise]
 
     @cached_property
@@ -102,7 +113,7 @@ def _stiffnesses(domain: Domain, diffusion: Array) -> Array:
     element, inverses = domain.element, np.linalg.inv(domain.edges)
     points, weights = element.points.T, element.weights
     if element.simplex:
-        degree = 2 * (domain.order + domain.dimension - 2) if domain.order > 1 else 2
+        degree = max(2 * (element.skfem.maxdeg - 1), 2)
         points, weights = skfem.quadrature.get_quadrature(element.skfem.refdom, degree)
     slopes = np.array([element.skfem.lbasis(points, i)[1] for i in range(len(element.weights))])
     reference = np.einsum("iaq,jbq,q->iabj", slopes, slopes, weights / weights.sum())
