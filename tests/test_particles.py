@@ -329,7 +329,7 @@ def test_an_error_in_a_rate_reaches_the_caller(engine):
 def test_engines_refuse_what_they_cannot_do_exactly():
     with pytest.raises(fs.InputError, match='engine = "mesh"'):
         fs.simulate(fs.load(example("ring_local")), engine="free")
-    obtuse = skfem.MeshTri(np.array([[0, 1, 0.5], [0, 0, 0.1]]), np.array([[0], [1], [2]]))
+    obtuse = skfem.MeshTet(np.array([[0, 1, 0, 0.3], [0, 0, 1, 0.3], [0, 0, 0, 0.05]]), np.arange(4)[:, None])
     with pytest.raises(fs.InputError, match="negative hop rate"):
         fs.simulate(wanderers(fs.mesh(obtuse), diffusion=1), [1], population=5, engine="mesh")
     with pytest.raises(fs.InputError, match="GB of memory"):
