@@ -77,7 +77,7 @@ def _work(pilot: Runs) -> float:
         return (events + 5) * (2 if memory else 1)
     mobility = pilot.model._mobility
     walled = mobility.moving and not isinstance(pilot.model.domain, Grid)
-    steps = 200 if mobility.drifting or mobility.general else 50 if walled else 0
+    steps = 80 if mobility.drifting or mobility.general else 50 if walled else 0
     return (25 * max(events, 1.5) + len(pilot.times) / 2) * (3 if memory else 1) + steps
 
 

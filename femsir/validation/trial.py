@@ -88,11 +88,17 @@ class Trial:
         doubtful = INCONCLUSIVE in verdicts or not self._thorough or self.size < self.least
         return DISAGREES if DISAGREES in verdicts else TOO_FEW if self.too_few else INCONCLUSIVE if doubtful else AGREES
 
-    def _simulate(self, times: Array, population: int, runs: int, seed: int) -> Runs:
+    def _simulate(self, times: Array, population: int, runs: int, seed: int, start: str | None = None) -> Runs:
         request, run = self._request, self._request.run
         work = partial(simulate, executor=request.executor if runs > 8 else None, progress=request.progress)
         return work(
-            request.follower, times, population=population, runs=runs, seed=seed, start=run.start, engine=run.engine
+            request.follower,
+            times,
+            population=population,
+            runs=runs,
+            seed=seed,
+            start=start or run.start,
+            engine=run.engine,
         )
 
     def _predict(self, limit: Limit | None, noise: Fluctuations | None) -> Prediction:
@@ -130,6 +136,11 @@ class Trial:
         self._linear = other if order > 1 else None
         noise = fluctuate(other, 1, start=self._request.run.start, progress=progress)
         self.judge.allow_for(replace(self._prediction, noise=noise), scatter)
+        if self._request.run.start == "fixed":  # drawing the places leaves the limit as it is, and needs no mesh
+            fixed, prediction = self.batches[self.size], self._prediction
+            drawn = self._simulate(self._request.times, self.size, fixed.runs, 0, "fixed-counts")
+            shift = prediction.samples(drawn).mean(axis=0) - prediction.means - fixed.gaps["mean"].value
+            self.judge.slack["mean"] = self.judge.slack["mean"] + np.abs(shift)
 
     def _responses(self) -> list[Comparison]:
         """The linearisation does not depend on the order, so it is checked at the cheaper one."""
