@@ -180,3 +180,18 @@ def test_the_demo_crosses_the_country_in_all_three_views(tmp_path, monkeypatch):
 
 def test_every_public_name_exists():
     assert all(getattr(fs, name).__doc__ for name in fs.__all__)
+
+
+def test_sampled_paths_are_written_and_read_back(tmp_path, capsys):
+    command = ("fluctuate", example("brownian_torus"), *SMALL, "--out", tmp_path, "--seed", 4, "--scale", 0.1)
+    assert femsir(*command) == 2
+    assert "--paths" in capsys.readouterr().err
+    assert femsir(*command, "--paths", 3) == 0
+    paths = fs.fluctuate(fs.solve(fs.load(example("brownian_torus"), OVERRIDES))).sample(3, seed=4, scale=0.1)
+    written, stored = table(tmp_path / "paths.csv"), fs.load_results(tmp_path).paths
+    assert list(written)[:2] == ["run", "time"]
+    assert (written["I"] == paths.series["I"].ravel()).all()
+    assert (stored.seed, stored.scale) == (4, 0.1)
+    assert (stored.fields["S"] == paths.fields["S"]).all()
+    assert (stored.std_fields["I"] == paths.std_fields["I"]).all()
+    assert {"S", "std(I)"} <= set(next(frames(tmp_path / "paths.pvd"))[1].point_data)

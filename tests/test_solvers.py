@@ -55,7 +55,7 @@ def test_a_high_order_gives_the_epidemic_and_error_bars_of_a_fine_mesh():
 
 
 def test_only_triangles_have_high_orders():
-    with pytest.raises(fs.InputError, match="at most 2 here.*triangles"):
+    with pytest.raises(fs.InputError, match=r"at most 2 here.*triangles"):
         fs.box(SQUARE, 4, order=3)
 
 

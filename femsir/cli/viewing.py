@@ -14,7 +14,7 @@ from femsir.cli.summary import print_summary, print_written
 from femsir.errors import InputError, located, warn
 from femsir.io.folder import Folder
 from femsir.io.resuming import earlier_seed, resume_runs
-from femsir.io.writers import LimitWriter, RunsWriter, write_fluctuations, write_validation
+from femsir.io.writers import LimitWriter, RunsWriter, write_fluctuations, write_paths, write_validation
 from femsir.limit.result import solve_watched
 from femsir.model.run import output_times, population_of
 from femsir.particles.ensemble import Ensemble
@@ -35,6 +35,12 @@ def execute(arguments: Namespace) -> None:
             views = ["limit", "figure", "report"]
         elif views != ["limit"]:
             population_of(model.run)
+    if getattr(arguments, "paths", None) is not None:
+        views = [*views, "paths"]
+        with located(file):
+            population_of(model.run)
+    elif getattr(arguments, "scale", None) is not None:
+        raise InputError("--scale maps the spread of sample paths. Say how many with --paths.")
 
     results: list[Any] = []
     with working(arguments, file, model, views) as (folder, executor):
@@ -45,6 +51,10 @@ def execute(arguments: Namespace) -> None:
         if "fluctuations" in views:
             results.append(fs.fluctuate(results[0], progress=progress))
             write_fluctuations(folder, results[-1])
+        if "paths" in views:
+            write_paths(
+                folder, results[-1].sample(arguments.paths, arguments.seed, scale=arguments.scale, executor=executor)
+            )
         if ensemble:
             results.append(_simulate(ensemble, folder, progress))
         if "figure" in views:

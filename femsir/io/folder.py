@@ -36,7 +36,8 @@ class View(NamedTuple):
 VIEWS = {
     "limit": View(("limit.csv",), "fields", ignores=("population", "start", "engine")),
     "fluctuations": View(("std.csv",), ignores=("engine",), shows=("limit",)),
-    "particles": View(("runs.csv", "events.csv"), "individuals", ignores=("tolerance",)),
+    "paths": View(("paths.csv",), "paths", ignores=("engine",), shows=("limit",)),
+    "particles": View(("runs.csv", "events.csv"), "individuals"),
     "sweep": View(("sweep.csv", "sweep_std.csv", "sweep_runs.csv")),
     "validation": View(("validation.json",)),
     "figure": View(("figure.png",), shows=("limit", "fluctuations", "particles")),

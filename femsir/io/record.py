@@ -74,7 +74,7 @@ def digest(*parts: bytes) -> str:
 
 def _fingerprint(model: Model, inputs: Mapping[str, str]) -> str:
     """Equal for two models only if they are the same epidemic on the same mesh. Their `run` may differ."""
-    said: Any = (dict(model.compartments), model.transitions, model._given | {"run": None})
+    said: Any = (dict(model.compartments), model.transitions, model.interactions, model._given | {"run": None})
     if model._scenario is None:
         text = _pickle_digest(said)
     else:

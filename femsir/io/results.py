@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from femsir.errors import InputError, shown
+from femsir.fluctuations.paths import Paths
 from femsir.fluctuations.result import Fluctuations
 from femsir.io.folder import opened
 from femsir.io.record import RECORD, infectious
@@ -12,7 +13,7 @@ from femsir.io.stored import Description
 from femsir.io.sweep_tables import write_sweep
 from femsir.io.sweeps import Sweep
 from femsir.io.text import as_path
-from femsir.io.writers import write_fluctuations, write_limit, write_runs, write_validation
+from femsir.io.writers import write_fluctuations, write_limit, write_paths, write_runs, write_validation
 from femsir.limit.result import Limit
 from femsir.model.model import Model
 from femsir.particles.result import Runs
@@ -22,6 +23,7 @@ from femsir.validation.result import Validation
 _WRITERS: dict[str, tuple[type, Any]] = {
     "limit": (Limit, write_limit),
     "fluctuations": (Fluctuations, write_fluctuations),
+    "paths": (Paths, write_paths),
     "particles": (Runs, write_runs),
     "sweep": (Sweep, write_sweep),
     "validation": (Validation, write_validation),
@@ -64,7 +66,7 @@ def write_results(folder: str | os.PathLike[str], *results: Any) -> list[Path]:
 
     Args:
         folder: made if it is missing.
-        results: from `solve`, `fluctuate`, `simulate`, `sweep` and `validate`, in any order.
+        results: from `solve`, `fluctuate`, `Fluctuations.sample`, `simulate`, `sweep` and `validate`, in any order.
     """
     given: dict[str, Any] = {
         view: result for result in results for view, (kind, _) in _WRITERS.items() if isinstance(result, kind)
@@ -72,7 +74,7 @@ def write_results(folder: str | os.PathLike[str], *results: Any) -> list[Path]:
     if not results or len(given) < len(results):
         raise InputError(f"expected at most one result of each kind, such as solve() returns, not {shown(results)}.")
     models = [given["sweep"]._model] if "sweep" in given else []
-    models += [given["validation"].model] if "validation" in given else []
+    models += [given[view].model for view in ("paths", "validation") if view in given]
     if views := tuple(given[view] for view in ("limit", "fluctuations", "particles") if view in given):
         _, limit, _, runs = sorted_views(views)
         given |= {"limit": limit} if limit else {}

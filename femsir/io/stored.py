@@ -13,12 +13,14 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.errors import InputError, choice, shown, warn
+from femsir.fluctuations.paths import Drawn, Paths
 from femsir.fluctuations.result import Fluctuations
 from femsir.io.record import RECORD, read_record
 from femsir.io.stored_domain import DOMAIN, read_domain
 from femsir.io.stored_frames import (
     FieldFrames,
     IndividualFrames,
+    PathFrames,
     check_unchanged,
     expect,
     read_runs,
@@ -120,13 +122,20 @@ def stored_runs(folder: Path, model: Any, entry: dict[str, Any]) -> Runs:
     return Runs(model, times, settings, shares, events, IndividualFrames(folder, "individuals", len(times), model))
 
 
+def stored_paths(folder: Path, model: Any, entry: dict[str, Any]) -> Paths:
+    times, shares = read_runs(folder / "paths.csv", model.observables)
+    expect(folder / "paths.csv", shares.shape[:2] == (entry["paths"], entry["series"]["paths"]))
+    settings = Drawn(*(entry[key] for key in Drawn._fields))
+    return Paths(model, times, settings, shares, PathFrames(folder, "paths", len(times), model))
+
+
 class Results:
     """What a folder holds. Made by `load_results`. Iterating gives its views, so ``plot(*results)`` draws them.
 
     Attributes:
         limit, fluctuations, runs: as `solve`, `fluctuate` and `simulate` gave them, or None if the folder has none.
             Their numbers are all there; what would need the model, such as a new observable, is refused.
-        sweep: as `sweep` gave it, or None.
+        paths, sweep: as `Fluctuations.sample` and `sweep` gave them, or None.
         validation: the contents of ``validation.json``, or None.
         record: the contents of ``run.json``.
         complete: False if a computation was cut short, so that there are fewer times or runs than were asked for.
@@ -140,6 +149,7 @@ class Results:
         self.limit: Limit | None = None
         self.fluctuations: Fluctuations | None = None
         self.runs: Runs | None = None
+        self.paths: Paths | None = None
         self.sweep: Sweep | None = None
         self.validation: dict[str, Any] | None = None
         with reading(folder / RECORD, TypeError):
@@ -150,6 +160,8 @@ class Results:
                 self.fluctuations = StoredFluctuations(folder, self.limit, found["fluctuations"])
             if "particles" in found:
                 self.runs = stored_runs(folder, self._model, found["particles"])
+            if "paths" in found:
+                self.paths = stored_paths(folder, self._model, found["paths"])
             if "sweep" in found:
                 self.sweep = stored_sweep(folder, self._model, found["sweep"])
         if "validation" in found:

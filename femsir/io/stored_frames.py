@@ -101,7 +101,7 @@ class FieldFrames(Frames):
         """Every array of a frame, on the nodes."""
         return {name: values[self._points] for name, values in self.mesh(frame).point_data.items()}
 
-    def __getitem__(self, frame: int) -> Array:
+    def __getitem__(self, frame: int) -> Any:
         """The densities, as (compartment, node)."""
         arrays = self.nodal(frame)
         return np.array([arrays[name] for name in self._model._names])
@@ -127,3 +127,8 @@ class FieldFrames(Frames):
         for frame in range(len(self)):
             spool[frame] = self[frame]
         return dict(zip(self._model._names, spool.array.swapaxes(0, 1), strict=True))
+
+
+class PathFrames(FieldFrames):
+    def __getitem__(self, frame: int) -> dict[str, Array]:
+        return self.nodal(frame)

@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.fluctuations.paths import Paths
 from femsir.fluctuations.result import Fluctuations
 from femsir.io.files import write_bytes
 from femsir.io.folder import Folder
@@ -132,6 +133,20 @@ def write_fluctuations(folder: Folder, noise: Fluctuations) -> None:
     folder.begin("fluctuations", {"population": noise.population, "start": noise.start})
     write_bytes(folder.path / "std.csv", series_table(noise.times, series))
     folder.finish("fluctuations")
+
+
+def write_paths(folder: Folder, paths: Paths) -> None:
+    drawing, frames = paths.model.domain.drawing, len(paths.times)
+    cells = Cells(drawing.kind, drawing.cells, drawing.points)
+    for frame in range(frames):
+        parts = cells.encoded({name: values[drawing.nodes] for name, values in paths._frame(frame).items()})
+        if frame == 0:
+            settings = {"times": times_digest(paths.times), **paths._settings._asdict(), "paths": len(paths)}
+            folder.begin("paths", settings, frames, frames * sum(map(len, parts)) + 3 * paths._shares.nbytes)
+        write_frame(folder.path, "paths", frame, parts)
+    write_index(folder.path, "paths", paths.times)
+    write_bytes(folder.path / "paths.csv", series_table(paths.times, paths.series))
+    folder.finish("paths")
 
 
 class RunsWriter(Growing, Watcher):

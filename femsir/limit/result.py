@@ -15,7 +15,8 @@ from femsir.limit.refinement import solve_with_memory
 from femsir.limit.system import System
 from femsir.limit.transition import LinearisedTransition
 from femsir.model.bound import Contagion
-from femsir.model.model import Model, Weights, checked_model
+from femsir.model.model import Model, checked_model
+from femsir.model.observables import Weights, by_interval
 from femsir.model.resolution import check_resolution
 from femsir.model.run import frame_at, output_times, overridden
 from femsir.model.switches import inside
@@ -51,17 +52,19 @@ class Limit:
     def __init__(self, system: System, times: Array, progress: bool, watch: "Watch | None" = None) -> None:
         self.model, self.times, self._system, self.steps = system.model, times, system, 0
         observers = self._observers(*self.model.observables)
-        values = np.empty((len(self.model.observables), len(times)))
+        values, earlier = np.empty((len(self.model.observables), len(times))), 0.0
+        per_interval = self.model._per_interval(*self.model.observables)
         self.series = dict(zip(self.model.observables, values, strict=True))
         for frame, state in enumerate((self._with_memory if self.model._stays else self._markov)(progress)):
-            values[:, frame] = observers @ state.ravel()
+            totals = observers @ state.ravel()
+            values[:, frame], earlier = totals - per_interval * earlier, totals
             if watch:
                 watch(self, frame)
         system.escape.report()
 
     def _markov(self, progress: bool) -> Iterator[Array]:
         """Each output, once it is stored."""
-        system, state, frame = self._system, self._system.initial, 0
+        system, state, frame = self._system, self._system.first, 0
         states, stepper = Spool(len(system.marks), state.shape), system.stepper(system.tolerance)
         self._checkpoints = Checkpoints(states)
         self._states = states if len(states) == len(self.times) else Spool(len(self.times), state.shape)
@@ -103,7 +106,8 @@ class Limit:
     def observe(self, weights: str | Weights) -> Array:
         """Σ ∫ weight · u over time, for weights such as ``{"I": "x < 0.5"}``."""
         observer = self._observers(weights)
-        return np.concatenate([observer @ state.ravel() for state in self._states])
+        totals = np.array([observer @ state.ravel() for state in self._states])
+        return by_interval(totals, self.model._per_interval(weights))[:, 0]
 
     def evaluate(self, points: Any, time: float | None = None) -> dict[str, Array]:
         """Each compartment's density at points (a row each), at an output time: by default the last."""

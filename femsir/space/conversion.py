@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from femsir.arrays import Array
 from femsir.errors import InputError, shown, warn
 from femsir.space.cutting import SHAPES, cut
-from femsir.space.domain import Domain, check_size
+from femsir.space.domain import Domain, check_size, nodes_per_vertex
 from femsir.space.facets import MATCH, bounds_of, originals
 from femsir.space.grid import Grid
 from femsir.space.mending import mended
@@ -30,7 +30,7 @@ def as_domain(raw: RawMesh, order: int, periodic: Any = None, mend: bool = True)
     used = np.unique(np.concatenate([cells.ravel() for _, cells, _ in blocks]))
     if used[0] < 0 or used[-1] >= len(raw.points):
         raise InputError("some cells name vertices that the mesh does not have; export it again.")
-    check_size(len(used) * (1 if order == 1 else (2, 6, 26)[dimension - 1]))
+    check_size(len(used) * nodes_per_vertex(dimension, order))
     points = _flat(np.asarray(raw.points, dtype=float)[used], dimension)
     kept, merged = np.unique(_first_alike(points), return_inverse=True)
     vertex_of = np.full(len(raw.points), -1)

@@ -36,7 +36,7 @@ class Domain(ABC):
 
     Attributes:
         dimension: 1, 2 or 3.
-        order: of the elements, 1 or 2.
+        order: of the elements: 1 or 2, or up to 5 on triangles.
         bounds: the lowest and highest coordinate, a row for each axis.
         periodic: whether each axis is periodic.
         nodes: coordinates, a row for each node. A periodic node appears once.
@@ -232,7 +232,12 @@ class Domain(ABC):
 
 
 def checked_order(order: Any) -> int:
-    return whole("order", order, most=2)
+    return whole("order", order, most=5)
+
+
+def nodes_per_vertex(dimension: int, order: int) -> int:
+    """About how many nodes a mesh of simplices has for each of its vertices."""
+    return 1 if order == 1 else (2, (6, 13, 22, 43)[order - 2], 26)[dimension - 1]
 
 
 def check_size(nodes: float) -> None:

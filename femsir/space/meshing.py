@@ -10,7 +10,7 @@ import shapely
 from femsir.arrays import Array
 from femsir.errors import InputError, number, positive, shown, whole
 from femsir.space.borders import divided
-from femsir.space.domain import Domain, check_size, checked_order
+from femsir.space.domain import Domain, check_size, checked_order, nodes_per_vertex
 from femsir.space.mending import mended
 from femsir.space.simplices import Simplices
 
@@ -35,7 +35,7 @@ def disc(
         radius: its radius.
         spacing: the length of a triangle's side.
         cells: how many triangle sides span the diameter, in place of `spacing`.
-        order: of the elements, 1 or 2.
+        order: of the elements, 1 to 5.
     """
     if not isinstance(centre, list | tuple | np.ndarray) or len(centre) != 2:
         raise InputError(f"centre must be two numbers, such as [0, 0], not {shown(centre)}.")
@@ -52,7 +52,7 @@ def chosen_spacing(spacing: Any, cells: Any, span: float, area: float, order: in
     if (spacing is None) == (cells is None):
         raise InputError(f"give either spacing or cells, such as spacing = {span / 50:.2g}.")
     size = positive("spacing", spacing) if cells is None else span / whole("cells", cells)
-    check_size((1 if order == 1 else 6) * area / _ROW_HEIGHT / size / size)
+    check_size(nodes_per_vertex(2, order) * area / _ROW_HEIGHT / size / size)
     return size
 
 
@@ -116,7 +116,7 @@ def _check_size(faces: Array, zones: Sequence[Zone], corners: int, order: int) -
     for zone, size in zones:
         parts = faces if zone is zones[-1][0] else shapely.intersection(faces, zone)
         vertices += float(shapely.area(parts).sum() / _ROW_HEIGHT / size + shapely.length(parts).sum() / 2) / size
-    check_size(vertices * (1 if order == 1 else 6))
+    check_size(vertices * nodes_per_vertex(2, order))
 
 
 def _delaunay(points: Array, sides: Array, shortest: float, graded: bool) -> tuple[Array, Array]:

@@ -61,8 +61,8 @@ class Simplices(Domain):
 
     @property
     def _degree(self) -> int:
-        """Of the products of gradients, or more: order 2 has bubbles."""
-        return 2 if self.order == 1 else 2 * self.dimension
+        """Of the products of gradients, or more: orders above 1 have bubbles."""
+        return 2 if self.order == 1 else 2 * max(self.dimension, self.element.skfem.maxdeg - 1)
 
     @property
     def basis_nodes(self) -> Array:

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from femsir.cli.arguments import add_command, add_runs, add_scenario, add_scheduler, add_work
+from femsir.cli.arguments import add_command, add_runs, add_scenario, add_scheduler, add_seed, add_work
 
 RANK = 1
 
@@ -25,6 +25,13 @@ def register(commands: Any) -> None:
             # With --resume, what is not given is as it was.
             command.set_defaults(runs=None, default_runs=command.get_default("runs"))
             command.add_argument("--resume", action="store_true", help="keep the runs that DIR has, and make the rest")
+        if name == "fluctuate":
+            add_seed(command)
+        if name in ("fluctuate", "run", "demo"):
+            command.add_argument("--paths", type=int, metavar="M", help="also sample so many paths of the fluctuations")
+            text = "with --paths, map the standard deviation of each density, averaged over this length"
+            command.add_argument("--scale", type=float, metavar="L", help=text)
+        if name != "solve":
             add_scheduler(command)
         add_work(command)
 
