@@ -44,6 +44,10 @@ def sweep(limit: Limit, start: str, probes: Probes, request: Request, tolerance:
         return float(((np.abs(ours - theirs) - _ROUND_OFF) / (sizes[series] + 0.01 * sizes.max() + _ROUND_OFF)).max())
 
     step = min(first_step(limit.model, limit.times), 16 * limit._step_of_age)
+    if len(probes) > 1 and (request.combinations != 0).sum(axis=1).max() > 1:
+        # A difference between two times is not seen by steps that are longer than it.
+        shortest = float(np.diff(limit.times[sorted(probes)]).min())
+        step = min(step, shortest if shortest > limit._step_of_age / 4.1 else limit._step_of_age)
     compute = partial(_interpolated, limit, start, probes, request, tolerance, progress)
     return extrapolated(compute, gap, 10 * tolerance, step, limit.times[-1])[0]
 

@@ -34,6 +34,9 @@ class Fluctuations:
         start: how the individuals are placed at time 0.
     """
 
+    _workers: int | None = None
+    _progress = False
+
     def __init__(self, limit: Limit, population: int, start: str, workers: int | None, progress: bool) -> None:
         self.limit, self.times, self.population, self.start = limit, limit.times, population, start
         self._workers, self._progress = workers, progress

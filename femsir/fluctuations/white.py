@@ -19,6 +19,8 @@ from femsir.space.domain import Domain
 from femsir.space.products import multiply
 
 _ENTRIES_AT_ONCE = 2**17
+# Until a cell's Q is semidefinite, less is kept of the density's variation, and then of negative conductances.
+_RETREAT = ((1.0, 1.0), (0.8, 1.0), (0.6, 1.0), (0.4, 1.0), (0.2, 1.0), (0.0, 1.0), (0.0, 0.9), (0.0, 0.6), (0.0, 0.0))
 
 
 @compiled
@@ -83,8 +85,11 @@ class FluxNoise:
             factors = np.sqrt(np.maximum(conductances[once], 0))[:, None, None] * np.array([[1.0, -1.0]])
         else:
             patches, (numbers, shares, flows) = self._domain.cell_nodes, self._in_cells
-            carried = (flows if drift is None else flows + shares * drift[numbers]) * density[patches, None]
-            factors = _factorised(carried + carried.transpose(0, 2, 1))
+            flows = flows if drift is None else flows + shares * drift[numbers]
+            factors, size = np.zeros(flows.shape), flows.shape[1]
+            arguments = (flows, density[patches], self._domain.element.weights, factors)
+            by_rows(_eliminate, len(flows), flows.size * size, *arguments)
+            factors = factors[:, :-1]
         count, rank, size = factors.shape
         places = (np.repeat(patches, rank, axis=0).ravel(), np.arange(0, factors.size + 1, size))
         matrix = sparse.csc_array((factors.ravel(), *places), shape=(len(density), count * rank)).tocsr()
@@ -122,30 +127,25 @@ def _stiffnesses(domain: Domain, diffusion: Array) -> Array:
     return np.einsum("ciab,iabj,c->cij", metric, reference, domain.volumes, optimize=True)
 
 
-def _factorised(conductances: Array) -> Array:
-    """For each cell, rows that sum to zero and whose squares add up to its Q."""
-    count, size, _ = conductances.shape
-    factors = np.zeros((count, size, size))
-    by_rows(_eliminate, count, count * size**3, conductances, factors)
-    return factors[:, :-1]
-
-
 @compiled
-def _eliminate(first: int, last: int, conductances: Array, factors: Array) -> None:
-    # Cholesky's method on a network. Where the density is too rough for Q to be semidefinite, the negative
-    # conductances are weakened until it is.
-    size = conductances.shape[1]
+def _eliminate(first: int, last: int, flows: Array, densities: Array, weights: Array, factors: Array) -> None:
+    # Cholesky's method on a network: for each cell, rows that sum to zero and whose squares add up to its Q.
+    size = flows.shape[1]
     for cell in range(first, last):
-        given, work = conductances[cell], factors[cell]
-        for kept in (1.0, 0.95, 0.85, 0.7, 0.5, 0.25, 0.0):
+        given, density, work, mean = flows[cell], densities[cell], factors[cell], 0.0
+        for i in range(size):
+            mean += weights[i] * density[i]
+        for detail, kept in _RETREAT:
             for i in range(size):
                 for j in range(i + 1, size):
-                    work[i, j] = given[i, j] if given[i, j] > 0 else kept * given[i, j]
+                    value = given[i, j] * (mean + detail * (density[i] - mean))
+                    value += given[j, i] * (mean + detail * (density[j] - mean))
+                    work[i, j] = value if value > 0 else kept * value
             failed = False
             for k in range(size - 1):
                 pivot, remaining, original = 0.0, 0.0, 0.0
                 for j in range(size):
-                    original += abs(given[k, j]) if j != k else 0.0
+                    original += abs(given[k, j]) * mean if j != k else 0.0
                 for j in range(k + 1, size):
                     pivot, remaining = pivot + work[k, j], remaining + abs(work[k, j])
                 if pivot <= 1e-12 * original + 1e-290:
