@@ -7,14 +7,17 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from femsir.errors import InputError, located, shown
-from femsir.io.formats import abaqus, freefem, gmsh, libraries, obj
-from femsir.io.text import as_path, check_file
+import numpy as np
+
+from femsir.errors import InputError, located, shown, warn
+from femsir.io.formats import abaqus, freefem, gmsh, medit, obj, others, vtk
+from femsir.io.text import as_path, check_file, read_text
 from femsir.space.conversion import as_domain
 from femsir.space.domain import Domain, checked_order
 from femsir.space.raw import RawMesh, as_raw
 
-_READERS = {".inp": abaqus.read, ".obj": obj.read, **dict.fromkeys(libraries.SUFFIXES, libraries.read)}
+_READERS = {".inp": abaqus.read, ".obj": obj.read, ".mesh": medit.read}
+_READERS |= dict.fromkeys(vtk.SUFFIXES, vtk.read) | dict.fromkeys(others.SUFFIXES, others.read)
 
 
 def mesh(source: Any, *, order: int = 2, periodic: bool | Sequence[bool] | None = None, mend: bool = True) -> Domain:
@@ -37,7 +40,25 @@ def mesh(source: Any, *, order: int = 2, periodic: bool | Sequence[bool] | None 
         return as_domain(as_raw(source), order, periodic, mend)
     path = as_path(source)
     with located(path):
-        return as_domain(_read(path), order, periodic, mend)
+        raw = _read(path)
+        if path.suffix.lower() in (".inp", ".obj", ".mesh"):
+            _check_ending(path, raw)
+        return as_domain(raw, order, periodic, mend)
+
+
+def _check_ending(path: Path, raw: RawMesh) -> None:
+    """These formats need no closing word. A cut shows only by the vertices that it leaves unused."""
+    text = read_text(path, fallback="cp1252")
+    last = re.findall(r"(?m)^[ \t]*(\*?[a-z]+)", text.lower())[-1:]
+    unused = len(raw.points) - len(np.unique(np.concatenate([[], *(cells.ravel() for _, cells in raw.blocks)])))
+    if unused > 0 and last and re.match(r"\*element|f$|tri|quad|tetra|hexa|prism|pyramid", last[0]):
+        if not text.endswith("\n"):
+            raise InputError(
+                f"the file seems cut short: it ends within a line of cells, and {unused} vertices are in no cell. "
+                "Copy it again or, if it is whole, end its last line."
+            )
+        if unused > 0.05 * len(raw.points) + 3:
+            warn(f"{path} may be cut short: it ends among its cells, and {unused} vertices are in no cell.")
 
 
 def _read(path: Path) -> RawMesh:
@@ -60,7 +81,7 @@ def _reader(path: Path) -> Callable[[Path], RawMesh]:
     suffix = path.suffix.lower()
     with path.open("rb") as file:
         opening = file.read(200).removeprefix(b"\xef\xbb\xbf").lstrip()
-    if opening.startswith(b"$"):
+    if opening.startswith((b"$MeshFormat", b"$Comments")) or (suffix == ".msh" and opening.startswith(b"$")):
         return gmsh.read
     if suffix == ".msh":  # several programs use it
         if not re.match(rb"\d+\s+\d+\s+\d+\s", opening):

@@ -221,8 +221,13 @@ class Scope:
             raise InputError(f"expected a number or an expression, not {shown(given)}.") from None
         domain = self.domain if values.shape == (len(self.domain.nodes),) else self.domain.linear
         source = self.domain._from_source
-        if values.shape != (len(domain.nodes),) and source is not None and values.shape == source.shape[1:]:
-            values = source @ values
+        if source is not None and values.shape == source.shape[1:]:
+            given, values = values, source @ values
+            if len(given) == len(domain.nodes) and not np.array_equal(given, values, equal_nan=True):
+                raise InputError(
+                    "these values may be for the domain's nodes or for the points of the mesh that it was made from, "
+                    "which are as many and differ. Give a function, or put the array in the mesh's point data."
+                )
         if values.shape != (len(domain.nodes),):
             raise InputError(
                 f"expected a number, an expression or a value for each of the {len(self.domain.nodes)} nodes, "

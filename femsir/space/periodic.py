@@ -69,8 +69,9 @@ class PeriodicSimplices(Simplices):
 
         core = Radial(lambda r: radial.profile(r) * (1 - fading(r)), self.dimension, half, radial.smooth)
         tail = Radial(lambda r: radial.profile(r) * fading(r), self.dimension, radial.longest, radial.smooth)
-        product = Convolution(self, tail, Carrier(self, carrier_step(self, tail) / 2), matched=False)
-        return self._mass_in_copies(core, points) + self.interpolate(product(np.ones(len(self.nodes))), points)
+        fine = self.with_order(2) if self.order == 1 and len(self.nodes) < 20_000 else self
+        product = Convolution(fine, tail, Carrier(fine, carrier_step(fine, tail) / 2), matched=False)
+        return self._mass_in_copies(core, points) + fine.interpolate(product(np.ones(len(fine.nodes))), points)
 
     def _mass_in_copies(self, radial: Radial, points: Array) -> Array:
         shell = Walls(*self._sides(mates_of(self.vertices, self.cells).reshape(self.cells.shape) < 0), self.spacing)

@@ -68,10 +68,8 @@ def as_raw(source: Any) -> RawMesh:
         raw = _from_meshio(to_meshio(source, encode_cell_data=False))
         raw.groups |= source.subdomains or {}
         return raw
-    if hasattr(source, "combine"):
-        source = source.combine()
-    if hasattr(source, "cast_to_unstructured_grid"):
-        return _from_pyvista(source.cast_to_unstructured_grid())
+    if hasattr(source, "cast_to_unstructured_grid") or hasattr(source, "combine"):
+        return from_pyvista(source)
     raise InputError(f"a mesh must be a file name or a scikit-fem, meshio or pyvista mesh, not {shown(source)}.")
 
 
@@ -125,8 +123,9 @@ _VTK_KINDS: dict[int, tuple[str, list[int] | None]] = {
 }
 
 
-def _from_pyvista(grid: Any) -> RawMesh:
-    raw = RawMesh(np.asarray(grid.points), [])
+def from_pyvista(source: Any) -> RawMesh:
+    grid = source.combine() if hasattr(source, "combine") else source.cast_to_unstructured_grid()
+    raw = RawMesh(np.array(grid.points), [])
     if grid.n_cells == 0:
         return raw
     from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -142,5 +141,6 @@ def _from_pyvista(grid: Any) -> RawMesh:
         raw.add_data(name, np.asarray(values)[np.concatenate(order)], on_cells=True)
     for name, values in grid.point_data.items():
         raw.add_data(name, values, on_cells=False)
-    raw.map_centre = grid.field_data.get("map_centre")
+    if "map_centre" in grid.field_data:
+        raw.map_centre = np.array(grid.field_data["map_centre"])
     return raw

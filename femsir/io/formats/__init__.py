@@ -1,4 +1,5 @@
 """Mesh formats. Each reader gives a `RawMesh`.
 
-Gmsh, FreeFEM, Abaqus and OBJ files are read here, because meshio refuses or misreads ordinary files of those kinds.
+Gmsh, Medit, FreeFEM, Abaqus, OBJ and VTK files have their own readers, because
+meshio refuses or misreads ordinary files of those kinds.
 """

@@ -9,6 +9,7 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.errors import InputError
+from femsir.io.formats import others
 from femsir.io.formats.numbers import Numbers, positions
 from femsir.io.text import decoded
 from femsir.space.cutting import SHAPES
@@ -30,7 +31,8 @@ _OPENING = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 
 
 def read(path: Path) -> RawMesh:
-    return _Reader(path.read_bytes().removeprefix(b"\xef\xbb\xbf")).mesh()
+    sections = _sections(path.read_bytes().removeprefix(b"\xef\xbb\xbf"))
+    return others.read(path, "gmsh") if sections["MeshFormat"][0].split()[0] == b"4.0" else _Reader(sections).mesh()
 
 
 def _sections(data: bytes) -> dict[str, list[bytes]]:
@@ -53,8 +55,8 @@ def _element(number: int) -> tuple[str, int]:
 
 
 class _Reader:
-    def __init__(self, data: bytes) -> None:
-        self._sections = _sections(data)
+    def __init__(self, sections: dict[str, list[bytes]]) -> None:
+        self._sections = sections
         line, _, one = self._sections["MeshFormat"][0].partition(b"\n")
         version, binary, size = (float(word) for word in line.split())
         if not (2 <= version < 3 or version == 4.1):
