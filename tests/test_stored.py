@@ -222,3 +222,17 @@ def test_a_spool_on_disk_behaves_as_an_array(writes):
         stack[frame] = plain[frame] = np.diag([value, 1, 2])[:, :2].T
     assert np.array_equal(list(stack), plain)
     assert np.array_equal(stack.array, plain)
+
+
+def test_a_scenario_and_a_folder_of_format_1_open_whole():
+    """They were stored by the first release. Never make them again: migrate them."""
+    folder = ROOT / "tests" / "stored" / "format_1"
+    results, limit = fs.load_results(folder / "results"), fs.solve(fs.load(folder / "scenario.toml"))
+    assert results.complete
+    assert results.limit.series["cases"].tolist() == [0, 0.20686181757463942]
+    assert results.fluctuations.std("east", 1) == 0.04018068317372367
+    assert results.runs.series["I"][:, -1].tolist() == [0.1, 0.4666666666666667]
+    assert np.bincount(results.runs.individuals(1)[1]).tolist() == [25, 3, 2]
+    assert results.paths.fields["S"][-1] @ results.domain.weights == pytest.approx(0.5078332227405031)
+    assert results.limit.fields["I"] @ results.domain.weights == pytest.approx(results.limit.series["I"])
+    assert limit.series["cases"] == pytest.approx(results.limit.series["cases"], rel=0.02)

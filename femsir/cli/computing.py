@@ -47,7 +47,8 @@ class _Announcer(event.Listener):
         dispatcher = started.data["dispatcher"]
         module = dispatcher.py_func.__module__
         what = "the particle engine" if module.startswith("femsir.particles") else "the solver"
-        if module.startswith("femsir.") and what not in self._told:
+        is_kernel = module.startswith("femsir.") and not dispatcher.targetoptions.get("no_cpython_wrapper")
+        if is_kernel and what not in self._told:
             self._told.add(what)
             later = "later runs skip this" if dispatcher.stats.cache_path else "set NUMBA_CACHE_DIR to keep the result"
             tqdm.write(f"femsir: compiling {what} for this machine; {later}.", file=sys.stderr)

@@ -37,12 +37,21 @@ def cluster(address: str) -> Iterator[Executor]:
             raise ConnectionError(0, "the scheduler was lost; go on with --resume", address) from None
 
 
+class _Pool(ProcessPoolExecutor):
+    """Its work is stopped by ending the workers. Python 3.11's pool would then hang if some had been cancelled."""
+
+    def submit(self, *arguments: Any, **keywords: Any) -> Any:
+        future = super().submit(*arguments, **keywords)
+        future.cancel = lambda: False  # type: ignore[method-assign]
+        return future
+
+
 @contextmanager
 def processes(count: int) -> Iterator[Executor]:
     """Worker processes that end at once if this one fails or is killed."""
     context = multiprocessing.get_context("spawn")
     lifeline, held = context.Pipe(duplex=False)
-    with held, lifeline, ProcessPoolExecutor(count, context, _depend_on, (lifeline,)) as pool:
+    with held, lifeline, _Pool(count, context, _depend_on, (lifeline,)) as pool:
         try:
             yield pool
         except BaseException:

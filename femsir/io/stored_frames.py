@@ -47,7 +47,7 @@ def read_table(path: Path, header: Sequence[str]) -> Array:
         first, *lines = text.splitlines()
         if next(csv.reader([first])) != list(header) or not lines or not text.endswith("\n"):
             raise ValueError
-        return np.loadtxt(lines, delimiter=",", ndmin=2).reshape(len(lines), len(header))
+        return np.asarray_chkfinite(np.loadtxt(lines, delimiter=",", ndmin=2)).reshape(len(lines), len(header))
 
 
 def read_runs(path: Path, observables: Sequence[str]) -> tuple[Array, Array]:
