@@ -28,11 +28,6 @@ class MapProjection:
             )
         return cls(np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
 
-    @classmethod
-    def from_definition(cls, text: str) -> "MapProjection":
-        terms = dict(word.split("=") for word in text.split())
-        return cls(np.array([terms["+lon_0"], terms["+lat_0"]], dtype=float))
-
     def __call__(self, lonlat: Array) -> Array:
         points = np.stack(self._project(*checked_lonlat(lonlat).T.tolist()), axis=1)
         return np.nan_to_num(points, posinf=2e4)  # the antipode has no one place on the map

@@ -70,7 +70,8 @@ class PeriodicSimplices(Simplices):
         core = Radial(lambda r: radial.profile(r) * (1 - fading(r)), self.dimension, half, radial.smooth)
         tail = Radial(lambda r: radial.profile(r) * fading(r), self.dimension, radial.longest, radial.smooth)
         fine = self.with_order(2) if self.order == 1 and len(self.nodes) < 20_000 else self
-        product = Convolution(fine, tail, Carrier(fine, carrier_step(fine, tail) / 2), matched=False)
+        step = min(carrier_step(fine, tail), (self.lengths.prod() / 2**18) ** (1 / self.dimension))
+        product = Convolution(fine, tail, Carrier(fine, step), matched=False)
         return self._mass_in_copies(core, points) + fine.interpolate(product(np.ones(len(fine.nodes))), points)
 
     def _mass_in_copies(self, radial: Radial, points: Array) -> Array:
