@@ -91,6 +91,7 @@ def test_a_scenario_names_a_timeline_of_dates(tmp_path):
     ("text", "message"),
     [
         ("date,r\n01/02/2020,1\n", "day and month"),
+        ("date,r\n43891,1\n", "Write dates as"),
         ("t,r\n1,1\n1,2\n", "lines 2 and 3"),
         ("day,week,r\n1,1,1\n", "which column"),
         ("t,rate\n1,1\n", "unknown column"),

@@ -15,6 +15,7 @@ from femsir.model.switches import MAX_SWITCHES
 from femsir.model.timeline import Timeline
 
 _TIME = re.compile(r"(time|t|day|days|date|week|weeks|month|months|year|years)( ?[(\[].*)?")
+_DATE = re.compile(r"\d{4}[-/]\d|\d\d?([-/. ])\w+\1\d\d(\d\d)?\b")
 
 
 def timeline(
@@ -51,7 +52,9 @@ def timeline(
         time = sheet.find(likely[0] if time is None else time)
         if len(sheet.rows) > MAX_SWITCHES:
             raise InputError(f"the table has {len(sheet.rows):,} rows, and the limit is {MAX_SWITCHES:,}. Thin it out.")
-        if re.match(r"\d{4}[-/]\d|\d\d?([-/.])\w+\1\d\d(\d\d)?\b", sheet.cells(time)[0]):
+        first_cell = sheet.cells(time)[0]
+        # A spreadsheet may save a date as its count of days since 1900, which is no time of the model's.
+        if _DATE.match(first_cell) or (time.startswith("date") and first_cell.isdecimal() and len(first_cell) > 4):
             times, (values,) = _days(sheet, time, start), sheet.numbers([value])
         elif start is not None:
             raise InputError(f"start applies to dates, and the column {time} has none; remove it.")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.errors import warn
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,6 +28,8 @@ class Timeline:
 
     def switches(self, until: float) -> list[float]:
         """The times at which it jumps or bends."""
+        if 0 < until < self.times[0]:
+            warn(f"{self.source} begins at time {self.times[0]:g}, after the run ends. Count its times from 0.")
         changes = np.diff(self.values)
         if self.steps:
             times = self.times[1:][changes != 0]

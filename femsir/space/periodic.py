@@ -69,7 +69,7 @@ class PeriodicSimplices(Simplices):
 
         core = Radial(lambda r: radial.profile(r) * (1 - fading(r)), self.dimension, half, radial.smooth)
         tail = Radial(lambda r: radial.profile(r) * fading(r), self.dimension, radial.longest, radial.smooth)
-        fine = self.with_order(2) if self.order == 1 and len(self.nodes) < 20_000 else self
+        fine = self.with_order(5 if self.dimension == 2 else 2) if len(self.cells) < 20_000 else self
         step = min(carrier_step(fine, tail), (self.lengths.prod() / 2**18) ** (1 / self.dimension))
         product = Convolution(fine, tail, Carrier(fine, step), matched=False)
         return self._mass_in_copies(core, points) + fine.interpolate(product(np.ones(len(fine.nodes))), points)
