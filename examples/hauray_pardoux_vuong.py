@@ -9,7 +9,7 @@ from gallery import histogram, panels, scenario, tell
 import femsir as fs
 
 
-def main(cells=64, time=1.5, populations=(1_000, 4_000, 16_000, 64_000), repeats=30, population=10_000, runs=400):
+def main(cells=64, time=1.5, populations=(1_000, 4_000, 16_000, 64_000), repeats=16, population=10_000, runs=200):
     figure, (left, middle, right) = panels("Law of large numbers", "Central limit: cases", "Central limit: flight")
     limit = fs.solve(scenario("mean_field", cells=cells), [time])
     study = fs.convergence(

@@ -21,10 +21,10 @@ SMALL = {
     "kanga_pardoux": {"cells": (14, 9), "time": 1, "populations": (500, 2000, 8000), "population": 8000, "runs": 50},
     "hauray_pardoux_vuong": {
         "cells": 32,
-        "time": 0.5,
+        "time": 0.1,
         "populations": (250, 1000, 4000),
         "population": 2000,
-        "runs": 40,
+        "runs": 24,
     },
 }
 

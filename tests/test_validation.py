@@ -119,6 +119,13 @@ def test_observables_that_never_vary_and_a_rare_compartment():
     assert (failed(found), found.too_few) == (set(), ("rare",))
 
 
+def test_counts_of_transitions_are_compared_over_their_own_intervals():
+    model = outbreak(observe={"cases": {"cumulative": "S -> I"}, "new": {"incidence": {"S -> I": "x < 0.5"}}})
+    found = fs.validate(model, [1, 2], population=3000, simulated=3000, runs=20, seed=1)
+    assert (found.verdict, found.times.tolist()) == ("agrees", [0, 1, 2])
+    assert {"mean", "spread"} <= {c.check for c in found.comparisons if c.observables == ("new",)}
+
+
 def test_runs_already_made_are_used_and_few_are_inconclusive():
     runs = fs.simulate(noise().limit.model, range(5), population=4000, runs=3, seed=5)
     with ThreadPoolExecutor(1) as pool:

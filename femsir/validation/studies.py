@@ -54,7 +54,9 @@ class Convergence:
             self.sizes, self.errors, 1.96 * self.standard_errors, fmt="o", markersize=4, color=line.get_color()
         )
         axes.set(xlabel=self.variable, ylabel="distance")
-        axes.legend(frameon=False)
+        axes.set_xticks(self.sizes, [f"{size:,.0f}" if size >= 100 else f"{size:.3g}" for size in self.sizes])
+        axes.set_xticks([], minor=True)
+        axes.legend(frameon=False, fontsize=9, loc="lower left" if self.slope < 0 else "upper left")
 
     def __repr__(self) -> str:
         low, high = self.interval
