@@ -39,9 +39,8 @@ def front() -> None:
 
     for threads in (1, 2):
         seconds, limit = best_of(3, partial(solve_front, threads))
-        print(
-            f"front, {threads} thread(s): {seconds:.2f} s, error {error(limit.evaluate(points)['I'] * limit.model.domain.measure):.1e}"
-        )
+        shares = limit.evaluate(points)["I"] * limit.model.domain.measure
+        print(f"front, {threads} thread(s): {seconds:.2f} s, error {error(shares):.1e}")
         with tempfile.NamedTemporaryFile(suffix=".npy") as file:
             np.save(file.name, points)
             if other := peer("ngsolve_front", ["ngsolve"], *FRONT_NGSOLVE, threads, file.name):
@@ -55,11 +54,12 @@ def wave() -> None:
     exact = json.loads((HERE.parent / "tests" / "reference" / "wave.json").read_text())["limit"]["I"][-1]
     settings = {"domain.cells": WAVE[0], "run.tolerance": WAVE[1], "run.every": 6}
     inner, limit = best_of(3, lambda: fs.solve(fs.load(EXAMPLES / "wave.toml", settings), workers=1))
+    error = abs(limit.series["I"][-1] / exact - 1)
     with tempfile.TemporaryDirectory() as folder:
         options = [f"--set={key}={value}" for key, value in settings.items()]
         command = ("-m", "femsir", "solve", EXAMPLES / "wave.toml", *options, "--workers=1", "--quiet", "--out", folder)
         whole = min(process(*command)[0] for _ in range(3))
-    print(f"wave: {whole:.2f} s as a process, {inner:.3f} s within; error {abs(limit.series['I'][-1] / exact - 1):.1e}")
+    print(f"wave: {whole:.2f} s as a process, {inner:.3f} s within; error {error:.1e}")
     if other := peer("pypde_wave", ["pde", "rocket_fft"], *WAVE_PYPDE):
         print(
             f"  py-pde, spectral: {other['process']:.1f} s as a process, {other['seconds']:.3f} s within; error "

@@ -7,11 +7,9 @@ from support import ROOT
 import femsir as fs
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCKS = {
-    f"{page.name}-{k}": code
-    for page in PAGES
-    for k, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
-}
+CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S) for page in PAGES}
+CODE["tutorial.md"] = ["".join(CODE["tutorial.md"])]  # its blocks build on one another
+BLOCKS = {f"{name}-{k}": code for name, blocks in CODE.items() for k, code in enumerate(blocks)}
 
 
 @pytest.mark.parametrize("block", BLOCKS)

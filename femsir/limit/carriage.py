@@ -53,13 +53,13 @@ class Carriage:
         for steps in moves[::sense]:
             course = Course(steps)
             drift = lru_cache(16)(partial(self.drift, course))
-            ends = [sense * course.start, sense * course.end][::sense]
+            start, end = [sense * course.start, sense * course.end][::sense]
             for k, (c, _) in enumerate(blocks):
                 if c in self._drifting and results[k].any():
                     equation = _Carried(system.weights, motion.alone(c), drift, c, sense)
                     tolerance = min(system.tolerance * (10 if sense > 0 else 100), 0.01)
                     stepper: Stepper = system.stepper(tolerance, steps[0].end - steps[0].start)
-                    for step in stepper.steps(equation, *ends, np.ascontiguousarray(results[k][None])):
+                    for step in stepper.steps(equation, start, end, np.ascontiguousarray(results[k][None])):
                         results[k] = step.after[0]
         return results
 

@@ -192,7 +192,7 @@ def _pulls(interactions: Sequence[Any], names: list[str], scope: Scope) -> list[
             )
         else:
             parts = _separated(f"{key}.velocity", given.velocity, np.outer(movers, towards), names, scope)
-            pulls += [Pull(key, *sides, strength, kernels, False) for *sides, kernels in parts]
+            pulls += [Pull(key, these, those, strength, kernels, False) for these, those, kernels in parts]
     return pulls
 
 

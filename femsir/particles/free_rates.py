@@ -95,6 +95,29 @@ class Crowd(NamedTuple):
     plan: Array
 
 
+def make_crowd(rules: Rules, rows: Array, cells: Array, compartments: Groups, with_memory: bool) -> Crowd:
+    population, bins, kernels = len(rows), len(rules.bins.around), len(rules.rings)
+    listed, logged = population if kernels else 0, min(population + 1000, 2**20) if (rules.tallies >= 0).any() else 0
+    return Crowd(
+        rows,
+        cells,
+        compartments,
+        tickets=np.empty(population if with_memory else 0, np.int64),
+        log=np.empty((logged, rows.shape[1])),
+        logged=np.zeros(1, np.int64),
+        sorting=np.empty((2, listed), np.int32),
+        scratch=np.empty((2, CHUNK)),
+        listed=np.empty(listed, np.int32),
+        bin_starts=np.empty(bins + 1, np.int64),
+        loads=np.empty(bins),
+        running=np.empty((kernels, *rules.bins.around.shape)),
+        crowded=np.empty(kernels),
+        rates=np.empty(len(rules.channels.flow)),
+        room=np.empty(len(rules.diffusion), np.int64),
+        plan=np.empty((PLANNED + 1, CANDIDATES + 2 * AT_ONCE), np.int64),
+    )
+
+
 @inlined
 def update(rules: Rules, crowd: Crowd, rng: Array, who: int, time: float) -> None:
     diffusion = rules.diffusion[np.uint16(crowd.compartments.group_of[who])]

@@ -4,7 +4,7 @@ Individuals are spread onto a uniform lattice by quadratic B-splines. The kernel
 (or their slopes, for an attraction) carry the result back. The blur of both is taken out to second order.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +15,8 @@ from femsir.model.model import Model
 from femsir.model.nodal import Nodal
 from femsir.model.pairs import PairKernel
 from femsir.space.grid import Grid
+
+Axes = tuple[Any, ...]
 
 _MOST_POINTS = 2**20
 _MOST_POINTS_FOR_PAIRS = 2**13
@@ -40,7 +42,7 @@ class MeanField:
         self._nodal, padding = Nodal(grid, model._start, self._count), (0, 3 - domain.dimension)
         # As tuples, whose length is part of their type, these give each dimension its own compiled loops.
         frame = (bounds[:, 0], 1 / grid.cell_size, wraps, np.pad(grid.shape, padding, constant_values=1))
-        self._frame = tuple(tuple(part.tolist()) for part in frame)
+        self._frame = cast(tuple[Axes, Axes, Axes, Axes], tuple(tuple(part.tolist()) for part in frame))
         for kernel in kernels:  # made now, before threads share them
             self._nodal.convolution(kernel, 0.0)
 
@@ -67,7 +69,6 @@ class MeanField:
                     _gather(*self._frame, points, strengths, values, -1 if pull.is_gradient else axis, out)
 
 
-Axes = tuple[Any, ...]
 Three = tuple[float, float, float]
 
 

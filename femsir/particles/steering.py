@@ -6,6 +6,8 @@ error in any mean is of second order in the step, away from walls. Transitions g
 midpoints, which is Strang's splitting.
 """
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +15,10 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.compute import compiled, integer
 from femsir.model.model import Model
+from femsir.model.switches import inside
 from femsir.particles.brownian import Terrain, stride
 from femsir.particles.engine import evenly
-from femsir.particles.groups import Groups
+from femsir.particles.free_rates import Crowd, Rules, prepare
 from femsir.particles.mean_field import MeanField
 
 _BATCH = 2**15
@@ -26,6 +29,8 @@ _DRIFT_CHANGE = 0.025  # how far the drift's change may carry one, relative to t
 _DIFFUSION_CHANGE = 0.012  # the mean square of the diffusion's relative change
 _WALL_ERROR = 0.004  # the share who meet a wall, each weighed by how much drift and that change matter to it
 _WIDTH_SHARE = 0.25  # the length of the move, in widths of the narrowest kernel
+_TRANSITIONS = 0.2  # one individual's transitions and contacts
+_LEAST_STEPS = 60  # in the whole run, if a drift varies in time
 
 
 class Coefficients(NamedTuple):
@@ -39,21 +44,34 @@ class Steering:
     """What all runs share.
 
     Args:
-        width: the shortest length over which transitions vary.
+        marks: the ends of the run, and the switches between.
+        width: of the narrowest contact kernel.
 
     Attributes:
         steered: the compartments that take steps.
         scale: how much longer than by default the tolerance lets steps be.
     """
 
-    def __init__(self, model: Model, terrain: Terrain, until: float, width: float) -> None:
-        self.mobility, self.terrain, domain = model._mobility, terrain, model.domain
+    def __init__(self, model: Model, rules: Rules, marks: Array, width: float) -> None:
+        self.mobility, self.rules, self.marks = model._mobility, rules, marks
+        domain, until, channels = model.domain, float(marks[-1]), rules.channels
         self.steered = sorted({*self.mobility.general, *self.mobility.drifting})
         self.mean_field = MeanField(model, until) if self.mobility.pulls else None
         self.scale = float(np.sqrt(model.run.tolerance / 1e-5))
-        if any(d.is_matrix for d in self.mobility.diffusions) and terrain.walled.any():
+        self._longest = until * (min(self.scale / _LEAST_STEPS, 1) if self.mobility.in_time else 1)
+        # The rate of a channel that follows the agenda is for each unit of infectivity.
+        self._infectivity = np.ones(len(channels.flow))
+        for c, typical in enumerate(model._typical_infectivity(until)):
+            self._infectivity[channels.timed[c] : channels.starts[c + 1]] = typical
+        if any(flow.rate.in_space for flow in model._flows):
+            width = min(width, domain.diameter / 16)
+        if any(d.is_matrix for d in self.mobility.diffusions) and rules.terrain.walled.any():
             width = min(width, domain.lengths.min() / 8)  # slanted reflections are not exact in a corner
         self.width, self.finest = width, min(domain.spacing / 8, domain.diameter / 500) * np.sqrt(self.scale)
+
+    def longest(self, rates: Array) -> float:
+        """The longest step, given the rates of the channels."""
+        return min(self._longest, 2 * _TRANSITIONS * self.scale / np.max(rates * self._infectivity, initial=1e-300))
 
     def coefficients(self, compartment: int, time: float, points: Array, fields: list[list[Array]]) -> Coefficients:
         drifts = np.zeros(points.shape)
@@ -65,10 +83,11 @@ class Steering:
 
 
 class Walk:
-    """The steps of one run. `rows` hold each individual's position, and one more column."""
+    """The steps of one run."""
 
-    def __init__(self, steering: Steering, rows: Array, cells: Array, groups: Groups, rng: Array) -> None:
-        self._steering, self._rows, self._cells, self._groups, self._rng = steering, rows, cells, groups, rng
+    def __init__(self, steering: Steering, crowd: Crowd, rng: Array, halt: Array) -> None:
+        self._steering, self._crowd, self._rng, self._halt = steering, crowd, rng, halt
+        self._rows, self._cells, self._groups = crowd.rows, crowd.cells, crowd.compartments
         self._fields: list[list[Array]] = []
         self._size = 0.0
 
@@ -76,12 +95,26 @@ class Walk:
         if self._steering.mean_field:
             self._fields = self._steering.mean_field.fields(time, self._rows, self._groups.group_of)
 
-    def restart(self, time: float) -> None:
-        """Forget the step size: a drift may have jumped."""
-        self._survey(time)
-        self._size = 0.0
+    def stretches(self, start: float, end: float) -> Iterator[tuple[float, float]]:
+        """The stretches for which the caller is to run the transitions. Between each two, a step is taken."""
+        steering, marks, done = self._steering, self._steering.marks, start
+        for early, late in pairwise([start, *marks[(marks > start) & (marks < end)], end]):
+            if early < late and early in marks:  # a drift may have jumped
+                self._size = 0.0
+                self._survey(inside(early, early, late))
+                prepare(steering.rules, self._crowd, np.empty(len(steering.rules.roles)), self._rng, done)
+            time = early
+            while time < late and not self._halt[0]:
+                within = inside(time, early, late)
+                size = self._step(within, min(steering.longest(self._crowd.rates), late - early))
+                left = np.ceil((late - time) / size * (1 - 1e-9))
+                after = time + (late - time) / left if left > 1 else late
+                yield done, (done := (time + after) / 2)
+                self._move(within, after - time)
+                time = after
+        yield done, end
 
-    def move(self, time: float, step: float) -> None:
+    def _move(self, time: float, step: float) -> None:
         batches = [
             (c, first + np.flatnonzero(self._groups.group_of[first : first + _BATCH] == c))
             for first in range(0, len(self._rows), _BATCH)
@@ -96,9 +129,9 @@ class Walk:
                 here = self._steering.coefficients(c, now, points, self._fields)
                 before = earlier.setdefault(k, here)
                 arguments = (self._rows, self._cells, who, *here, *before, step / 2, np.empty(len(who), bool))
-                _stride_all(self._steering.terrain, self._rng, *arguments)
+                _stride_all(self._steering.rules.terrain, self._rng, *arguments)
 
-    def step(self, time: float, longest: float) -> float:
+    def _step(self, time: float, longest: float) -> float:
         """The length of the next step, from trial moves of a few copies of individuals."""
         if self._size == 0:
             self._size = longest * 1e-6
@@ -124,7 +157,7 @@ class Walk:
             rows, cells, bounced = self._rows[who], self._cells[who], np.empty(_SCOUTS, bool)
             before = steering.coefficients(c, time, _positions(self._rows, who), self._fields)
             _stride_all(
-                steering.terrain, self._rng, rows, cells, np.arange(_SCOUTS), *before, *before, step / 2, bounced
+                steering.rules.terrain, self._rng, rows, cells, np.arange(_SCOUTS), *before, *before, step / 2, bounced
             )
             after = steering.coefficients(c, time + step / 2, rows[:, :-1].copy(), self._fields)
 
