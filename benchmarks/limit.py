@@ -61,9 +61,10 @@ def wave() -> None:
         whole = min(process(*command)[0] for _ in range(3))
     print(f"wave: {whole:.2f} s as a process, {inner:.3f} s within; error {error:.1e}")
     if other := peer("pypde_wave", ["pde", "rocket_fft"], *WAVE_PYPDE):
+        error = abs(other["I"] / exact - 1)
         print(
             f"  py-pde, spectral: {other['process']:.1f} s as a process, {other['seconds']:.3f} s within; error "
-            f"{abs(other['I'] / exact - 1):.1e}; ratios {other['process'] / whole:.1f} and {other['seconds'] / inner:.3f}"
+            f"{error:.1e}; ratios {other['process'] / whole:.1f} and {other['seconds'] / inner:.3f}"
         )
 
 

@@ -186,9 +186,9 @@ def prepare(rules: Rules, crowd: Crowd, demand: Array, rng: Array, time: float) 
         for b in range(1, len(starts)):
             starts[b] += starts[b - 1]
         for k in range(count):
-            b = np.uint32(where_is[k])
-            starts[b] -= 1
-            crowd.listed[np.uint64(starts[b])] = who_is[k]
+            where = np.uint32(where_is[k])
+            starts[where] -= 1
+            crowd.listed[np.uint64(starts[where])] = who_is[k]
     for kernel in range(len(rules.rings)):
         crowd.crowded[kernel] = tabulate(rules.bins, kernel, crowd.loads, crowd.running[kernel])
     for channel in range(len(channels.flow)):

@@ -64,7 +64,7 @@ class Outline:
         tops[np.searchsorted(self._radii, distances.max()) :] = tops[np.searchsorted(self._radii, distances.max())]
         self._tops = 1.25 * np.maximum.accumulate(tops[::-1])[::-1]
         self._radii *= 1.05
-        self.reach = float(self._radii[min(np.count_nonzero(self._tops), len(self._radii) - 1)])
+        self.reach = float(self._radii[min(int(np.count_nonzero(self._tops)), len(self._radii) - 1)])
 
     def __call__(self, distances: Array | float) -> Array:
         return self._tops[np.searchsorted(self._radii, distances)]

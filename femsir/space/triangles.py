@@ -71,7 +71,9 @@ class LumpedTriangle(skfem.ElementH1):
             if order - 3 < i + j <= self.maxdeg - 3:  # times the bubble x·y·(1 − x − y)
                 space.append(np.zeros((size, size)))
                 space[-1][[i + 1, i + 2, i + 1], [j + 1, j + 1, j + 2]] = 1, -1, -1
-        values = np.array([np.polynomial.polynomial.polyval2d(*self.doflocs.T, table) for table in space])
+        values = np.array(
+            [np.polynomial.polynomial.polyval2d(self.doflocs[:, 0], self.doflocs[:, 1], table) for table in space]
+        )
         self._tables = np.tensordot(np.linalg.inv(values), space, 1)
 
     def lbasis(self, X: Array, i: int) -> tuple[Array, Array]:
