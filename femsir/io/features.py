@@ -11,7 +11,7 @@ import numpy as np
 import pyproj
 import shapely
 
-from femsir.errors import InputError, choice, located
+from femsir.errors import InputError, choice, located, warn
 from femsir.io.text import check_file, extra, read_text
 from femsir.space.borders import Polygon
 
@@ -50,14 +50,19 @@ def read_map(path: Path, layer: str | None) -> Map:
 
 
 def _json(path: Path) -> tuple[Any, str | None]:
+    text, guessed = read_text(path, fallback="cp1252"), False
     try:
-        document = json.loads(read_text(path, fallback="cp1252"))
+        read_text(path)
+    except InputError:
+        guessed = True
+    try:
+        document = json.loads(text)
     except json.JSONDecodeError as error:
         raise InputError(f"line {error.lineno} is not valid JSON ({error.msg}). Export it again as GeoJSON.") from None
-    except (RecursionError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
+    except (RecursionError, ValueError):
         raise InputError("the JSON is nested too deeply, or has a number too long, to be an outline.") from None
+    if guessed:
+        warn(f"{path} is not UTF-8, and was read as Western European text. If its names look wrong, save it as UTF-8.")
     match document:
         case {"type": "Topology"}:
             raise InputError("this is TopoJSON. Convert it to GeoJSON.")

@@ -85,7 +85,7 @@ class Raster(Density):
         frame, shape = _Frame(source, domain), np.array(source.shape)
         spread = self._spread or max(domain.spacing / 3, 2 * least_spread(domain))
         around = domain.bounds + 0.1 * domain.diameter * np.array([-1, 1])
-        corners = frame.pixels(lattice(*np.linspace(*around.T, 33).T))
+        corners = frame.pixels(lattice(*np.linspace(around[:, 0], around[:, 1], 33).T))
         low = np.clip(np.floor(corners.min(axis=0, initial=np.inf)), 0, shape).astype(int)
         high = np.clip(np.ceil(corners.max(axis=0, initial=-np.inf)), 0, shape).astype(int)
         if (low >= high).any():
@@ -156,7 +156,8 @@ class _Frame:
 
     def pixels(self, points: Array) -> Array:
         if self._transformer:
-            points = np.stack(self._transformer.transform(*points.T.tolist(), direction="INVERSE"), axis=1)
+            x, y = points.T.tolist()
+            points = np.stack(self._transformer.transform(x, y, direction="INVERSE"), axis=1)
             points = points[np.isfinite(points).all(axis=1)]
         if self._middle is not None:
             points[:, 0] -= 360 * np.rint((points[:, 0] - self._middle) / 360)

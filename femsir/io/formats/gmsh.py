@@ -188,8 +188,8 @@ class _Reader:
         for body in self._sections[section]:
             headers = []
             for _ in range(3):  # strings, reals and integers
-                count, _, body = body.partition(b"\n")
-                *lines, body = body.split(b"\n", int(count))
+                length, _, body = body.partition(b"\n")
+                *lines, body = body.split(b"\n", int(length))
                 headers.append(lines)
             name = decoded(headers[0][0], "cp1252").strip().strip('"') if headers[0] else section
             width, count = map(int, headers[2][1:3])
