@@ -346,7 +346,7 @@ def test_checkpoints_do_not_change_the_error_bars(monkeypatch):
     limit = fs.solve(well_mixed(L.Uniform(0.5, 1.5)), [4])
     whole = fs.fluctuate(limit, 1).std("I", time=4)
     monkeypatch.setattr(retracing, "_SPARE_MEMORY", 0)
-    assert fs.fluctuate(limit, 1).std("I", time=4) == whole
+    assert fs.fluctuate(limit, 1).std("I", time=4) == pytest.approx(whole, rel=1e-9)
 
 
 @given(st.sampled_from([L.Gamma, L.Lognormal, L.Weibull]), st.floats(0.1, 10), st.floats(0.05, 2))

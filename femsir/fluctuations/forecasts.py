@@ -70,7 +70,7 @@ class Forecasts:
         if staying.any():
             known = np.column_stack([known, staying / np.sqrt(staying.sum())])
         squares = 30 * means.T @ means + sum(born @ born.T for born in births)
-        for age in 2 ** np.arange(self._length.bit_length()):
+        for age in (2**k for k in range(self._length.bit_length())):
             squares += squares[np.ix_(self._later(age), self._later(age))]
         size = np.trace(squares)
         squares -= known @ (known.T @ squares)

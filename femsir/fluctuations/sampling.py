@@ -80,8 +80,8 @@ def step_of_age(limit: Limit) -> float:
         return 0.0
     system, gaps = limit._system, np.diff(limit.times, prepend=0)
     longest = _longest_between(float(np.median(gaps[gaps > 0])), system) if gaps.any() else np.inf
-    for frame in np.unique(np.linspace(0, len(gaps) - 1, 20).astype(int)):
-        terms = system.terms_at(limit.times[frame], limit._states[frame])
+    for frame in range(0, len(gaps), len(gaps) // 20 + 1):
+        terms = system.terms_at(float(limit.times[frame]), limit._states[frame])
         longest = min(longest, longest_step([term for term in terms if term.flow], system.weights))
     step = 16 * limit._step_of_age
     while step > min(longest, first_step(limit.model, limit.times) / 4) * (1 + 1e-6) or (

@@ -148,7 +148,8 @@ class Ageing:
         for stay, h in zip(self.stays, state.cohorts, strict=True):
             spared, c = self.transitions.spared(ended, stay), stay.compartment
             arrivals[c] = ended[c] - spared * state.density[c]
-            cohorts.append(h._replace(fields=h.fields * spared[:, None]))
+            thinned = h.fields * spared[:, None] if stay in self.transitions.spared_rows else h.fields.copy()
+            cohorts.append(h._replace(fields=thinned))
         count = len(state.density)
         after = State(ended[:count] - arrivals[:count], cohorts, ended[self.tally_rows])
         return Half(state, steps, self._entered(after, arrivals, clock))
@@ -162,11 +163,11 @@ class Ageing:
         for c, (before, after) in enumerate(zip(blocks, moved, strict=True)):
             if after is not before:
                 remove_undershoots(self.system.weights, before, after, c in self.system.positive)
-        cohorts = [
-            h._replace(fields=moved[s.compartment].copy()) for s, h in zip(self.stays, state.cohorts, strict=True)
-        ]
-        state = State(np.array([block[:, 0] for block in moved]), cohorts, state.tallies)
-        state = self._entered(state, np.zeros_like(self.system.first), clock)
+        cohorts = [h._replace(fields=moved[c]) for c, h in zip(self.homes, state.cohorts, strict=True)]
+        density = np.array([block[:, 0] for block in moved])
+        for c, p, h in zip(self.homes, self.profiles, cohorts, strict=True):
+            density[c] = state.density[c] if moved[c] is blocks[c] else h.fields @ at(p.survival, h.ages(clock))
+        state = State(density, cohorts, state.tallies)
         self.system.escape.watch(state.density)
         return state, moves
 

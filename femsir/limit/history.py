@@ -48,10 +48,15 @@ class History(NamedTuple):
                 older.append(k)
         if kept.all() and not older:
             return self
-        fields, before = self.fields.copy(), at(profiles.survival, self.ages(clock))
+        kept[np.array(older, int) + 1] = False
+        fields, places, before = (
+            self.fields.compress(kept, axis=1),
+            kept.cumsum() - 1,
+            at(profiles.survival, self.ages(clock)),
+        )
         for k in older:
-            last[k], kept[k + 1] = last[k + 1], False
+            last[k] = last[k + 1]
             after = at(profiles.survival, clock - (first[k] + last[k]) / 2)
             shares = before[k : k + 2] / after if conserving else (1, 1)
-            fields[:, k] = shares[0] * fields[:, k] + shares[1] * fields[:, k + 1]
-        return History(fields.compress(kept, axis=1), first[kept], last[kept])
+            fields[:, places[k]] = shares[0] * self.fields[:, k] + shares[1] * self.fields[:, k + 1]
+        return History(fields, first[kept], last[kept])

@@ -22,7 +22,12 @@ _LEAST_CROWD = 0.004
 
 
 class InfectionTerm(Term):
-    """Attributes: `infectivity`, each row's weight in F. `typical` is the infectivity of a typical case."""
+    """Attributes: `infectivity`, each row's weight in F. `typical` is the infectivity of a typical case.
+
+    A term that `remembers` reuses W while B stays the same, as it does when nobody moves. It is for one thread.
+    """
+
+    remembers = False
 
     def __init__(
         self, flow: Contagion, rate: NodalRate, carried: list[int], nodal: Nodal, infectivity: Array, typical: float
@@ -30,10 +35,19 @@ class InfectionTerm(Term):
         self.flow, self.carried, self.infectivity = flow, carried, infectivity
         self.least = _LEAST_CROWD / max(typical, 1e-300) if flow.at_target else 0.0
         self._rate, self._nodal = rate, nodal
+        self._last: tuple[Callable[[Array], Array], Array, Array] | None = None
 
     def at(self, time: float, density: Array) -> LinearisedTransition:
         convolve = self._nodal.convolution(self.flow.kernel, time) if self.flow.kernel else _unchanged
         return _LinearisedInfection(self, self._rate(time), convolve, density)
+
+    def crowding(self, convolve: Callable[[Array], Array], crowd: Array) -> Array:
+        """W, from B."""
+        if not self.remembers or convolve is _unchanged:
+            return transposed(convolve)(crowd)
+        if not (self._last and self._last[0] is convolve and (np.abs(crowd - self._last[1]) <= 1e-13 * crowd).all()):
+            self._last = convolve, crowd, transposed(convolve)(crowd)
+        return self._last[2]
 
 
 def _unchanged(values: Array) -> Array:
@@ -53,7 +67,7 @@ class _LinearisedInfection(LinearisedTransition):
         by_rows(_sums, count, 2 * density.size, density, term.infectivity, len(flow.by), cases, crowd)
         self._inner, self._outer = (convolve, _unchanged) if flow.at_target else (_unchanged, convolve)
         self._rate, self._cases = rate, self._inner(cases)
-        self._crowd = transposed(self._outer)(crowd) if flow.exponent else crowd
+        self._crowd = term.crowding(self._outer, crowd) if flow.exponent else crowd
         self._scale, quotient = np.empty((2, count))
         arguments = (self._cases, self._crowd, self._least, flow.exponent, self._scale, quotient)
         by_rows(_divide, count, 5 * count, *arguments)

@@ -1,6 +1,6 @@
 """A model's equations over one run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -18,7 +18,7 @@ from femsir.model.flows import Flows
 from femsir.model.model import Model
 from femsir.model.resolution import Escape
 from femsir.model.stays import Stay
-from femsir.model.switches import RESOLUTION, merged
+from femsir.model.switches import RESOLUTION, inside, merged
 
 # When rates vary in time, no two stages are more than 0.6% of the run apart, so that a short episode is seen
 # even if it is smooth or starts at different times in different places.
@@ -99,7 +99,7 @@ class Transitions(Equations):
     """
 
     def __init__(self, system: System, fresh: Mapping[Stay, float]) -> None:
-        model, self.fresh = system.model, fresh
+        model, self.fresh, self._tolerance, self._longest = system.model, fresh, system.tolerance, system._longest
         left = [stay for stay in model._stays if any(flow.origin == stay.compartment for flow in model._flows)]
         self.spared_rows = {stay: model._rows + k for k, stay in enumerate(left)}
         carried = {s.compartment: [row for row in (s.row, self.spared_rows[s]) if row >= 0] for s in left}
@@ -108,7 +108,31 @@ class Transitions(Equations):
             for stay, value in fresh.items():
                 weights[stay.compartment] = value * weights[stay.row]
         still = Motion(model._rows + len(left), {})
-        super().__init__(system.weights, system.initial, still, system.terms(infectivity, carried), np.empty(0, int))
+        terms = system.terms(infectivity, carried)
+        for term in terms:
+            if isinstance(term, InfectionTerm):
+                term.remembers = True
+        super().__init__(system.weights, system.initial, still, terms, np.empty(0, int))
+
+    def steps(self, stepper: Stepper, start: float, end: float, rows: Array) -> Iterator[Step]:
+        """A short step of age is one classical Runge–Kutta step, which takes half the work of an adaptive one."""
+        span = end - start
+        if span <= min(stepper.size, 0.7 * self._longest):
+            slopes = np.zeros((4, *rows.shape))
+            with np.errstate(all="ignore"):
+                for k, share in enumerate((0, 0.5, 0.5, 1)):
+                    stage = rows + span * share * slopes[k - 1] if k else rows
+                    for term in self.terms_at(inside(start + share * span, start, end), stage):
+                        term.add_value(slopes[k])
+                mean = np.tensordot([1 / 6, 1 / 3, 1 / 3, 1 / 6], slopes, 1)
+                after = rows + span * mean
+                errors = span * self.norms(mean - slopes[1]) / (self.norms(after) + self.negligible)
+            # That is the error of the midpoint rule. This step's is about its power 5/3.
+            if errors.max() <= 0.7 * self._tolerance**0.6:
+                self.settle(after)
+                ends = slopes[0, ..., None].copy(), slopes[3, ..., None].copy()
+                return iter([Step(start, end, rows[..., None], after[..., None], ends, np.zeros(()))])
+        return super().steps(stepper, start, end, rows)
 
     def starting(self, totals: Array) -> Array:
         """The rows, from those of the model's state."""

@@ -24,7 +24,7 @@ class BoundKernel:
     def __init__(self, key: str, kernel: Any, scope: Scope) -> None:
         self.key, self._kernel, self._domain = key, kernel, scope.domain
         axes = ("r",) if isinstance(kernel, kernels.Expression) else ()
-        names = [part.name for part in dataclasses.fields(kernel)]  # type: ignore[arg-type]
+        names = [part.name for part in dataclasses.fields(kernel)]
         self._parts = [scope.field(f"{key}.{name}", getattr(kernel, name), axes=axes) for name in names]
         self._probes = np.append(0, np.geomspace(1e-4, 1, 255) * scope.domain.diameter)[:, None]
         self.in_time = any(part.in_time for part in self._parts)

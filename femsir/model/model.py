@@ -86,7 +86,7 @@ class Model:
         self._stays, memoryless, self._infectivity = bind_stays(self.compartments, passages, scope)
         self._varying = {stay.compartment: stay for stay in self._stays if stay.infectivity}
 
-        pairs = [(step.origin, step.to) for step in [*flows, *passages]]
+        pairs = [(f.origin, f.to) for f in flows] + [(p.origin, p.to) for p in passages]
         self._observer = Observer(self._names, scope, self._infectivity, self._varying, pairs)
         self._observables = {name: self._observer.terms(name, {name: 1.0}) for name in self._names}
         observed = with_regions({name: written_out(w) for name, w in _mapping("observe", observe).items()}, domain)
