@@ -36,7 +36,9 @@ class Walls:
 
     @cached_property
     def _tree(self) -> KDTree:
-        return KDTree(np.concatenate([self._rule(self._spacing / 8)[0], *self._corners.transpose(1, 0, 2)]))
+        # Split at midpoints: for points along a curve, the default tree is far slower to search from a distance.
+        sites = np.concatenate([self._rule(self._spacing / 8)[0], *self._corners.transpose(1, 0, 2)])
+        return KDTree(sites, compact_nodes=False, balanced_tree=False)
 
     def nearest(self, points: Array) -> Array:
         """A point of the walls that is nearest to each, to within a tenth of a cell."""
