@@ -51,7 +51,7 @@ def memory() -> None:
         {"S": fs.Compartment(initial=1), "I": fs.Compartment(initial="0.1 + 0.05*cos(2*pi*x)")},
         [fs.Infection("S", "I", rate="2 + sin(5*t)"), fs.Progression("I", "S", rate=1)],
     )
-    for until in (30, 120, 480):
+    for until in (30, 120):
         limit = fs.solve(model, [until], workers=1)
         tracemalloc.start()
         fs.fluctuate(limit, 1, workers=1).std("I", time=until)
