@@ -64,6 +64,11 @@ class Element:
         if isinstance(self.skfem, LumpedTriangle):
             return self.skfem.shapes(reference)
         axes = np.moveaxis(reference, -1, 0)
+        if not self.simplex and len(axes) > 1:  # products of the line's, which is far quicker than the whole formulas
+            line = tensor_element(1, 1 if len(self.weights) == 2 ** len(axes) else 2)
+            factors = np.ascontiguousarray(np.moveaxis(line.shapes(axes[..., None]), -1, 1))
+            places = np.abs(self.points[..., None] - line.points[:, 0]).argmin(axis=2)
+            return np.moveaxis(math.prod(factor[which] for factor, which in zip(factors, places.T, strict=True)), 0, -1)
         return np.stack([self.skfem.lbasis(axes, i)[0] for i in range(len(self.weights))], axis=-1)
 
     def from_cube(self, cube: Array) -> tuple[Array, Array]:
