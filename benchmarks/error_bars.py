@@ -32,12 +32,14 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 def costs(name: str) -> tuple[float, float]:
     """Seconds for the limit, with meshing and assembly, and then for the error bar of I at the end."""
     file = EXAMPLES / f"{name}.toml"
+    fs.fluctuate(fs.solve(fs.load(file), [0.5], workers=1), workers=1).std("I", time=0.5)  # compiles
     limit, solving = timed(lambda: fs.solve(fs.load(file), workers=1))
     return solving, timed(lambda: fs.fluctuate(limit, workers=1).std("I", time=limit.times[-1]))[1]
 
 
 def against_particles(seconds: float) -> None:
     model = fs.load(EXAMPLES / "brownian_torus.toml")
+    fs.simulate(model, runs=1, seed=1, workers=1)  # compiles
     few, more = (timed(lambda n=n: fs.simulate(model, runs=n, seed=1, workers=1))[1] for n in (2, 12))
     total = few + (more - few) * (RUNS - 2) / 10
     print(f"{RUNS:,} runs, scaled from 12: {total:.0f} s, or {total / seconds:.0f} times the limit and its error bar")
