@@ -82,7 +82,8 @@ def _stretches(sites: Array, areas: Array) -> _Stretches:
         radii.append(np.linalg.norm(half[:, 0], axis=1))
         size *= 2
     starts = np.cumsum([len(level) for level in radii])
-    return _Stretches(*map(np.concatenate, (all_sites, all_areas, centres, radii)), starts, leaf, count)  # type: ignore[call-arg]
+    sites, areas = np.concatenate(all_sites), np.concatenate(all_areas)
+    return _Stretches(sites, areas, np.concatenate(centres), np.concatenate(radii), starts, leaf, count)
 
 
 @compiled

@@ -78,8 +78,8 @@ def _from_meshio(mesh: Any) -> RawMesh:
     starts = np.cumsum([0, *map(len, mesh.cells)])
     for name, parts in mesh.cell_sets.items():
         if not name.startswith(_INTERNAL):
-            members = [start + np.asarray(p, int) for start, p in zip(starts, parts, strict=False) if p is not None]
-            raw.groups[name] = np.concatenate([np.empty(0, int), *members])
+            pieces = [start + np.asarray(p, int) for start, p in zip(starts, parts, strict=False) if p is not None]
+            raw.groups[name] = np.concatenate([np.empty(0, int), *pieces])
     for name, parts in mesh.cell_data.items():
         if not parts:
             continue

@@ -152,8 +152,9 @@ class _Reader:
 
     def _old_elements(self) -> None:
         count, _, body = self._sections["Elements"][0].partition(b"\n")
-        numbers, records = Numbers(body, self._order), []
+        records: list[list[int]] = []
         if self._order:
+            numbers = Numbers(body, self._order)
             while len(records) < int(count):
                 number, repeats, tags = numbers.take(3, "i4").tolist()
                 rows = numbers.rows(repeats, 1 + tags + _element(number)[1], "i4").tolist()
