@@ -20,7 +20,7 @@ from femsir.fluctuations.forecasts import Forecasts
 from femsir.limit.ageing import Ageing
 from femsir.limit.drift import LinearisedDrift
 from femsir.limit.profiles import Profiles
-from femsir.limit.refinement import _outputs, first_step
+from femsir.limit.refinement import first_step, outputs_at_step
 from femsir.limit.result import Limit
 from femsir.limit.stepper import Course, Step
 from femsir.limit.system import System
@@ -93,7 +93,7 @@ def step_of_age(limit: Limit) -> float:
 
 def _error_with(limit: Limit, step: float) -> float:
     system, peaks = limit._system, np.zeros(limit.model._rows)
-    outputs = _outputs(limit.model, system, limit.times, peaks, False, step)
+    outputs = outputs_at_step(limit.model, system, limit.times, peaks, False, step)
     gaps = [np.abs(ours - exact) @ system.weights for ours, exact in zip(outputs, limit._states, strict=True)]
     return float((np.max(gaps, axis=0) / (peaks + 1e-14)).max())
 

@@ -39,7 +39,7 @@ def solve_with_memory(model: Model, system: System, times: Array, progress: bool
         return float((gaps / (sizes + 1e-14)).max())
 
     outputs, step = extrapolated(
-        partial(_outputs, model, system, times, peaks, progress),
+        partial(outputs_at_step, model, system, times, peaks, progress),
         gap,
         _OVER_THE_RUN * system.tolerance,
         first_step(model, times),
@@ -99,7 +99,7 @@ def schedule(times: Sequence[float] | Array, step: float) -> dict[int, list[tupl
     return dict(served)
 
 
-def _outputs(model: Model, system: System, times: Array, peaks: Array, progress: bool, step: float) -> Spool:
+def outputs_at_step(model: Model, system: System, times: Array, peaks: Array, progress: bool, step: float) -> Spool:
     """The rows at each time, for one step of age. `peaks` is raised to each row's largest total."""
     served = schedule(times, step)
     ageing = Ageing(model, system, step, max(served))
