@@ -9,7 +9,7 @@ from gallery import histogram, panels, scenario, tell
 import femsir as fs
 
 
-def main(cells=(50, 30), time=2, populations=(4_000, 16_000, 64_000, 256_000), repeats=16, population=50_000, runs=300):
+def main(cells=(50, 30), time=2, populations=(4_000, 16_000, 64_000, 256_000), repeats=30, population=50_000, runs=500):
     figure, (left, right) = panels("Law of large numbers", "Central limit")
     limit = fs.solve(scenario("still_box", cells=cells), [time])
     found = {"Gaussian": histogram(right, limit, "I", population, runs)}
