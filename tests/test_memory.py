@@ -114,7 +114,7 @@ def test_the_scheme_is_of_second_order_before_extrapolation(law, survival):
     model, times, steps = well_mixed(law), np.arange(7.0), (1 / 16, 1 / 32, 1 / 64)
     system, exact = System(model, times, 1e-8), renewal(survival, 2, times)
     errors = [
-        series_error(refinement._outputs(model, system, times, np.zeros(3), False, step).array[:, 0, 0], exact)
+        series_error(refinement.outputs_at_step(model, system, times, np.zeros(3), False, step).array[:, 0, 0], exact)
         for step in steps
     ]
     print(law, slope(steps, errors))

@@ -358,3 +358,16 @@ def test_transitions_are_counted_where_they_happen(engine, recovery):
         < 3.5
         < abs(z_scores(series["west"], 1.04 * limit["west"])[-1])
     )
+
+
+@both_engines
+@pytest.mark.parametrize("duration", [False, True])
+def test_a_brief_tall_spike_in_a_rate_costs_little(engine, duration):
+    """Proposing at the spike's rate all along would take hours."""
+    compartments = {"S": fs.Compartment(initial=1), "V": fs.Compartment(), "R": fs.Compartment()}
+    transitions = [fs.Progression("S", "V", rate="0.1 + 1e5*(t > 2)*(t < 2 + 5e-6)")]
+    transitions += [fs.Progression("S", "R", duration=fs.laws.Fixed(9))] * duration
+    runs = fs.simulate(
+        fs.Model(fs.torus(LINE, 3), compartments, transitions), [5], population=900, runs=12, seed=1, engine=engine
+    )
+    assert abs(z_scores(runs.series["S"], np.exp(-1))) < 3.3 < abs(z_scores(runs.series["S"], np.exp(-0.9)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.model.model import Model
-from femsir.particles.envelopes import Oracle
+from femsir.particles.envelopes import Epochs, Oracle
 from femsir.particles.start import Placement
 from femsir.particles.timetable import Timetable, samples_needed
 
@@ -35,6 +35,7 @@ class Engine(ABC):
     """Holds what all the runs of a model share. Several threads may run it at once."""
 
     oracle: Oracle
+    _epochs: Epochs
 
     def __init__(self, model: Model, times: Array, placement: Placement, population: int) -> None:
         self._model, self._times, self._placement, self._population = model, times, placement, population
@@ -48,9 +49,10 @@ class Engine(ABC):
         events, time = 0, start
         # Many durations may end together at the very end, and use up the agenda.
         while start < end and (time < end or timetable.is_due(end)) and not self.oracle.halt[0]:
+            stop = min(end, self._epochs.end_of(time))
             if self._model._stays:
-                timetable.renew(time, end)
-            time, count = leg(time, end)
+                timetable.renew(time, stop)
+            time, count = leg(time, stop)
             events += count
         return events
 

@@ -7,6 +7,7 @@ So any expression or callable is simulated exactly, and changing one compiles no
 
 import ctypes
 from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -61,6 +62,37 @@ def enveloped(
     # A smooth extremum between samples exceeds them by less than a quarter of their range.
     margin = (high - low) / 4
     return Envelope(key, edges, np.maximum(low - margin, 0), np.minimum(high + margin, 1.1 * high.max()), exact)
+
+
+class Epochs:
+    """Parts of a run with bounds of their own, so that a brief spike in a rate does not slow the rest of it.
+
+    Attributes:
+        starts: of the parts.
+    """
+
+    def __init__(self, rates: Sequence[Envelope], until: float) -> None:
+        self._rates, edges = rates, reduce(np.union1d, (rate.edges for rate in rates), np.zeros(1))
+        peaks = sum((r.high.max(axis=1)[np.searchsorted(r.edges, edges, "right") - 1] for r in rates), 0 * edges)
+        usual = peaks @ np.diff(edges, append=until) / (until or 1.0) + 1e-300
+        levels = np.floor(np.log(np.maximum(peaks / usual, 1)) / np.log(8))
+        self.starts = edges[np.diff(levels, prepend=-1) != 0]
+        self.tops = lru_cache(8)(self._tops)
+
+    def _tops(self, epoch: int, sites: int) -> Array:
+        """Each rate's bound at each of so many sites or, if that is 1, anywhere."""
+        start, end = np.append(self.starts, np.inf)[epoch : epoch + 2]
+        tops = np.empty((len(self._rates), sites))
+        for top, rate in zip(tops, self._rates, strict=True):
+            slabs = slice(np.searchsorted(rate.edges, start, "right") - 1, np.searchsorted(rate.edges, end))
+            top[:] = rate.high[slabs].max(axis=None if sites == 1 else 0)
+        return tops
+
+    def at(self, time: float) -> int:
+        return int(np.searchsorted(self.starts, time, "right")) - 1
+
+    def end_of(self, time: float) -> float:
+        return float(np.append(self.starts, np.inf)[self.at(time) + 1])
 
 
 class Tables(NamedTuple):

@@ -12,7 +12,7 @@ from femsir.model.model import Model
 from femsir.model.switches import merged
 from femsir.particles.draws import take_over
 from femsir.particles.engine import Engine, Frame, evenly
-from femsir.particles.envelopes import Oracle
+from femsir.particles.envelopes import Epochs, Oracle
 from femsir.particles.free_bounds import make_rules
 from femsir.particles.free_events import advance
 from femsir.particles.free_rates import make_crowd
@@ -30,6 +30,7 @@ class FreeEngine(Engine):
         marks = merged([times[-1]], model._switches(float(times[-1])))
         self._rules, envelopes, width = make_rules(model, marks, population)
         self.oracle, self._steering = Oracle(envelopes), None
+        self._epochs = Epochs(envelopes[: len(model._flows)], float(times[-1]))
         if model._mobility.drifting or model._mobility.general:
             self._steering = Steering(model, self._rules, marks, width)
 
@@ -53,7 +54,8 @@ class FreeEngine(Engine):
             agenda = timetable.agenda
             held = np.flatnonzero(agenda.holder >= 0)
             crowd.tickets[agenda.holder[held]] = held
-            reached = advance(rules, crowd, agenda, state, self.oracle.ask, self.oracle.halt, time, end)
+            now = rules._replace(tops=self._epochs.tops(self._epochs.at(time), 1).ravel())
+            reached = advance(now, crowd, agenda, state, self.oracle.ask, self.oracle.halt, time, end)
             log, crowd.logged[0] = crowd.log[: crowd.logged[0]], 0
             for row, weight in tallied:
                 tallied[row, weight] += _total(log, np.flatnonzero(log[:, -1] == row), None, weight)

@@ -16,7 +16,7 @@ from femsir.model.switches import merged
 from femsir.particles.contacts import channels_of, tallies_of, with_kernels
 from femsir.particles.draws import take_over
 from femsir.particles.engine import Engine, Frame, evenly
-from femsir.particles.envelopes import Envelope, Oracle, enveloped, packed
+from femsir.particles.envelopes import Envelope, Epochs, Oracle, enveloped, packed
 from femsir.particles.groups import consecutive
 from femsir.particles.hops import Hops
 from femsir.particles.mesh_events import advance
@@ -44,9 +44,8 @@ class MeshEngine(Engine):
         check_resolution(model, nodal, rates, until)
 
         envelopes = [_envelope(rate, marks) for rate in rates.values()]
-        tops = np.zeros((len(envelopes), len(domain.nodes)))
-        for top, envelope in zip(tops, envelopes, strict=True):
-            top[:] = envelope.high.max(axis=0)
+        self._epochs = Epochs(envelopes, until)
+        tops = self._epochs.tops(0, len(domain.nodes))
         kernels = [flow.kernel for flow in with_kernels(model._flows) if flow.kernel]
         self.oracle = Oracle([*envelopes, *(_between_nodes(kernel, domain) for kernel in kernels)])
         self._rules = Rules(
@@ -95,12 +94,12 @@ class MeshEngine(Engine):
 
         def leg(time: float, end: float) -> tuple[float, int]:
             pairs = self._pairs[int(np.searchsorted(self._changes, start, "right")) - 1]
+            tops = self._epochs.tops(self._epochs.at(time), nodes)
+            now = rules._replace(hops=table, tops=tops, peaks=tops.max(axis=1))
             around, agenda = pairs.bins.around, timetable.agenda
             working = crowd._replace(loads=np.empty(len(around)), running=np.empty((kernels, *around.shape)))
             rosters = make_rosters(agenda.holder, counts.size if members else 1)
-            return advance(
-                rules._replace(hops=table), pairs, working, agenda, rosters, state, oracle.ask, oracle.halt, time, end
-            )
+            return advance(now, pairs, working, agenda, rosters, state, oracle.ask, oracle.halt, time, end)
 
         for early, late in pairwise([0.0, *self._times]):
             events = 0

@@ -86,7 +86,8 @@ def carrier_step(domain: Domain, radial: Radial) -> float:
     """A step that resolves the kernel and shrinks with the mesh, from a ladder so that it can be reused."""
     if isinstance(domain, Grid):
         return domain.spacing
-    wanted = min(radial.width / (3 if radial.smooth else 8), domain.spacing)
+    # A smooth kernel gains nothing from more than 48 steps to its width, however fine the mesh.
+    wanted = min(radial.width / (3 if radial.smooth else 8), max(domain.spacing, radial.smooth * radial.width / 48))
     finest = max(domain.spacing / (4 * domain.order), (domain.lengths.prod() / 2**23) ** (1 / domain.dimension))
     return float(domain.spacing * 2 ** (np.floor(4 * np.log2(max(wanted, finest) / domain.spacing)) / 4))
 
