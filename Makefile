@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/femsir demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow -s

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import skfem
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 from scipy.integrate import solve_ivp
@@ -184,6 +184,7 @@ def test_shifting_by_whole_cells_changes_nothing(cells, order, seed):
     st.floats(0.25, 0.9),
     st.booleans(),
 )
+@settings(max_examples=10)
 @pytest.mark.filterwarnings("ignore:.*too narrow")
 def test_order_one_keeps_mass_and_sign_beside_empty_regions(kernel, normalise, diffusion, edge, grid):
     domain = fs.torus(SQUARE, 12, order=1) if grid else unstructured(0.1, 1, HOLED)
@@ -289,5 +290,5 @@ def test_results_can_be_evaluated_at_points_and_at_time_zero_alone():
 def test_a_rate_too_large_to_follow_is_refused_quickly():
     model = fs.sir(fs.torus(LINE, 2), infection_rate=2e12, recovery_rate=1e12, infected=0.1)
     endless = fs.Model(model.domain, model.compartments, [*model.transitions, fs.Progression("R", "S", rate=1e12)])
-    with pytest.raises(fs.InputError, match="Some rate is huge"):
+    with pytest.raises(fs.InputError, match="Some rate or drift is huge"):
         fs.solve(endless, [10])

@@ -70,6 +70,8 @@ def test_reference_deviations(cells):
     noise = fs.fluctuate(fs.solve(fs.load(example("seir_stages"), {"domain.cells": cells})), 1)
     exact = reference("seir_stages")["std_times_sqrt_population"]
     error = max(series_error(noise.std(key), values) for key, values in exact.items())
+    limits = reference("seir_stages")["limit"].items()
+    assert max(series_error(noise.limit.series[key], values) for key, values in limits) < 1e-3
     print(cells, error)
     assert error < 0.01
 

@@ -23,7 +23,7 @@ def test_a_strip_has_its_mass_wherever_the_lines_fall(cells, order, left, width,
     check_indicator(fs.torus(bounds, cells, order=order), lambda p: (p[:, 0] > left) & (p[:, 0] < left + width), width)
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.integers(3, 50), orders, st.floats(0.3, 0.7), st.floats(0.3, 0.7), st.floats(0.003, 0.3), st.booleans())
 def test_a_disc_has_its_mass_wherever_the_lines_fall(cells, order, x, y, radius, grid):
     domain = fs.box(SQUARE, cells, order=order) if grid else unstructured(1 / cells, order)

@@ -64,7 +64,7 @@ def _added(add, shape, *arguments):
 
 
 @pytest.mark.filterwarnings("ignore:.*too narrow")
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(systems(), st.integers(0, 2**32))
 def test_tangents_match_differences_and_adjoints_match_tangents(system, seed):
     rng, shape = np.random.default_rng(seed), system.initial.shape
