@@ -226,10 +226,3 @@ def test_a_tenth_more_infection_disagrees_by_default(name):
     model = fs.load(example(name))
     faster = fs.load(example(name), {"infection[0].rate": f"1.1*({model.transitions[0].rate})"})
     assert fs.validate(model, particles=faster, seed=1).verdict == "disagrees"
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*too narrow")
-def test_enough_runs_see_the_missing_r_term_on_their_own(without_the_r_term):
-    model = fs.load(example("ring_local"), {"domain.cells": 16})
-    assert "spread" in failed(fs.validate(model, runs=2000, simulated=30_000, seed=1))

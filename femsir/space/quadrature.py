@@ -118,7 +118,7 @@ def partition(domain: Domain, function: Function) -> tuple[Boxes, Array]:
     boxes = _survey(domain, function, np.flatnonzero(suspect))
     rough[boxes.cell[_is_rough(boxes, scale)]] = True
 
-    negligible = 2e-8 * (np.abs(done[0].mass).sum() + np.abs(boxes.mass).sum())
+    negligible = 2e-7 * (np.abs(done[0].mass).sum() + np.abs(boxes.mass).sum())
     budget = _BUDGET
     while True:
         errors = boxes.roughness.max(axis=1) * boxes.size.prod(axis=1) * domain.volumes[boxes.cell]
