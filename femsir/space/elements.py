@@ -7,7 +7,7 @@ on a triangle, 15 on a tetrahedron. Triangles also have the orders in `triangles
 import itertools
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -68,7 +68,8 @@ class Element:
             line = tensor_element(1, 1 if len(self.weights) == 2 ** len(axes) else 2)
             factors = np.ascontiguousarray(np.moveaxis(line.shapes(axes[..., None]), -1, 1))
             places = np.abs(self.points[..., None] - line.points[:, 0]).argmin(axis=2)
-            return np.moveaxis(math.prod(factor[which] for factor, which in zip(factors, places.T, strict=True)), 0, -1)
+            parts = (factor[which] for factor, which in zip(factors, places.T, strict=True))
+            return np.moveaxis(reduce(np.multiply, parts), 0, -1)
         return np.stack([self.skfem.lbasis(axes, i)[0] for i in range(len(self.weights))], axis=-1)
 
     def from_cube(self, cube: Array) -> tuple[Array, Array]:
