@@ -10,7 +10,7 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(r"^from femsir\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
-_KERNEL = re.compile(r"^@(compiled|summing|subroutine|inlined)\b", re.MULTILINE)
+_KERNEL = re.compile(r"^@(compiled|summing|subroutine|inlined|intrinsic)\b", re.MULTILINE)
 _CONSTANT = re.compile(r"\b[A-Z][A-Z_0-9]+\b")
 
 

@@ -65,7 +65,7 @@ def test_factors_solve_what_a_dense_solver_does(order, columns, shift):
     matrix = (domain.mass + shift * domain.stiffness).tocsr()
     right = np.random.default_rng(0).standard_normal((len(domain.nodes), columns))
     solution = np.empty_like(right)
-    factorised(matrix).solve(domain.weights, right, solution)
+    factorised(matrix, domain._dissection).solve(domain.weights, right, solution)
     assert solution == pytest.approx(np.linalg.solve(matrix.toarray(), domain.weights[:, None] * right), abs=1e-9)
 
 

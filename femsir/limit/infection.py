@@ -118,27 +118,28 @@ def _add_multiples(first: int, last: int, factors: Array, values: Array, out: Ar
 def _sums(
     first: int, last: int, density: Array, infectivity: Array, compartments: int, cases: Array, crowd: Array
 ) -> None:
-    for node in range(first, last):
-        ill, everyone = 0.0, 0.0
-        for compartment in range(compartments):
-            present = max(density[compartment, node], 0.0)
-            ill += infectivity[compartment] * present
-            everyone += present
-        for row in range(compartments, len(infectivity)):
-            ill += infectivity[row] * density[row, node]
-        cases[node], crowd[node] = max(ill, 0.0), everyone
+    ill, everyone = cases[first:last], crowd[first:last]
+    for node in range(len(ill)):
+        ill[node] = everyone[node] = 0.0
+    for row in range(len(infectivity)):
+        values, weight, counted = density[row, first:last], infectivity[row], row < compartments
+        for node in range(len(ill)):
+            present = max(values[node], 0.0) if counted else values[node]
+            ill[node] += weight * present
+            everyone[node] += present * counted
+    for node in range(len(ill)):
+        ill[node] = max(ill[node], 0.0)
 
 
 @compiled
 def _divide(
     first: int, last: int, cases: Array, crowd: Array, least: float, exponent: float, scale: Array, out: Array
 ) -> None:
-    for node in range(first, last):
+    cases, crowd, scale, out = cases[first:last], crowd[first:last], scale[first:last], out[first:last]
+    for node in range(len(out)):
         divisor = max(crowd[node], least * cases[node])
-        if exponent == 0:
-            scale[node] = 1.0
-        elif divisor < 1e-200:
-            scale[node] = 0.0
-        else:
-            scale[node] = 1 / divisor if exponent == 1 else divisor**-exponent
+        scale[node] = 1.0 if exponent == 0 else 0.0 if divisor < 1e-200 else 1 / divisor
+    for node in range(len(out) if 0 < exponent < 1 else 0):
+        scale[node] **= exponent
+    for node in range(len(out)):
         out[node] = scale[node] * cases[node]

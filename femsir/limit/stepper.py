@@ -16,6 +16,7 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.compute import by_rows, compiled
 from femsir.errors import InputError
+from femsir.intrinsics import LANES, fused, load, splat, store
 from femsir.limit.motion import Motion
 
 MAX_STEPS = 10_000_000
@@ -67,7 +68,9 @@ EXPLICIT = _lower(
 _STAGE_TIMES = EXPLICIT.sum(axis=1)
 # What multiplies the six slopes of the reaction and the six of the motion: for each stage, the result and the error;
 # and in a compartment that is still, moves explicitly or moves implicitly.
-_REACTION, _STIFF = (np.vstack([tableau, WEIGHTS, WEIGHTS - EMBEDDED]) for tableau in (EXPLICIT, IMPLICIT))
+# The result is taken from the last stage, which already has all of the implicit part.
+_REACTION = np.vstack([EXPLICIT, WEIGHTS - EXPLICIT[5], WEIGHTS - EMBEDDED])
+_STIFF = np.vstack([IMPLICIT, np.zeros(6), WEIGHTS - EMBEDDED])
 _COEFFICIENTS = np.stack([np.hstack([_REACTION, motion]) for motion in (0 * _REACTION, _REACTION, _STIFF)], axis=1)
 _EXPLICIT_REACH = 3.5  # the explicit half is stable for step × decay rate up to 4.2
 
@@ -135,8 +138,7 @@ class Stepper:
 
     def steps(self, equation: Equation, start: float, end: float, state: Array) -> Iterator[Step]:
         """The accepted steps from `start` to `end`, between which the equation is smooth in time."""
-        # The reaction's and the motion's slope at each stage, for each compartment.
-        slopes = np.zeros((len(state), 12, *state.shape[1:]))
+        slopes = np.zeros((12, *state.shape))  # the reaction's at each stage, and then the motion's
         time, left, size, previous = start, 0, 0.0, None
         while time < end:
             # Equal steps that change seldom let the implicit solver reuse its factors.
@@ -175,52 +177,51 @@ def _attempt(
     implicit = size * equation.motion.stiffness > _EXPLICIT_REACH
     moving, stiff = np.flatnonzero(equation.motion.stiffness).tolist(), np.flatnonzero(implicit).tolist()
     coefficients = size * _COEFFICIENTS.take((equation.motion.stiffness > 0) * 1 + implicit, axis=1)
-    stage, right, reaction = state.copy(), np.empty_like(state), np.empty_like(state)
+    stage, right = state.copy(), np.empty_like(state)
     integrals: list[Array] = []
     paces = []
     for k in range(6):
         if k:
-            _combine(state, coefficients[k], slopes, stage)
-            for c in stiff:
-                right[c] = stage[c]
-                if k > 1:  # the solver's first guess
-                    stage[c] += size * DIAGONAL * slopes[c, 5 + k]
-            equation.motion.solve(stiff, size * DIAGONAL, right, stage)
+            _combine(state, coefficients[k], slopes, implicit, right, stage)
+            guesses = slopes[5 + k] if k > 1 else None
+            equation.motion.solve(stiff, size * DIAGONAL, right, guesses, stage, slopes[6 + k])
         for c in moving:
-            if k and implicit[c]:
-                np.subtract(stage[c], right[c], out=slopes[c, 6 + k])
-                slopes[c, 6 + k] *= 1 / (size * DIAGONAL)
-            else:
-                equation.motion.value(c, stage[c], slopes[c, 6 + k])
-        paces.append(equation.reaction(start + size * _STAGE_TIMES[k], stage, reaction))
-        slopes[:, k] = reaction
+            if not (k and implicit[c]):
+                equation.motion.value(c, stage[c], slopes[6 + k, c])
+        paces.append(equation.reaction(start + size * _STAGE_TIMES[k], stage, slopes[k]))
         integrals.append(equation.integrand(stage) if WEIGHTS[k] else integrals[0])
 
-    _combine(state, coefficients[6], slopes, stage)
-    _combine(np.zeros_like(state), coefficients[7], slopes, right)
-    integral, integral_error = np.tensordot(size * _REACTION[6:], integrals, 1)
-    ends = (slopes[:, 0] + slopes[:, 6], slopes[:, 5] + slopes[:, 11])
+    _combine(stage, coefficients[6], slopes, implicit, stage, stage)
+    right[:] = 0
+    _combine(right, coefficients[7], slopes, implicit, right, right)
+    integral, integral_error = np.tensordot(size * np.array([WEIGHTS, WEIGHTS - EMBEDDED]), integrals, 1)
+    ends = (slopes[0] + slopes[6], slopes[5] + slopes[11])
     step = Step(start, end, state, stage, ends, integral)
     return step, equation.error(step, right, integral_error), paces[0]
 
 
-def _combine(base: Array, coefficients: Array, slopes: Array, out: Array) -> None:
-    """out = base + Σ coefficient · slope, with each compartment's own coefficients."""
-    count = len(base)
-    flat = (base.reshape(count, -1), coefficients, slopes.reshape(count, 12, -1), out.reshape(count, -1))
-    by_rows(_linear_combination, base[0].size, 6 * base.size, *flat)
+def _combine(base: Array, coefficients: Array, slopes: Array, implicit: Array, right: Array, stage: Array) -> None:
+    """base + Σ coefficient · slope with each compartment's own coefficients, into `right` if it is `implicit`."""
+    flat = [part.reshape(*part.shape[:-2], -1) for part in (base, slopes, right, stage)]
+    by_rows(_linear_combination, base[0].size, 6 * base.size, coefficients, implicit, *flat)
 
 
 @compiled
-def _linear_combination(first: int, last: int, base: Array, coefficients: Array, slopes: Array, out: Array) -> None:
+def _linear_combination(
+    first: int, last: int, coefficients: Array, implicit: Array, base: Array, slopes: Array, right: Array, stage: Array
+) -> None:
+    whole = last - (last - first) % LANES
     for c in range(len(base)):
-        for low in range(first, last, 1024):  # in pieces that stay in the fastest cache
-            high = min(low + 1024, last)
-            target, source = out[c, low:high], base[c, low:high]
-            for i in range(len(target)):
-                target[i] = source[i]
+        source, target, factors = base[c], right[c] if implicit[c] else stage[c], coefficients[c]
+        for i in range(first, whole, LANES):
+            lanes = load(source, i)
             for k in range(12):
-                coefficient, slope = coefficients[c, k], slopes[c, k, low:high]
-                if coefficient != 0:
-                    for i in range(len(target)):
-                        target[i] += coefficient * slope[i]
+                if factors[k] != 0:
+                    lanes = fused(splat(factors[k]), load(slopes[k, c], i), lanes)
+            store(target, i, lanes)
+        for i in range(whole, last):
+            value = source[i]
+            for k in range(12):
+                if factors[k] != 0:
+                    value += factors[k] * slopes[k, c, i]
+            target[i] = value

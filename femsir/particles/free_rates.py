@@ -10,6 +10,7 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.compute import compiled, inlined, integer, subroutine
+from femsir.intrinsics import prefetch
 from femsir.particles.brownian import Terrain, Vector, catch_up, coordinates, folded, side_of
 from femsir.particles.contacts import (
     ALONE,
@@ -23,7 +24,7 @@ from femsir.particles.contacts import (
 from femsir.particles.draws import fill_normal, uniform
 from femsir.particles.envelopes import Tables
 from femsir.particles.groups import Groups
-from femsir.particles.prefetch import prefetch
+
 
 PLANNED = 32
 CHUNK = 256

@@ -12,6 +12,7 @@ from scipy import sparse
 from femsir.arrays import Array
 from femsir.compute import check_memory
 from femsir.errors import InputError, shown, whole
+from femsir.space.dissection import Dissection, dissect
 from femsir.space.elements import Element
 from femsir.space.radial import Radial
 
@@ -143,6 +144,12 @@ class Domain(ABC):
         rows, columns = entries.row[kept].astype(np.int32), entries.col[kept].astype(np.int32)
         links = sparse.csr_array((-entries.data[kept], (rows, columns)), shape=entries.shape)
         return ((links + links.T) / 2).tocsr()
+
+    @cached_property
+    def _dissection(self) -> Dissection:
+        return dissect(
+            self.cell_nodes, self.place(np.arange(len(self.volumes)), self.element.points.mean(axis=0)[None])[:, 0]
+        )
 
     def labelled_like(self, other: "Domain") -> Self:
         """This domain, given the regions and the data of another that has the same cells."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import compiled
+from femsir.compute import summing
 
 
 def remove_undershoots(weights: Array, before: Array, after: Array, positive: bool) -> None:
@@ -14,7 +14,7 @@ def remove_undershoots(weights: Array, before: Array, after: Array, positive: bo
     after += sizes * (weights @ (before - after) / (weights @ sizes + 1e-300))
 
 
-@compiled
+@summing
 def restore_mass(weights: Array, before: Array, after: Array) -> None:
     """Give `after` the integral of `before`, changing each value in proportion to its size."""
     lost, size = 0.0, 0.0
@@ -22,5 +22,6 @@ def restore_mass(weights: Array, before: Array, after: Array) -> None:
         lost += weights[node] * (before[node] - after[node])
         size += weights[node] * abs(after[node])
     if size > 0:
+        share = lost / size
         for node in range(len(weights)):
-            after[node] += abs(after[node]) * (lost / size)
+            after[node] += abs(after[node]) * share

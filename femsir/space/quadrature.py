@@ -20,7 +20,7 @@ Function = Callable[[Array], Array]
 _POINTS = 6  # per axis; even, so that no point sits in the middle of a box, where jumps like to be
 _SURVEY = {1: 2**15, 2: 2**19, 3: 2**20}  # least number of samples in which to look for small features
 _BUDGET = 12_000_000  # samples spent on following jumps
-_CHUNK = 2**16
+_CHUNK = 2**15
 
 
 class Boxes(NamedTuple):
@@ -63,28 +63,33 @@ def in_cells(function: Function, points: Array, cells: Array) -> Array:
 
 def _samples(
     domain: Domain, function: Function, cell: Array, low: Array, size: Array
-) -> Iterator[tuple[slice, Array, Array, Array]]:
-    """A chunk of boxes at a time: reference points, values there, and the volume that each stands for."""
+) -> Iterator[tuple[slice, Array, Array]]:
+    """A chunk of boxes at a time: the values at its points, and the volume that each stands for, as (point, box)."""
     points, weights, _ = _rule(domain.dimension)
-    step = _CHUNK // len(points)
+    corners, step = lattice(*domain.dimension * [[0, 1]]), _CHUNK // len(points)
+    # A box's image is multilinear, so its points are blends of its corners.
+    blends = np.where(corners, points[:, None], 1 - points[:, None]).prod(axis=2)
     for first in range(0, len(cell), step):
         part = slice(first, first + step)
-        reference, density = domain.element.from_cube(low[part, None] + size[part, None] * points)
-        values = in_cells(function, domain.place(cell[part], reference), cell[part])
-        volumes = density * weights * (domain.volumes[cell[part]] * size[part].prod(axis=1))[:, None]
-        yield part, reference, values, volumes
+        ends = domain.place(cell[part], domain.element.from_cube(low[part, None] + size[part, None] * corners)[0])
+        known = {"cells": np.tile(cell[part], len(points))} if getattr(function, "finder", None) else {}
+        values = function((blends @ ends.T.copy()).reshape(domain.dimension, -1).T, **known)
+        volumes = np.outer(weights, domain.volumes[cell[part]] * size[part].prod(axis=1))
+        if domain.element.simplex:
+            for axis, power in enumerate(range(domain.dimension - 1, 0, -1)):
+                volumes *= (power + 1) * (1 - low[part, axis] - np.outer(points[:, axis], size[part, axis])) ** power
+        yield part, values.reshape(volumes.shape), volumes
 
 
 def _examine(domain: Domain, function: Function, cell: Array, low: Array, size: Array) -> Boxes:
     boxes = Boxes(cell, low, size, *np.empty((3, len(cell))), np.empty(low.shape))  # type: ignore[call-arg]
     tail = _rule(domain.dimension)[2]
-    for part, _, values, volumes in _samples(domain, function, cell, low, size):
-        boxes.mass[part] = (values * volumes).sum(axis=1)
-        boxes.least[part], boxes.most[part] = values.min(axis=1), values.max(axis=1)
-        cube = np.ascontiguousarray(values.T).reshape(*domain.dimension * [_POINTS], -1)
+    for part, values, volumes in _samples(domain, function, cell, low, size):
+        boxes.mass[part] = np.einsum("pb,pb->b", values, volumes)
+        boxes.least[part], boxes.most[part] = values.min(axis=0), values.max(axis=0)
         for axis in range(domain.dimension):
-            coefficients = np.einsum("kp,p...->k...", tail, np.moveaxis(cube, axis, 0))
-            boxes.roughness[part, axis] = np.abs(coefficients).reshape(-1, len(values)).max(axis=0)
+            coefficients = tail @ values.reshape(_POINTS**axis, _POINTS, -1)
+            boxes.roughness[part, axis] = np.abs(coefficients).reshape(-1, values.shape[1]).max(axis=0)
     return boxes
 
 
@@ -140,8 +145,13 @@ def _halved(domain: Domain, function: Function, boxes: Boxes) -> Boxes:
 
 def moments(domain: Domain, function: Function, boxes: Boxes) -> Array:
     """∫ f φ over the boxes, for each cell (rows) and each of its shape functions φ."""
-    result = np.zeros(domain.cell_nodes.shape)
-    for part, reference, values, volumes in _samples(domain, function, boxes.cell, boxes.low, boxes.size):
-        each = np.einsum("bp,bpk->bk", values * volumes, domain.element.shapes(reference))
-        np.add.at(result, boxes.cell[part], each)
+    result, points = np.zeros(domain.cell_nodes.shape), _rule(domain.dimension)[0]
+    # Many boxes lie alike in their cells. Taken together, they share the values of the shape functions.
+    boxes = boxes.take(np.lexsort(np.hstack([boxes.low, boxes.size]).T))
+    for part, values, volumes in _samples(domain, function, boxes.cell, boxes.low, boxes.size):
+        low, size = boxes.low[part], boxes.size[part]
+        new = np.append(True, (np.diff(np.hstack([low, size]), axis=0) != 0).any(axis=1))
+        shapes = domain.element.shapes(domain.element.from_cube(low[new, None] + size[new, None] * points)[0])
+        each = (values * volumes).T[:, None] @ shapes[new.cumsum() - 1]
+        np.add.at(result, boxes.cell[part], each[:, 0])
     return result

@@ -4,6 +4,7 @@ The solvers build each value from its neighbours', so a tiny value far from the 
 accuracy. A solver by FFT would cover it with round-off, from which an epidemic would grow.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 from femsir.arrays import Array
 from femsir.compute import summing
 from femsir.space.domain import Domain
-from femsir.space.factors import FEW, factorised
+from femsir.space.factors import FEW, Factors, factorised
 from femsir.space.grid import Grid
 from femsir.space.masses import restore_mass
 from femsir.space.products import multiply_rows
@@ -66,7 +67,7 @@ class Resolvent:
     """Iterates until that has cost as much as a factorisation would, and factorises then."""
 
     def __init__(self, domain: Domain, stiffness: sparse.csr_array, shift: float, accuracy: float) -> None:
-        self._weights, self._dimension, self._accuracy = domain.weights, domain.dimension, accuracy
+        self._domain, self._weights, self._accuracy = domain, domain.weights, accuracy
         self._matrix = (domain.mass + shift * stiffness).tocsr()
         self._inverse_diagonal = 1 / self._matrix.diagonal()
         # Conjugate gradients cope with a few tiny cells, but amplify round-off up to their accuracy. A grid has
@@ -75,6 +76,8 @@ class Resolvent:
         if isinstance(domain, Grid):
             least = float((self._weights * self._inverse_diagonal).min())
             self._spectrum = (least, _gershgorin(self._matrix, self._matrix.diagonal()))
+        mild = (self._inverse_diagonal * self._weights).min() > 1e-4  # a stiffer step would amplify the rounding
+        self._may_round = mild and accuracy > 5e-9 and not isinstance(domain, Grid)
         self._factors: Any = None
         self._costs: list[float] = []
 
@@ -88,17 +91,22 @@ class Resolvent:
         return self._factors is not None
 
     def reconsider(self, expected: float) -> None:
-        if self._factors is not None or len(self._weights) > _FACTORISABLE[self._dimension]:
+        if self._factors is not None or len(self._weights) > _FACTORISABLE[self._domain.dimension]:
             return
-        if sum(self._costs) + 5 * expected >= _FACTORISING_COST[self._dimension]:
+        if sum(self._costs) + 5 * expected >= _FACTORISING_COST[self._domain.dimension]:
             self._factors = self._factorised()
 
     def _factorised(self) -> Any:
-        return factorised(self._matrix)
+        return factorised(self._matrix, self._domain._dissection)
+
+    @cached_property
+    def _quick(self) -> Factors:
+        """With few columns the time goes into reading the factors, so they are rounded where that does no harm."""
+        return self._factors.rounded() if self._may_round else self._factors
 
     def __call__(self, right: Array, out: Array) -> None:
         if self._factors is not None:
-            self._factors.solve(self._weights, right, out)
+            (self._quick if right.shape[1] <= FEW else self._factors).solve(self._weights, right, out)
         else:
             matrix = (self._matrix.indptr, self._matrix.indices, self._matrix.data)
             load = self._weights[:, None] * right
