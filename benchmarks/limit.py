@@ -10,7 +10,7 @@ from timing import EXAMPLES, HERE, best_of, peer, process
 import femsir as fs
 
 # The quickest that reach an error of 1e-3: order, spacing, and a tolerance or a number of steps.
-FRONT = (4, 0.066, 2e-5)
+FRONT = (4, 0.074, 2e-5)
 FRONT_NGSOLVE = (7, 0.125, 53)
 # The quickest that reach 1e-4: cells, and a tolerance or a number of steps.
 WAVE = (48, 3e-5)

@@ -8,6 +8,7 @@ always cut so that the numbers do not depend on how many threads there are.
 import math
 import os
 import shutil
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -64,6 +65,11 @@ def compiled(function: Function, **options: Any) -> Function:
     return dispatcher
 
 
+def is_cold(kernel: Any) -> bool:
+    """Whether a `compiled` function has a place on disk, and no code there yet."""
+    return isinstance(kernel._cache, _Cache) and not kernel._cache._cache_file._load_index()
+
+
 def summing(function: Function) -> Function:
     """As `compiled`, with leave to reorder sums so that they use vector instructions."""
     return compiled(function, fastmath={"contract", "reassoc"})
@@ -111,7 +117,27 @@ def spread(task: Callable[[Any], Any], items: Iterable[Any], work: float) -> lis
     items = list(items)
     if len(items) < 2 or threads_for(work) == 1:
         return [task(item) for item in items]
-    return list(_pool(os.getpid(), workers()).map(task, items))
+    results, waiting = [None] * len(items), deque(enumerate(items))
+
+    def serve() -> None:
+        while waiting:
+            try:
+                k, item = waiting.popleft()
+            except IndexError:  # another thread took the last
+                return
+            try:
+                results[k] = task(item)
+            except BaseException:
+                waiting.clear()
+                raise
+
+    # The caller works too: it is awake already, and has the data in its cache.
+    helpers = [_pool(os.getpid(), workers() - 1).submit(serve) for _ in range(min(workers(), len(items)) - 1)]
+    serve()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
 
 
 def by_rows(kernel: Callable[..., None], rows: int, work: float, *arguments: Any) -> None:

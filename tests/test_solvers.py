@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse.linalg import spsolve
 from support import HOLED, SQUARE, slope, unstructured, wanderers
 
 import femsir as fs
 from femsir.space.elements import linear_pieces, simplex_element
 from femsir.space.factors import factorised
 from femsir.space.pairwise import Outline, PairProduct
+from femsir.space.simplices import Simplices
 
 
 @pytest.mark.parametrize(("order", "degree"), [(3, 5), (4, 7), (5, 10)])
@@ -59,14 +61,55 @@ def test_only_triangles_have_high_orders():
         fs.box(SQUARE, 4, order=3)
 
 
-@given(st.integers(1, 4), st.integers(1, 7), st.floats(1e-4, 1))
-def test_factors_solve_what_a_dense_solver_does(order, columns, shift):
-    domain = unstructured(0.3, order, HOLED)
+DOMAINS = st.one_of(
+    st.builds(unstructured, st.just(0.3), st.integers(1, 4), st.just(HOLED)),
+    st.builds(
+        lambda axes, order: fs.box(
+            len(axes) * [(0, 1)], [n for n, _ in axes], periodic=[p for _, p in axes], order=order
+        ),
+        st.lists(st.tuples(st.integers(3, 5), st.booleans()), min_size=1, max_size=3),
+        st.integers(1, 2),
+    ),
+)
+
+
+@given(DOMAINS, st.integers(1, 19), st.floats(1e-4, 1))
+def test_factors_solve_what_a_dense_solver_does(domain, columns, shift):
     matrix = (domain.mass + shift * domain.stiffness).tocsr()
-    right = np.random.default_rng(0).standard_normal((len(domain.nodes), columns))
-    solution = np.empty_like(right)
-    factorised(matrix, domain._dissection).solve(domain.weights, right, solution)
-    assert solution == pytest.approx(np.linalg.solve(matrix.toarray(), domain.weights[:, None] * right), abs=1e-9)
+    factors, right = (
+        factorised(matrix, domain._dissection),
+        np.random.default_rng(0).random((len(domain.nodes), columns)),
+    )
+    exact = np.linalg.solve(matrix.toarray(), domain.weights[:, None] * right)
+    block, (each, rounded) = np.empty_like(right), np.empty((2, *right.T.shape))
+    factors.solve_block(domain.weights, right, block)
+    factors.solve_each(domain.weights, right.T.copy(), np.arange(columns), each)
+    factors.rounded().solve_each(domain.weights, right.T.copy(), np.arange(columns), rounded)
+    assert block == pytest.approx(exact, abs=1e-10)
+    assert pytest.approx(exact, abs=1e-10) == each.T
+    assert pytest.approx(exact, abs=1e-6) == rounded.T
+
+
+def test_factors_keep_tiny_values_accurate_and_islands_apart():
+    part = unstructured(0.04, 1)
+    domain = Simplices(
+        np.vstack([part.vertices, part.vertices + 2]), np.vstack([part.cells, part.cells + len(part.nodes)]), 1
+    )
+    matrix, spike = (domain.mass + 1e-4 * domain.stiffness).tocsr(), 1.0 * (np.arange(len(domain.nodes)) == 0)
+    solution, island = np.empty(len(spike)), slice(len(part.nodes))
+    factorised(matrix, domain._dissection).solve_each(domain.weights, spike[None], np.array([0]), solution[None])
+    assert solution[island].min() < 1e-30
+    assert solution[island] == pytest.approx(spsolve(matrix, domain.weights * spike)[island], rel=1e-9, abs=0)
+    assert not solution[len(part.nodes) :].any()
+
+
+def test_a_dissection_fills_in_like_n_log_n():
+    def entries(spacing):
+        domain = fs.disc(spacing=spacing, order=1)
+        count = len(domain.nodes)
+        return len(factorised(domain.mass, domain._dissection).entries) / (count * np.log2(count))
+
+    assert max(entries(0.1), entries(0.02)) < 4
 
 
 @pytest.mark.parametrize(

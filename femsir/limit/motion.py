@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import compiled, spread
+from femsir.compute import spread
 from femsir.model.flows import Flows
 from femsir.space.laplacian import Generator, Laplacian
 from femsir.space.resolvents import Resolvent
@@ -60,26 +60,26 @@ class Motion:
 
         `guesses` at the values shorten the iterations.
         """
-        # Reading the factors is most of the work, so two compartments that share them are solved together.
+        # Reading the factors is most of the work, so compartments that share them are solved together.
         groups: dict[tuple[Resolvent, int], list[int]] = {}
         for c in compartments:
             solver = self._solver(c, step)
             groups.setdefault((solver, -1 if solver.is_direct and right.shape[2] == 1 else c), []).append(c)
 
-        def solve(group: tuple[Resolvent, list[int]]) -> None:
-            solver, (c, *others) = group
-            if others:
-                both = slice(c, others[0] + 1, others[0] - c)
-                solver(right[both, :, 0].T, out[both, :, 0].T)
+        def solve(group: tuple[tuple[Resolvent, int], list[int]]) -> None:
+            (solver, alone), members = group
+            if alone < 0:
+                solver.each(right[..., 0], members, out[..., 0])
             else:
                 if not solver.is_direct:
-                    out[c] = right[c] if guesses is None else right[c] + step * guesses[c]
-                solver(right[c], out[c])
-            for member in group[1]:
-                _difference(out[member].ravel(), right[member].ravel(), 1 / step, values[member].ravel())
+                    out[alone] = right[alone] if guesses is None else right[alone] + step * guesses[alone]
+                solver(right[alone], out[alone])
 
         work = 10 * sum(self._parts[c][1].work for c in compartments) * right.shape[2]
-        spread(solve, [(key[0], rows[k : k + 2]) for key, rows in groups.items() for k in range(0, len(rows), 2)], work)
+        spread(solve, groups.items(), work)
+        for c in compartments:
+            np.subtract(out[c], right[c], out=values[c])
+            values[c] *= 1 / step
 
     def propagate(self, blocks: Sequence[tuple[int, Array]], time: float) -> list[Array]:
         """Each (node, column) block after moving for this long as its compartment does, by one L-stable step of
@@ -108,12 +108,6 @@ class Motion:
         """Add Q ψ, where ψᵀ Q ψ = Σ ∫ 2 u ∇ψᵀ D ∇ψ is the rate at which diffusion adds variance."""
         for c, (factor, operator) in self._parts.items():
             operator.add_energy(factor, density[c], tests[c], out[c])
-
-
-@compiled
-def _difference(first: Array, second: Array, scale: float, out: Array) -> None:
-    for k in range(len(out)):
-        out[k] = scale * (first[k] - second[k])
 
 
 def diffusion_of(flows: Flows, count: int, accuracy: float) -> Motion:

@@ -177,7 +177,7 @@ def _attempt(
     implicit = size * equation.motion.stiffness > _EXPLICIT_REACH
     moving, stiff = np.flatnonzero(equation.motion.stiffness).tolist(), np.flatnonzero(implicit).tolist()
     coefficients = size * _COEFFICIENTS.take((equation.motion.stiffness > 0) * 1 + implicit, axis=1)
-    stage, right = state.copy(), np.empty_like(state)
+    stage, right = state.copy(), np.empty(state.shape)
     integrals: list[Array] = []
     paces = []
     for k in range(6):

@@ -25,7 +25,6 @@ from femsir.particles.draws import fill_normal, uniform
 from femsir.particles.envelopes import Tables
 from femsir.particles.groups import Groups
 
-
 PLANNED = 32
 CHUNK = 256
 AT_ONCE = 4

@@ -14,9 +14,6 @@ from femsir.compute import compiled, inlined, integer, subroutine
 from femsir.intrinsics import LANES, fused, load, prefetch, splat, store, total
 from femsir.space.dissection import Dissection
 
-# Up to so many right-hand sides are taken one after another, and more of them side by side.
-FEW = 4
-
 _WIDTH = 32  # nodes in a panel, at most
 _AHEAD = 1024  # entries that are fetched before they are needed
 _LEAST = 1e-100  # smaller couplings are dropped, so that their products are not subnormal and slow
@@ -44,14 +41,15 @@ class Factors(NamedTuple):
         entries *= np.abs(entries) > 1e-37
         return self._replace(entries=entries)
 
-    def solve(self, weights: Array, right: Array, out: Array) -> None:
-        """out = A⁻¹ (weights · right), as (node, column)."""
+    def solve_each(self, weights: Array, right: Array, chosen: Array, out: Array) -> None:
+        """out = A⁻¹ (weights · right) in a few `chosen` rows of contiguous arrays, as (row, node)."""
+        _solve_each(self, weights, right, chosen, np.empty((len(chosen), len(weights))), np.zeros(self.largest), out)
+
+    def solve_block(self, weights: Array, right: Array, out: Array) -> None:
+        """The same for many columns side by side, as (node, column)."""
         count, columns = right.shape
-        if columns <= FEW:
-            _solve_few(self, weights, right.T, np.empty((columns, count)), np.zeros(self.largest), out.T)
-        else:
-            work = _aligned((count + _WIDTH) * _padded.py_func(columns))
-            _solve_many(self, weights, right, work, np.arange(count, count + _WIDTH, dtype=np.uint32), out)
+        work = _aligned((count + _WIDTH) * _padded.py_func(columns))
+        _solve_block(self, weights, right, work, np.arange(count, count + _WIDTH, dtype=np.uint32), out)
 
 
 @inlined
@@ -191,12 +189,14 @@ def _subtract_product(
 
 
 @compiled
-def _solve_few(factors: Factors, weights: Array, right: Array, work: Array, dense: Array, out: Array) -> None:
+def _solve_each(
+    factors: Factors, weights: Array, right: Array, chosen: Array, work: Array, dense: Array, out: Array
+) -> None:
     position, rows, panels, entries, _ = factors
     for side in range(len(work)):
+        x, values = work[side], right[chosen[side]]
         for node in range(len(position)):
-            work[side, position[node]] = weights[node] * right[side, node]
-
+            x[position[node]] = weights[node] * values[node]
     for panel in range(len(panels)):
         start, size, width, first = panels[panel, 0], panels[panel, 1], panels[panel, 2], panels[panel, 3]
         for side in range(len(work)):
@@ -206,8 +206,9 @@ def _solve_few(factors: Factors, weights: Array, right: Array, work: Array, dens
         for side in range(len(work)):
             _backward(entries[first:], rows[start : start + size], width, dense, work[side])
     for side in range(len(work)):
+        x, values = work[side], out[chosen[side]]
         for node in range(len(position)):
-            out[side, node] = work[side, position[node]]
+            values[node] = x[position[node]]
 
 
 @inlined
@@ -253,7 +254,7 @@ def _backward(panel: Array, rows: Array, width: int, dense: Array, x: Array) -> 
 
 
 @compiled
-def _solve_many(factors: Factors, weights: Array, right: Array, work: Array, spare: Array, out: Array) -> None:
+def _solve_block(factors: Factors, weights: Array, right: Array, work: Array, spare: Array, out: Array) -> None:
     """`work` has a padded row for each node, and then the `spare` rows, which are zero."""
     position, rows, panels, entries, _ = factors
     count, columns = right.shape

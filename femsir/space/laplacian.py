@@ -70,10 +70,10 @@ def _apply(
         span = range(np.uint64(starts[node]), np.uint64(starts[node + 1]))
         here, target, scale = block[node], out[node], factor / weights[node]
         if columns == 1:
-            total = 0.0
+            even = odd = 0.0  # two sums, so that each addition need not wait for the last
             for k in span:
-                total += links[k] * (block[np.uint32(others[k]), 0] - here[0])
-            target[0] = scale * total
+                even, odd = odd, even + links[k] * (block[np.uint32(others[k]), 0] - here[0])
+            target[0] = scale * (even + odd)
             continue
         for column in range(columns):
             target[column] = 0.0

@@ -4,7 +4,8 @@ The solvers build each value from its neighbours', so a tiny value far from the 
 accuracy. A solver by FFT would cover it with round-off, from which an epidemic would grow.
 """
 
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -12,18 +13,17 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from femsir.arrays import Array
-from femsir.compute import summing
+from femsir.compute import is_cold, summing
 from femsir.space.domain import Domain
-from femsir.space.factors import FEW, Factors, factorised
+from femsir.space.factors import Factors, factorised
 from femsir.space.grid import Grid
 from femsir.space.masses import restore_mass
 from femsir.space.products import multiply_rows
 
-# By dimension: the most nodes whose factors fit in memory, and what factorising costs in iterations.
-_FACTORISABLE = {1: np.inf, 2: 400_000, 3: 20_000}
-_FACTORISING_COST = {1: 0, 2: 400, 3: 3000}
-_SOLVING_COST = 15
+_FACTORISABLE = {1: np.inf, 2: 400_000, 3: 50_000}  # by dimension: the most nodes whose factors fit in memory
+_SOLVING_COST = 8  # with factors, in iterations
 _KEPT = 6
+_FEW = 3  # up to so many columns are solved for one after another, and more of them side by side
 
 
 class Resolvents:
@@ -38,6 +38,7 @@ class Resolvents:
         self._kind = Resolvent if symmetric else _SkewResolvent
         self._solvers: dict[float, Resolvent] = {}
         self.radius = _gershgorin(stiffness, domain.weights)
+        _rehearse()
 
     def __call__(self, shift: float, often: bool = False) -> "Resolvent":
         """A function of (b, x), as (node, column), that solves for x from a guess in it. Threads may share it.
@@ -57,6 +58,19 @@ class Resolvents:
         return solver
 
 
+@cache
+def _rehearse() -> None:
+    """Compile every way of solving the first time, so that another diffusion or tolerance never has to."""
+    if is_cold(_iterate):
+        line = Grid(np.array([[0.0, 1.0]]), [4], [False], 1)
+        factors, column, block = factorised(line.mass, line._dissection), np.ones(5), np.ones((5, 2))
+        for kind in (factors, factors.rounded()):
+            kind.solve_each(line.weights, column[None], np.array([0]), column[None])
+        factors.solve_block(line.weights, block, block)
+        restore_mass(line.weights, column, column)
+        Resolvent(line, line.stiffness, 1.0, 1.0)._iterate(block, block.copy())
+
+
 def _gershgorin(matrix: sparse.csr_array, diagonal: Array) -> float:
     """A bound on the eigenvalues of a matrix divided by a positive diagonal one."""
     root = np.sqrt(diagonal)
@@ -69,6 +83,7 @@ class Resolvent:
     def __init__(self, domain: Domain, stiffness: sparse.csr_array, shift: float, accuracy: float) -> None:
         self._domain, self._weights, self._accuracy = domain, domain.weights, accuracy
         self._matrix = (domain.mass + shift * stiffness).tocsr()
+        self._graph = self._matrix.indptr.astype(np.int64), self._matrix.indices.astype(np.int32, copy=False)
         self._inverse_diagonal = 1 / self._matrix.diagonal()
         # Conjugate gradients cope with a few tiny cells, but amplify round-off up to their accuracy. A grid has
         # no such cells, and Chebyshev's fixed coefficients keep its symmetries exact.
@@ -93,7 +108,8 @@ class Resolvent:
     def reconsider(self, expected: float) -> None:
         if self._factors is not None or len(self._weights) > _FACTORISABLE[self._domain.dimension]:
             return
-        if sum(self._costs) + 5 * expected >= _FACTORISING_COST[self._domain.dimension]:
+        factorising = (0, 2 * len(self._weights) ** 0.5, len(self._weights) / 15)[self._domain.dimension - 1]
+        if sum(self._costs) + 5 * expected >= factorising:
             self._factors = self._factorised()
 
     def _factorised(self) -> Any:
@@ -105,16 +121,29 @@ class Resolvent:
         return self._factors.rounded() if self._may_round else self._factors
 
     def __call__(self, right: Array, out: Array) -> None:
-        if self._factors is not None:
-            (self._quick if right.shape[1] <= FEW else self._factors).solve(self._weights, right, out)
+        if self._factors is not None and right.shape[1] > _FEW:
+            self._factors.solve_block(self._weights, right, out)
+        elif right.shape[1] > _FEW:
+            self._iterate(right, out)
         else:
-            matrix = (self._matrix.indptr, self._matrix.indices, self._matrix.data)
-            load = self._weights[:, None] * right
-            scratch = np.empty((3, *right.shape))
-            count = _iterate(*matrix, self._inverse_diagonal, self._spectrum, load, self._accuracy, scratch, out)
-            self._costs.append(max(count - _SOLVING_COST, 0) * (1 + right.shape[1] // 3))
-        for column in range(right.shape[1] if right.shape[1] <= FEW else 0):
-            restore_mass(self._weights, right[:, column], out[:, column])
+            rows = np.ascontiguousarray(out.T)
+            self.each(np.ascontiguousarray(right.T), range(len(rows)), rows)
+            out[:] = rows.T
+
+    def each(self, right: Array, chosen: Sequence[int], out: Array) -> None:
+        """Solve in a few rows of contiguous arrays, as (row, node), keeping the mass of each to round-off."""
+        if self._factors is not None:
+            self._quick.solve_each(self._weights, right, np.array(chosen), out)
+        for row in chosen:
+            if self._factors is None:
+                self._iterate(right[row, :, None], out[row, :, None])
+            restore_mass(self._weights, right[row], out[row])
+
+    def _iterate(self, right: Array, out: Array) -> None:
+        matrix = (*self._graph, self._matrix.data)
+        load, scratch = self._weights[:, None] * right, np.empty((3, *right.shape))
+        count = _iterate(*matrix, self._inverse_diagonal, self._spectrum, load, self._accuracy, scratch, out)
+        self._costs.append(max(count - _SOLVING_COST, 0) * (1 + right.shape[1] // 3))
 
 
 class _SkewResolvent(Resolvent):
@@ -122,6 +151,10 @@ class _SkewResolvent(Resolvent):
 
     def _factorised(self) -> Any:
         return splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+
+    def each(self, right: Array, chosen: Sequence[int], out: Array) -> None:
+        for row in chosen:
+            self(right[row, :, None], out[row, :, None])
 
     def __call__(self, right: Array, out: Array) -> None:
         load = self._weights[:, None] * right
