@@ -1,4 +1,4 @@
-"""Instructions that numba does not offer: prefetching, and arithmetic on eight numbers at once.
+"""Instructions that numba does not offer: prefetching, choosing without a branch, and arithmetic on eight numbers at once.
 
 LLVM maps the eight onto whatever vector registers the processor has. Its own vectoriser does poorly on the short
 loops of a sparse solver, and cannot keep sums in registers across an outer loop.
@@ -50,6 +50,18 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, index), generate
+
+
+@intrinsic
+def either(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """``yes if condition else no`` for integers, without the branch that LLVM would otherwise make of it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        chosen = builder.select(*arguments)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return types.int64(types.boolean, types.int64, types.int64), generate
 
 
 @intrinsic

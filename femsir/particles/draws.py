@@ -55,9 +55,44 @@ def _bits(state: Array) -> np.uint64:
 
 
 @inlined
+def _share(bits: np.uint64) -> float:
+    return float(integer(bits >> np.uint64(11))) * 2.0**-53
+
+
+@inlined
 def uniform(state: Array) -> float:
     """On [0, 1)."""
-    return float(integer(_bits(state) >> np.uint64(11))) * 2.0**-53
+    return _share(_bits(state))
+
+
+def streams(rng: np.random.Generator, count: int) -> Array:
+    """The states of many streams side by side, for `fill_uniform`."""
+    return rng.integers(2**64, size=(4, count), dtype=np.uint64)
+
+
+@subroutine
+def fill_uniform(states: Array, out: Array) -> None:
+    """One number from each of the `streams`, which vector instructions make several at a time."""
+    a, b, c, counter = states[0], states[1], states[2], states[3]
+    for k in range(len(out)):
+        bits, (a[k], b[k], c[k], counter[k]) = _next((a[k], b[k], c[k], counter[k]))
+        out[k] = _share(bits)
+
+
+@subroutine
+def fill_exponential(state: Array, out: Array) -> None:
+    """As many calls of `exponential`, with the generator's state in registers."""
+    words = state[0], state[1], state[2], state[3]
+    for k in range(len(out)):
+        bits, following = _next(words)
+        layer = bits & np.uint64(255)
+        out[k] = _share(bits) * _EXPONENTIAL[layer, 0]
+        if out[k] >= _EXPONENTIAL[layer + np.uint64(1), 0]:
+            state[0], state[1], state[2], state[3] = words
+            out[k] = exponential(state)
+            following = state[0], state[1], state[2], state[3]
+        words = following
+    state[0], state[1], state[2], state[3] = words
 
 
 @inlined
@@ -66,7 +101,7 @@ def exponential(state: Array) -> float:
     while True:
         bits = _bits(state)
         layer = integer(bits & np.uint64(255))
-        x = float(integer(bits >> np.uint64(11))) * 2.0**-53 * _EXPONENTIAL[layer, 0]
+        x = _share(bits) * _EXPONENTIAL[layer, 0]
         if x < _EXPONENTIAL[layer + 1, 0]:
             return shift + x
         if layer == 0:  # the tail is the same law again
@@ -79,7 +114,7 @@ def exponential(state: Array) -> float:
 def _strip(bits: np.uint64) -> tuple[np.uint64, float]:
     """A layer of the normal ziggurat, and a point along it."""
     layer = bits & np.uint64(255)
-    return layer, (float(integer(bits >> np.uint64(11))) * 2.0**-52 - 1) * _NORMAL[layer, 0]
+    return layer, (2 * _share(bits) - 1) * _NORMAL[layer, 0]
 
 
 @inlined

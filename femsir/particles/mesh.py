@@ -20,6 +20,7 @@ from femsir.particles.envelopes import Envelope, Epochs, Oracle, enveloped, pack
 from femsir.particles.groups import consecutive
 from femsir.particles.hops import Hops
 from femsir.particles.mesh_events import advance
+from femsir.particles.mesh_plans import make_plan
 from femsir.particles.mesh_rates import CLASSES, Crowd, Rules
 from femsir.particles.pairs import Pairs, make_pairs
 from femsir.particles.rosters import make_rosters
@@ -50,7 +51,7 @@ class MeshEngine(Engine):
         self.oracle = Oracle([*envelopes, *(_between_nodes(kernel, domain) for kernel in kernels)])
         self._rules = Rules(
             hops.starts,
-            hops.targets,
+            np.append(hops.targets, np.uint32(0)),  # `draw_plan` reads one past a node's edges
             hops.table,
             hops.rows,
             population * domain.weights,
@@ -80,6 +81,7 @@ class MeshEngine(Engine):
             np.empty((nodes, len(rules.channels.flow))),
             consecutive(np.append(counts.size, np.zeros(CLASSES - 1, int))),
             np.empty(CLASSES),
+            np.empty((counts.size, 2), np.int64),
             np.empty((kernels, nodes)),
             np.empty(0),
             np.empty(0),
@@ -91,6 +93,7 @@ class MeshEngine(Engine):
         ]
         timetable, escape = self._timetable(members, rng), Escape(self._domain) if shown else None
         sizes: list[float] = []
+        plan = make_plan(rng)
 
         def leg(time: float, end: float) -> tuple[float, int]:
             pairs = self._pairs[int(np.searchsorted(self._changes, start, "right")) - 1]
@@ -99,7 +102,7 @@ class MeshEngine(Engine):
             around, agenda = pairs.bins.around, timetable.agenda
             working = crowd._replace(loads=np.empty(len(around)), running=np.empty((kernels, *around.shape)))
             rosters = make_rosters(agenda.holder, counts.size if members else 1)
-            return advance(now, pairs, working, agenda, rosters, state, oracle.ask, oracle.halt, time, end)
+            return advance(now, pairs, working, plan, agenda, rosters, state, oracle.ask, oracle.halt, time, end)
 
         for early, late in pairwise([0.0, *self._times]):
             events = 0

@@ -8,15 +8,15 @@ from femsir.arrays import Array
 from femsir.compute import compiled, inlined, integer, subroutine
 from femsir.particles.agenda import Agenda, has_memory, issue, needs_tickets, next_due, take_next
 from femsir.particles.contacts import ALONE, LOCAL, chance, channel_at, gives_up, late_success, pick
-from femsir.particles.draws import exponential, uniform
+from femsir.particles.draws import uniform
 from femsir.particles.envelopes import NOWHERE, exceeds
+from femsir.particles.mesh_plans import LONGEST, Plan, draw_plan
 from femsir.particles.mesh_rates import (
     Crowd,
     Rules,
     bound_counts,
     bound_rates,
     classify,
-    hop_rate,
     node_load,
     reclassify,
 )
@@ -29,6 +29,7 @@ def advance(
     rules: Rules,
     pairs: Pairs,
     crowd: Crowd,
+    plan: Plan,
     agenda: Agenda,
     rosters: Rosters,
     rng: Array,
@@ -46,27 +47,12 @@ def advance(
         bound_rates(rules, pairs, crowd, agenda)
         if needs_tickets(agenda) or (len(agenda.holder) and is_cramped(rosters)):
             break
-        total = classify(crowd, 1 / (until - time))
-        time, count = _events(rules, pairs, crowd, agenda, rosters, rng, ask, halt, time, until, total)
+        classify(crowd, 1 / (until - time))
+        time, count = _events(rules, pairs, crowd, plan, agenda, rosters, rng, ask, halt, time, until)
         events += count
         if time == until:
             break
     return time, events
-
-
-@inlined
-def _proposer(crowd: Crowd, level: float) -> int:
-    """The entry at this level of the total rate, or −1 if it is rejected."""
-    members, starts, limits = crowd.classes.members, crowd.classes.starts, crowd.limits
-    k, one = np.uint64(crowd.classes.group_of[np.uint32(members[-1])]), np.uint64(1)
-    while k > 0 and level >= (starts[k + one] - starts[k]) * limits[k]:
-        level -= (starts[k + one] - starts[k]) * limits[k]
-        k -= one
-    if k == 0:
-        return -1
-    rank = integer(level / limits[k])
-    entry = np.uint32(members[np.uint64(starts[k] + rank)])
-    return integer(entry) if level - rank * limits[k] < crowd.counts[entry] * crowd.each[entry] else -1
 
 
 @subroutine
@@ -74,6 +60,7 @@ def _events(
     rules: Rules,
     pairs: Pairs,
     crowd: Crowd,
+    plan: Plan,
     agenda: Agenda,
     rosters: Rosters,
     rng: Array,
@@ -81,42 +68,46 @@ def _events(
     halt: Array,
     time: float,
     until: float,
-    total: float,
 ) -> tuple[float, int]:
     """Run until `until`, or until a bound or the agenda is outgrown. Returns the time reached and the events."""
     channels, width, events = rules.channels, len(rules.diffusion), 0
-    per_width, remembers = 1 / width, len(agenda.holder) > 0
+    remembers, cursor, planned = len(agenda.holder) > 0, 0, 0
+    plan.used[0] += LONGEST
     while not halt[0]:
-        proposal = time + exponential(rng) / total if total > 0 else np.inf
-        time = min(proposal, next_due(agenda))
+        if cursor >= planned:  # a plan is twice as long as the last one held
+            plan.used[0] += cursor + 1
+            cursor, planned = 0, draw_plan(rules, crowd, plan, rng, time, min(max(2 * cursor, 1), LONGEST))
+        due = next_due(agenda)
+        cursor, count = _plain_hops(rules, crowd, plan, agenda, cursor, planned, min(due, until))
+        events += count
+        if cursor == planned:
+            time = plan.times[cursor - 1]
+            continue
+        time = min(plan.times[cursor], due)
         if time > until:
             break
-        if time == proposal:
-            ticket, leaving = -1, False
-            entry = _proposer(crowd, uniform(rng) * total)
-        else:
+        if time == due:
             ticket, leaving = take_next(agenda)
-            entry = agenda.holder[ticket] if ticket >= 0 else -1
-        if entry < 0:
-            continue
-        node = integer((entry + 0.5) * per_width)
-        level = uniform(rng) * (crowd.each[np.uint64(entry)] if ticket < 0 else 1.0)
+            if ticket < 0:
+                continue
+            entry, target, level = agenda.holder[ticket], -1, uniform(rng)
+        else:
+            ticket, leaving, entry = -1, False, plan.entries[cursor]
+            target, level, cursor = plan.targets[cursor], plan.levels[cursor], cursor + 1
+            if plan.ranks[cursor - 1] >= crowd.counts[entry]:
+                continue
+        node = integer(np.uint32(entry) // np.uint32(width))
         c = to = entry - node * width
-        hopping = hop_rate(rules, node, c)
 
         if leaving:
             to = agenda.to[c]
-        elif ticket < 0 and level < hopping:
-            factor, running = rules.diffusion[np.uint64(c)], rules.hops[np.uint64(rules.hop_row[np.uint64(c)])]
-            hop = rules.first_hop[np.uint64(node)]
-            for passed in range(np.uint64(hop), np.uint64(rules.first_hop[np.uint64(node + 1)] - 1)):
-                hop += level >= factor * running[passed]  # no branch to mispredict
-            crowd.present[np.uint64(node)] -= 1
-            node = integer(rules.targets[np.uint64(hop)])
-            crowd.present[np.uint64(node)] += 1
+        elif target >= 0:
+            crowd.present[node] -= 1
+            node = target
+            crowd.present[node] += 1
         else:
             if ticket < 0:
-                channel = channel_at(crowd.shares[node], channels.starts[c], channels.timed[c], level - hopping)
+                channel = channel_at(crowd.shares[node], channels.starts[c], channels.timed[c], level)
             else:
                 channel = channel_at(
                     crowd.shares[node], channels.timed[c], channels.starts[c + 1], level * agenda.supply[c]
@@ -134,13 +125,44 @@ def _events(
             _pass_ticket(crowd.counts, agenda, rosters, rng, ticket, (entry, c), (arrival, to), time)
         crowd.counts[np.uint64(entry)] -= 1
         crowd.counts[np.uint64(arrival)] += 1
-        total += reclassify(crowd, entry) + reclassify(crowd, arrival)
+        if reclassify(crowd, entry) | reclassify(crowd, arrival):
+            planned = cursor
         events += 1
         if rules.capped and crowd.present[node] > crowd.caps[node]:
             return time, events
         if remembered and (needs_tickets(agenda) or is_cramped(rosters)):
             return time, events
     return until, events
+
+
+@inlined
+def _plain_hops(
+    rules: Rules, crowd: Crowd, plan: Plan, agenda: Agenda, cursor: int, planned: int, stop: float
+) -> tuple[int, int]:
+    """Follow the plan for as long as it has hops that only change head counts. Returns the cursor and the hops made.
+
+    Whether a hop stands cannot be foreseen, so one that does not is made by nobody, in place of a branch.
+    """
+    width, counts, hops, remembers = len(rules.diffusion), crowd.counts, 0, len(agenda.holder) > 0
+    for k in range(np.uint64(cursor), np.uint64(planned)):
+        if plan.times[k] >= stop or plan.targets[k] < 0:
+            return integer(k), hops
+        entry, node, target = np.uint64(plan.entries[k]), np.uint64(plan.nodes[k]), np.uint64(plan.targets[k])
+        c = plan.entries[k] - plan.nodes[k] * width
+        arrival = np.uint64(plan.targets[k] * width + c)
+        moved = integer(plan.ranks[k] < counts[entry])
+        left, joined, present = counts[entry] - moved, counts[arrival] + moved, crowd.present[target] + moved
+        if (
+            (remembers and has_memory(agenda, c))
+            or (rules.capped and present > crowd.caps[target])
+            or left < crowd.ranges[entry, 0]
+            or joined > crowd.ranges[arrival, 1]
+        ):
+            return integer(k), hops
+        counts[entry], counts[arrival], crowd.present[target] = left, joined, present
+        crowd.present[node] -= moved
+        hops += moved
+    return planned, hops
 
 
 @subroutine

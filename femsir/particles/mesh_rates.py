@@ -1,6 +1,6 @@
 """The mesh engine's state, and bounds on the rates of its events.
 
-An entry is one compartment at one node. Entries are kept in classes whose rates lie within a factor of two,
+An entry is one compartment at one node. Entries are kept in classes whose rates lie within a factor of about two,
 so one is drawn by choosing among a few classes and then uniformly, with rejection.
 """
 
@@ -17,6 +17,7 @@ from femsir.particles.groups import Groups, regroup
 from femsir.particles.pairs import Pairs
 
 CLASSES = 128
+_SLACK = 0.4  # an entry stays in its class down to this share of the limit, so that it does not go to and fro
 
 
 class Rules(NamedTuple):
@@ -57,6 +58,7 @@ class Crowd(NamedTuple):
         each: the rate at which one member of an entry proposes events.
         shares: the part of that due to each channel, as (node, channel).
         limits: the largest rate in each class.
+        ranges: the least and the most head count with which each entry stays in its class.
         within: for each kernel, the running sum of the nodes' loads inside each bin.
         running: see `tabulate`; one table for each kernel.
     """
@@ -69,6 +71,7 @@ class Crowd(NamedTuple):
     shares: Array
     classes: Groups
     limits: Array
+    ranges: Array
     within: Array
     loads: Array
     running: Array
@@ -111,7 +114,7 @@ def bound_rates(rules: Rules, pairs: Pairs, crowd: Crowd, agenda: Agenda) -> Non
         tabulate(pairs.bins, kernel, crowd.loads, crowd.running[kernel])
     for node in range(len(crowd.caps)):
         for c in range(len(rules.diffusion)):
-            rate, timed = hop_rate(rules, node, c), 0.0
+            rate, timed = _hop_rate(rules, node, c), 0.0
             for channel in range(channels.starts[c], channels.starts[c + 1]):
                 flow, kernel = channels.flow[channel], channels.kernel[channel]
                 if kernel == ALONE:
@@ -131,7 +134,7 @@ def bound_rates(rules: Rules, pairs: Pairs, crowd: Crowd, agenda: Agenda) -> Non
 
 
 @inlined
-def hop_rate(rules: Rules, node: int, c: int) -> float:
+def _hop_rate(rules: Rules, node: int, c: int) -> float:
     first, last, own = rules.first_hop[np.uint64(node)], rules.first_hop[np.uint64(node + 1)], np.uint64(c)
     return (
         rules.diffusion[own] * rules.hops[np.uint64(rules.hop_row[own]), np.uint64(last - 1)] if last > first else 0.0
@@ -139,35 +142,35 @@ def hop_rate(rules: Rules, node: int, c: int) -> float:
 
 
 @subroutine
-def classify(crowd: Crowd, negligible: float) -> float:
-    """Sort all entries into classes. Returns the total rate of proposals."""
+def classify(crowd: Crowd, negligible: float) -> None:
+    """Sort all entries into classes."""
     least, most = np.inf, 0.0
     for rate in crowd.each:
         least, most = (min(least, rate) if rate > 0 else least), max(most, rate)
-    # The limits are powers of two, so that the total is updated without round-off.
     crowd.limits[0] = 0.0
     crowd.limits[1] = 2 ** np.ceil(np.log2(max(min(least, most), min(negligible, most), most * 1e-12, 1e-200)))
     for k in range(2, CLASSES):
         crowd.limits[k] = 2 * crowd.limits[k - 1]
-    total = 0.0
     for entry in range(len(crowd.each)):
-        reclassify(crowd, entry)
-        total += crowd.limits[crowd.classes.group_of[entry]]
-    return total
+        _place(crowd, entry)
 
 
 @inlined
-def reclassify(crowd: Crowd, entry: int) -> float:
-    """Put an entry in the class of its rate. Returns the change in the total rate of proposals."""
-    rate, limits = crowd.counts[np.uint64(entry)] * crowd.each[np.uint64(entry)], crowd.limits
-    old = new = integer(crowd.classes.group_of[np.uint64(entry)])
-    if old > 0 and limits[np.uint64(old)] / 2 < rate <= limits[np.uint64(old)]:
-        return 0.0
-    while rate > limits[new]:
+def reclassify(crowd: Crowd, entry: int) -> bool:
+    """Keep an entry in a class that suits its head count. Returns whether that is another."""
+    own = np.uint64(entry)
+    return not crowd.ranges[own, 0] <= crowd.counts[own] <= crowd.ranges[own, 1] and _place(crowd, entry)
+
+
+@inlined
+def _place(crowd: Crowd, entry: int) -> bool:
+    each, count, limits = crowd.each[entry], crowd.counts[entry], crowd.limits
+    old = new = integer(crowd.classes.group_of[entry])
+    while count * each > limits[new]:
         new += 1
-    while new > 0 and rate <= limits[new - 1]:
+    while new > 0 and count * each <= limits[new - 1]:
         new -= 1
-    if new == old:
-        return 0.0
     regroup(crowd.classes, entry, new)
-    return limits[new] - limits[old]
+    room = min(limits[new] / each, 1e18) if each > 0 else 1e18
+    crowd.ranges[entry, 0], crowd.ranges[entry, 1] = min(integer(_SLACK * room) + 1, count) * (each > 0), integer(room)
+    return new != old

@@ -61,7 +61,7 @@ def _pattern(rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_
 
 
 def _with_borders(touched: sparse.csr_array, parents: Array, ends: Array) -> sparse.csr_array:
-    """Each part's nodes, from those of the undivided ones: a part has the nodes of those within it that outlast them."""
+    """Each part's nodes, from those of the undivided ones: a part has those that outlast the parts within it."""
     upward, rising = _pattern(parents[1:], np.arange(1, len(ends)), (len(ends), len(ends))), touched
     while rising.nnz:
         rising = upward @ rising
