@@ -1,4 +1,4 @@
-"""Instructions that numba does not offer: prefetching, choosing without a branch, and arithmetic on eight numbers at once.
+"""Instructions that numba does not offer: prefetching, a choice with no branch, and arithmetic on eight numbers.
 
 LLVM maps the eight onto whatever vector registers the processor has. Its own vectoriser does poorly on the short
 loops of a sparse solver, and cannot keep sums in registers across an outer loop.

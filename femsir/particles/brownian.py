@@ -65,7 +65,7 @@ def catch_up(
     time: float,
 ) -> None:
     """Move an individual on to `time`. Its `row` holds its position and then the time of that position."""
-    dimension = len(row) - 1
+    dimension = np.uint64(len(row) - 1)
     variance = 2 * diffusion * (time - row[dimension])
     row[dimension] = time
     if variance <= 0:

@@ -15,6 +15,7 @@ from femsir.particles.engine import Engine, Frame, evenly
 from femsir.particles.envelopes import Epochs, Oracle
 from femsir.particles.free_bounds import make_rules
 from femsir.particles.free_events import advance
+from femsir.particles.free_plans import make_plan
 from femsir.particles.free_rates import make_crowd
 from femsir.particles.groups import consecutive
 from femsir.particles.start import Placement
@@ -47,6 +48,7 @@ class FreeEngine(Engine):
         }
         timetable = self._timetable([np.arange(*groups.starts[s.compartment : s.compartment + 2]) for s in stays], rng)
         crowd, state = make_crowd(rules, rows, cells, groups, bool(stays)), take_over(rng)
+        plan = make_plan(rules, rng)
         kept, beyond = evenly(population, shown), 0.0
         walk = Walk(self._steering, crowd, state, self.oracle.halt) if self._steering else None
 
@@ -55,7 +57,7 @@ class FreeEngine(Engine):
             held = np.flatnonzero(agenda.holder >= 0)
             crowd.tickets[agenda.holder[held]] = held
             now = rules._replace(tops=self._epochs.tops(self._epochs.at(time), 1).ravel())
-            reached = advance(now, crowd, agenda, state, self.oracle.ask, self.oracle.halt, time, end)
+            reached = advance(now, crowd, plan, agenda, state, self.oracle.ask, self.oracle.halt, time, end)
             log, crowd.logged[0] = crowd.log[: crowd.logged[0]], 0
             for row, weight in tallied:
                 tallied[row, weight] += _total(log, np.flatnonzero(log[:, -1] == row), None, weight)
@@ -73,7 +75,9 @@ class FreeEngine(Engine):
             events = sum(self._advance(timetable, early, late, leg) for early, late in stretches)
             observables = self._model._observables.values()
             totals = [sum(factor * total(row, field) for row, factor, field in parts) for parts in observables]
-            yield Frame(np.array(totals) / population, events, rows[kept, :dimension], groups.group_of[kept])
+            yield Frame(
+                np.array(totals) / population, events, rows.take(kept, axis=0)[:, :dimension], groups.group_of[kept]
+            )
             if shown and self._model.domain.unbounded:
                 places = rows[kept, :dimension]
                 beyond = max(beyond, np.mean((model.domain.nearest(places) != places).any(axis=1)))

@@ -25,7 +25,7 @@ from femsir.space.elements import lattice
 
 # Bins allow for this many standard deviations of movement since they were filled. Whoever goes further can
 # be missed, but only from the very edge of a kernel's reach: that loses less than one contact in 10⁶.
-_STRAY = 4.5
+_STRAY = 3.9
 
 
 def make_rules(model: Model, marks: Array, population: int) -> tuple[Rules, list[Envelope], float]:
@@ -146,7 +146,7 @@ def _window(kernels: list[_Kernel], diffusion: float, until: float, domain: Doma
         masses = kernel.ceiling(distances - margins[:, None] - kernel.width / 2) @ distances**domain.dimension
         waste = np.maximum(waste, masses[1:] / max(masses[0], 1e-300))
     # An individual makes a few contacts in an epidemic, and a candidate costs many times as much as sorting.
-    return float(windows[np.argmin(until / windows + 20 * waste)])
+    return float(windows[np.argmin(until / windows + 30 * waste)])
 
 
 def _roles(model: Model) -> Array:

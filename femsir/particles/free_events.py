@@ -15,31 +15,16 @@ from femsir.particles.contacts import (
     gives_up,
     late_success,
 )
-from femsir.particles.draws import exponential, uniform
+from femsir.particles.draws import uniform
 from femsir.particles.envelopes import NOWHERE, bounds_at, exceeds
-from femsir.particles.free_rates import (
-    BIN,
-    CANDIDATES,
-    CHANNEL,
-    DRAWN,
-    PLANNED,
-    Crowd,
-    Rules,
-    bin_at,
-    draw_candidate,
-    draw_candidates,
-    place_of,
-    plan,
-    prepare,
-    proposer,
-    update,
-)
+from femsir.particles.free_plans import Plan, draw_candidate, draw_plan, proposer
+from femsir.particles.free_rates import Crowd, Rules, bin_at, place_of, prepare, update
 from femsir.particles.groups import regroup
 
 
 @compiled
 def advance(
-    rules: Rules, crowd: Crowd, agenda: Agenda, rng: Array, ask: Any, halt: Array, time: float, until: float
+    rules: Rules, crowd: Crowd, plan: Plan, agenda: Agenda, rng: Array, ask: Any, halt: Array, time: float, until: float
 ) -> tuple[float, int]:
     """Run from `time` to `until` or to the end of the agenda or of the log.
 
@@ -52,9 +37,10 @@ def advance(
         prepare(rules, crowd, agenda.demand, rng, time)
         if needs_tickets(agenda) or _is_full(crowd):
             break
-        if plan(rules, crowd, rng)[0] == 0:  # nothing happens, and no bins are needed, until the next on the agenda
+        draw_plan(rules, crowd, plan, rng, time)
+        if plan.times[0] == np.inf:  # nothing happens, and no bins are needed, until the next on the agenda
             end = min(until, max(end, next_due(agenda) * (1 - 1e-14)))
-        time, count = _events(rules, crowd, agenda, rng, ask, halt, time, end)
+        time, count = _events(rules, crowd, plan, agenda, rng, ask, halt, time, end)
         events += count
         if time == until:
             for who in range(len(crowd.rows)):
@@ -70,21 +56,21 @@ def _is_full(crowd: Crowd) -> bool:
 
 @subroutine
 def _events(
-    rules: Rules, crowd: Crowd, agenda: Agenda, rng: Array, ask: Any, halt: Array, time: float, end: float
+    rules: Rules, crowd: Crowd, plan: Plan, agenda: Agenda, rng: Array, ask: Any, halt: Array, time: float, end: float
 ) -> tuple[float, int]:
-    channels, starts, events, total, cursor, planned = rules.channels, crowd.compartments.starts, 0, 0.0, 0, 0
+    channels, starts, events, cursor, planned = rules.channels, crowd.compartments.starts, 0, 0, 0
     while not halt[0]:
         if cursor >= planned:
-            cursor, (total, planned) = 0, plan(rules, crowd, rng)
-        soonest = time + exponential(rng) / total if total > 0 else np.inf
-        time, channel, to = min(soonest, next_due(agenda)), -1, -1
+            cursor, planned = 0, draw_plan(rules, crowd, plan, rng, time)
+        k, due = np.uint64(cursor), next_due(agenda)
+        time, channel, to, drawn = min(plan.times[k], due), -1, -1, (-1, 0, 0)
         if time > end:
             break
-        if time == soonest:
-            proposal, cursor = crowd.plan[cursor], cursor + 1
-            channel, who = proposal[CHANNEL], proposer(crowd, proposal)
+        if time < due:
+            channel, who, cursor = plan.channels[k], proposer(crowd, plan, cursor), cursor + 1
+            if who == plan.proposers[k]:
+                drawn = (plan.bins[k], plan.starts[k], plan.starts[k + np.uint64(1)])
         else:
-            proposal = crowd.plan[PLANNED]
             ticket, leaving = take_next(agenda)
             if ticket < 0:
                 continue
@@ -96,12 +82,13 @@ def _events(
                 channel = channel_at(
                     crowd.rates, channels.timed[c], channels.starts[c + 1], uniform(rng) * agenda.supply[c]
                 )
-            proposal[CHANNEL], proposal[BIN] = channel, -1
         if who < 0 or (channel < 0 and to < 0):
             continue
         if channel >= 0:
-            who, to = _subject(rules, crowd, rng, ask, proposal, who, time), channels.to[channel]
-            if who < 0:
+            to = channels.to[np.uint64(channel)]
+            if channels.kernel[np.uint64(channel)] != ALONE:
+                who = _partner(rules, crowd, plan, rng, ask, np.uint64(channel), drawn, np.uint64(who), time)
+            if who < 0 or not _accepts(rules, crowd, rng, ask, channel, who, time):
                 continue
         update(rules, crowd, rng, who, time)
 
@@ -115,7 +102,7 @@ def _events(
             crowd.logged[0] += 1
         regroup(crowd.compartments, who, to)
         events += 1
-        if starts[to + 1] - starts[to] > crowd.room[to]:
+        if starts[to + 1] - starts[to] > plan.room[to]:
             cursor = planned
         if has_memory(agenda, to):
             crowd.tickets[who] = issue(agenda, to, who, time)
@@ -125,56 +112,58 @@ def _events(
 
 
 @inlined
-def _subject(rules: Rules, crowd: Crowd, rng: Array, ask: Any, proposal: Array, who: int, time: float) -> int:
-    """Who makes the transition that an individual proposes, or −1 if it is rejected."""
-    channels, terrain, channel = rules.channels, rules.terrain, proposal[CHANNEL]
-    if channels.kernel[channel] != ALONE:
-        who = _partner(rules, crowd, rng, ask, proposal, who, time)
-        if who < 0 or crowd.compartments.group_of[who] != channels.origin[channel]:
-            return -1
+def _accepts(rules: Rules, crowd: Crowd, rng: Array, ask: Any, channel: int, who: int, time: float) -> bool:
+    """Whether an individual makes the transition that is proposed for it."""
+    channels, terrain = rules.channels, rules.terrain
+    if crowd.compartments.group_of[who] != channels.origin[channel]:
+        return False
     update(rules, crowd, rng, who, time)
     flow, row = channels.flow[channel], crowd.rows[who]
     site = crowd.cells[who] if len(terrain.strides) else bin_of(terrain.low, rules.site_scale, rules.site_shape, row)
     level = uniform(rng) * rules.tops[flow]
-    return who if exceeds(rules.tables, ask, flow, time, site, place_of(crowd, who), NOWHERE, level) else -1
+    return exceeds(rules.tables, ask, flow, time, site, place_of(crowd, who), NOWHERE, level)
 
 
 @inlined
-def _partner(rules: Rules, crowd: Crowd, rng: Array, ask: Any, proposal: Array, case: int, time: float) -> int:
-    """Whom a proposed contact reaches, or −1. `contacts` explains the method."""
-    channel, here = proposal[CHANNEL], bin_at(rules, crowd, case)
-    kernel, power = rules.channels.kernel[channel], rules.channels.power[channel]
-    if proposal[BIN] != here:
-        draw_candidates(rules, crowd, rng, proposal, here)
-    if proposal[DRAWN] == 0:
+def _partner(
+    rules: Rules,
+    crowd: Crowd,
+    plan: Plan,
+    rng: Array,
+    ask: Any,
+    channel: int,
+    drawn: tuple[int, int, int],
+    case: int,
+    time: float,
+) -> int:
+    """Whom a proposed contact reaches, or −1. `contacts` explains the method.
+
+    `drawn` is the case's bin and the range of its candidates in the plan; the bin is −1 if it has not been planned for.
+    """
+    here, first, last = drawn
+    if here >= 0 and first == last:
         return -1
-    patience = 1000 + 20 * len(crowd.rows)
+    kernel, power = rules.channels.kernel[channel], rules.channels.power[channel]
+    if here < 0:
+        here = bin_at(rules, crowd, case)
+        if uniform(rng) >= crowd.chances[kernel, here]:
+            return -1
+    patience, index = 1000 + 20 * len(crowd.rows), len(rules.tops) + kernel
     for flips in range(1, patience + 1):
-        if flips <= proposal[DRAWN]:
-            offset, slot = proposal[CANDIDATES + 2 * flips - 2], proposal[CANDIDATES + 2 * flips - 1]
+        if first < last:
+            offset, other, first = plan.offsets[np.uint64(first)], plan.others[np.uint64(first)], first + 1
         else:
-            offset, slot = draw_candidate(rules, crowd, rng, kernel, here)
-        other = integer(crowd.listed[np.uint64(slot)])
-        if power == 1 and crowd.compartments.group_of[other] != rules.channels.origin[channel]:
+            offset, other = draw_candidate(rules, crowd, rng, kernel, here)
+        if power == 1 and crowd.compartments.group_of[np.uint64(other)] != rules.channels.origin[channel]:
             return -1
         update(rules, crowd, rng, case, time)
         update(rules, crowd, rng, other, time)
-        distance = separation(rules.terrain, crowd.rows[case], crowd.rows[other])
-        ring, level = (
-            integer(distance * rules.rings[kernel]),
-            uniform(rng) * rules.bins.bounds[kernel, offset],
-        )
-        if exceeds(
-            rules.tables,
-            ask,
-            len(rules.tops) + kernel,
-            time,
-            ring,
-            place_of(crowd, other),
-            place_of(crowd, case),
-            level,
-        ):
-            return other
+        distance = separation(rules.terrain, crowd.rows[case], crowd.rows[np.uint64(other)])
+        ring = integer(distance * rules.rings[np.uint64(kernel)])
+        if ring < rules.tables.sites[np.uint64(index)] - 1:
+            level = uniform(rng) * rules.bins.bounds[kernel, offset]
+            if exceeds(rules.tables, ask, index, time, ring, place_of(crowd, other), place_of(crowd, case), level):
+                return other
         if gives_up(rng, power, flips):
             return -1
     ceiling = crowd.running[kernel, here, -1]

@@ -1,36 +1,23 @@
-"""The free engine's state, and the proposals for its events.
-
-A large population does not fit in the processor's cache, and following one proposal at a time would mean waiting for
-memory at every turn. So proposals are drawn some way ahead, in stages, and what they will touch is fetched meanwhile.
-"""
+"""The free engine's state, and bounds on the rates of its events."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import compiled, inlined, integer, subroutine
-from femsir.intrinsics import prefetch
+from femsir.compute import compiled, inlined, subroutine
 from femsir.particles.brownian import Terrain, Vector, catch_up, coordinates, folded, side_of
 from femsir.particles.contacts import (
-    ALONE,
     Bins,
     Channels,
     bin_of,
-    chance,
-    pick,
     tabulate,
 )
-from femsir.particles.draws import fill_normal, uniform
+from femsir.particles.draws import fill_normal
 from femsir.particles.envelopes import Tables
 from femsir.particles.groups import Groups
 
-PLANNED = 32
 CHUNK = 256
-AT_ONCE = 4
-
-# The columns of a proposal. The last are pairs from `draw_candidate`, for a case in that bin.
-CHANNEL, OWNER, RANK, BIN, DRAWN, CANDIDATES = range(6)
 
 # What sorting into bins does with a compartment's members.
 SKIPPED, UPDATED, LISTED = range(3)
@@ -72,9 +59,8 @@ class Crowd(NamedTuple):
         log, logged: the place and the row of each transition that is counted, and how many there are.
         listed, bin_starts: the candidates by bin, as they were when the window began.
         running: see `tabulate`; one table for each kernel.
-        crowded: each kernel's largest W_max.
+        chances: for each kernel and bin, the share of proposals that the bin's crowd lets stand.
         rates: the rate at which one individual proposes on each channel.
-        room, plan: see `plan`. The last row serves proposals from the agenda.
     """
 
     rows: Array
@@ -89,10 +75,8 @@ class Crowd(NamedTuple):
     bin_starts: Array
     loads: Array
     running: Array
-    crowded: Array
+    chances: Array
     rates: Array
-    room: Array
-    plan: Array
 
 
 def make_crowd(rules: Rules, rows: Array, cells: Array, compartments: Groups, with_memory: bool) -> Crowd:
@@ -111,17 +95,15 @@ def make_crowd(rules: Rules, rows: Array, cells: Array, compartments: Groups, wi
         bin_starts=np.empty(bins + 1, np.int64),
         loads=np.empty(bins),
         running=np.empty((kernels, *rules.bins.around.shape)),
-        crowded=np.empty(kernels),
+        chances=np.empty((kernels, bins)),
         rates=np.empty(len(rules.channels.flow)),
-        room=np.empty(len(rules.diffusion), np.int64),
-        plan=np.empty((PLANNED + 1, CANDIDATES + 2 * AT_ONCE), np.int64),
     )
 
 
 @inlined
 def update(rules: Rules, crowd: Crowd, rng: Array, who: int, time: float) -> None:
-    diffusion = rules.diffusion[np.uint16(crowd.compartments.group_of[who])]
-    catch_up(rules.terrain, rng, crowd.rows[who], crowd.cells, who, diffusion, time)
+    diffusion = rules.diffusion[np.uint16(crowd.compartments.group_of[np.uint64(who)])]
+    catch_up(rules.terrain, rng, crowd.rows[np.uint64(who)], crowd.cells, who, diffusion, time)
 
 
 @inlined
@@ -189,88 +171,18 @@ def prepare(rules: Rules, crowd: Crowd, demand: Array, rng: Array, time: float) 
             where = np.uint32(where_is[k])
             starts[where] -= 1
             crowd.listed[np.uint64(starts[where])] = who_is[k]
-    for kernel in range(len(rules.rings)):
-        crowd.crowded[kernel] = tabulate(rules.bins, kernel, crowd.loads, crowd.running[kernel])
     for channel in range(len(channels.flow)):
         crowd.rates[channel] = channels.weight[channel] * rules.tops[channels.flow[channel]]
-        if channels.kernel[channel] != ALONE:
-            crowd.rates[channel] *= crowd.crowded[channels.kernel[channel]] ** channels.power[channel]
+    for kernel in range(len(rules.rings)):
+        most, power = tabulate(rules.bins, kernel, crowd.loads, crowd.running[kernel]), 0.0
+        for channel in range(len(channels.flow)):
+            if channels.kernel[channel] == kernel:
+                power = channels.power[channel]
+                crowd.rates[channel] *= most**power
+        for b in range(len(crowd.loads)):
+            ceiling = crowd.running[kernel, b, -1]
+            crowd.chances[kernel, b] = (ceiling / most) ** power if ceiling > 0 else 0.0
     for c in range(len(rules.diffusion)):
         demand[c] = 0.0
         for channel in range(channels.timed[c], channels.starts[c + 1]):
             demand[c] += crowd.rates[channel]
-
-
-@subroutine
-def plan(rules: Rules, crowd: Crowd, rng: Array) -> tuple[float, int]:
-    """Draw the next proposals. Returns the rate at which they come, and how many there are.
-
-    Each names a place in its compartment's list, out of a few more than are taken. So the plan holds whatever
-    happens meanwhile, until a compartment outgrows its `room`.
-    """
-    channels, groups, total, proposers = rules.channels, crowd.compartments, 0.0, 0
-    for c in range(len(rules.diffusion)):
-        size = groups.starts[c + 1] - groups.starts[c]
-        crowd.room[c] = size + min(size >> 3, PLANNED) if channels.timed[c] > channels.starts[c] else len(crowd.rows)
-        for channel in range(channels.starts[c], channels.timed[c]):
-            total += crowd.rates[channel] * crowd.room[c]
-            proposers += size
-    count = max(min(proposers >> 3, PLANNED), 1)
-    for k in range(count):
-        proposal, level = crowd.plan[k], uniform(rng) * total
-        proposal[CHANNEL] = proposal[BIN] = -1
-        for c in range(len(rules.diffusion)):
-            for channel in range(channels.starts[c], channels.timed[c]):
-                if 0 <= level < crowd.rates[channel] * crowd.room[c]:
-                    proposal[CHANNEL], proposal[OWNER] = channel, c
-                    proposal[RANK] = integer(level / crowd.rates[channel])
-                    prefetch(groups.members, groups.starts[c] + proposal[RANK])
-                level -= crowd.rates[channel] * crowd.room[c]
-    for k in range(count):
-        who = proposer(crowd, crowd.plan[k])
-        prefetch(crowd.rows, who)
-        prefetch(groups.group_of, who)
-    for k in range(count):
-        proposal, who = crowd.plan[k], proposer(crowd, crowd.plan[k])
-        if who >= 0 and channels.kernel[proposal[CHANNEL]] != ALONE:
-            draw_candidates(rules, crowd, rng, proposal, bin_at(rules, crowd, who))
-    for k in range(count):
-        proposal = crowd.plan[k]
-        for drawn in range(proposal[DRAWN] if proposal[BIN] >= 0 else 0):
-            other = crowd.listed[np.uint64(proposal[CANDIDATES + 2 * drawn + 1])]
-            prefetch(crowd.rows, other)
-            prefetch(groups.group_of, other)
-    return total, count
-
-
-@inlined
-def proposer(crowd: Crowd, proposal: Array) -> int:
-    """Who has the place that a proposal names, or −1."""
-    if proposal[CHANNEL] < 0:
-        return -1
-    starts, c = crowd.compartments.starts, np.uint64(proposal[OWNER])
-    slot = starts[c] + proposal[RANK]
-    return integer(crowd.compartments.members[np.uint64(slot)]) if slot < starts[c + np.uint64(1)] else -1
-
-
-@inlined
-def draw_candidates(rules: Rules, crowd: Crowd, rng: Array, proposal: Array, here: int) -> None:
-    """The first candidates for a contact from this bin; none if the bin's low crowd rejects the proposal."""
-    kernel, power = rules.channels.kernel[proposal[CHANNEL]], rules.channels.power[proposal[CHANNEL]]
-    ceiling = crowd.running[kernel, here, crowd.running.shape[2] - 1]
-    proposal[BIN], proposal[DRAWN] = here, 0
-    if ceiling > 0 and chance(rng, ceiling / crowd.crowded[kernel], power):
-        proposal[DRAWN] = 1 if power == 1 else AT_ONCE
-    for drawn in range(proposal[DRAWN]):
-        offset, slot = draw_candidate(rules, crowd, rng, kernel, here)
-        proposal[CANDIDATES + 2 * drawn], proposal[CANDIDATES + 2 * drawn + 1] = offset, slot
-        prefetch(crowd.listed, slot)
-
-
-@inlined
-def draw_candidate(rules: Rules, crowd: Crowd, rng: Array, kernel: int, here: int) -> tuple[int, int]:
-    """The offset of a candidate's bin, and its place among those listed."""
-    offset = pick(crowd.running[np.uint64(kernel), np.uint64(here)], uniform(rng))
-    there = np.uint64(rules.bins.around[np.uint64(here), np.uint64(offset)])
-    first, last = crowd.bin_starts[there], crowd.bin_starts[there + np.uint64(1)]
-    return offset, first + integer(uniform(rng) * (last - first))

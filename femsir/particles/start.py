@@ -109,13 +109,13 @@ class _Density:
         """Up to `wanted` independent points, and their cells, in the order of the cells."""
         count = min(int(self._tries * (wanted + 3 * wanted**0.5)) + 1, 8 * _BATCH)
         box = np.searchsorted(self._running, np.sort(rng.random(count)) * self._running[-1], "right")
-        cube = self._low[box] + self._size[box] * rng.random((count, self._domain.dimension))
+        cube = self._low.take(box, axis=0) + self._size.take(box, axis=0) * rng.random((count, self._domain.dimension))
         reference, jacobian = self._domain.element.from_cube(cube)
         points = self._domain.place_each(self._cell[box], reference)
         kept = np.flatnonzero(rng.random(count) * self._top[box] < self._field(points) * jacobian)
         if len(kept) > wanted:
             kept = np.delete(kept, rng.choice(len(kept), len(kept) - wanted, replace=False))
-        return points[kept], self._cell[box[kept]]
+        return points.take(kept, axis=0), self._cell[box[kept]]
 
 
 class _Corners:

@@ -183,9 +183,10 @@ class Domain(ABC):
         for axis, length in enumerate(self.lengths):
             gap = points[:, axis] - centre[axis]
             if self.periodic[axis]:
-                gap -= length * np.rint(gap / length)
-            squares += gap * gap
-        return np.sqrt(squares)
+                turns = gap * (1 / length)
+                gap -= np.multiply(np.rint(turns, out=turns), length, out=turns)
+            squares += np.square(gap, out=gap)
+        return np.sqrt(squares, out=squares)
 
     def interpolate(self, values: Array, points: Any) -> Array:
         """The finite-element function with these nodal values, at points (a row each) of the domain."""

@@ -71,14 +71,21 @@ def _samples(
     blends = np.where(corners, points[:, None], 1 - points[:, None]).prod(axis=2)
     for first in range(0, len(cell), step):
         part = slice(first, first + step)
-        ends = domain.place(cell[part], domain.element.from_cube(low[part, None] + size[part, None] * corners)[0])
+        ends = _corners(domain, cell[part], low[part], size[part], corners)
         known = {"cells": np.tile(cell[part], len(points))} if getattr(function, "finder", None) else {}
-        values = function((blends @ ends.T.copy()).reshape(domain.dimension, -1).T, **known)
+        values = function((blends @ ends).reshape(domain.dimension, -1).T, **known)
         volumes = np.outer(weights, domain.volumes[cell[part]] * size[part].prod(axis=1))
         if domain.element.simplex:
             for axis, power in enumerate(range(domain.dimension - 1, 0, -1)):
                 volumes *= (power + 1) * (1 - low[part, axis] - np.outer(points[:, axis], size[part, axis])) ** power
         yield part, values.reshape(volumes.shape), volumes
+
+
+def _corners(domain: Domain, cell: Array, low: Array, size: Array, corners: Array) -> Array:
+    """Coordinates as (axis, corner, box). With the boxes last, numpy's inner loops are long."""
+    cube = low.T.copy()[:, None] + size.T.copy()[:, None] * corners.T[:, :, None]
+    reference, edges = domain.element.from_cube(cube.T)[0].T, domain.edges[cell].T.copy()
+    return sum((edges[:, k, None] * reference[k] for k in range(len(cube))), domain.origins[cell].T[:, None])
 
 
 def _examine(domain: Domain, function: Function, cell: Array, low: Array, size: Array) -> Boxes:
@@ -94,8 +101,9 @@ def _examine(domain: Domain, function: Function, cell: Array, low: Array, size: 
 
 
 def _survey(domain: Domain, function: Function, cells: Array) -> Boxes:
+    """All the cells get the whole number of samples, and a few of them a quarter of it."""
     dimension = domain.dimension
-    cuts = int(np.ceil((_SURVEY[dimension] / len(cells)) ** (1 / dimension) / _POINTS))
+    cuts = int(np.ceil((_SURVEY[dimension] / min(4 * len(cells), len(domain.volumes))) ** (1 / dimension) / _POINTS))
     corners = lattice(*dimension * [np.arange(cuts) / cuts])
     low = np.tile(corners, (len(cells), 1))
     return _examine(domain, function, np.repeat(cells, len(corners)), low, np.full(low.shape, 1 / cuts))
