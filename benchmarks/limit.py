@@ -5,7 +5,7 @@ import tempfile
 from functools import partial
 
 import numpy as np
-from timing import EXAMPLES, HERE, best_of, peer, process
+from timing import EXAMPLES, HERE, best_of, in_turns, peer, process, summary
 
 import femsir as fs
 
@@ -37,16 +37,17 @@ def front() -> None:
     def error(shares: np.ndarray) -> float:
         return float(np.linalg.norm(shares - exact) / np.linalg.norm(exact))
 
-    for threads in (1, 2):
-        seconds, limit = best_of(3, partial(solve_front, threads))
-        shares = limit.evaluate(points)["I"] * limit.model.domain.measure
-        print(f"front, {threads} thread(s): {seconds:.2f} s, error {error(shares):.1e}")
-        with tempfile.NamedTemporaryFile(suffix=".npy") as file:
-            np.save(file.name, points)
-            if other := peer("ngsolve_front", ["ngsolve"], *FRONT_NGSOLVE, threads, file.name):
-                ratio = other["seconds"] / seconds
+    with tempfile.NamedTemporaryFile(suffix=".npy") as file:
+        np.save(file.name, points)
+        for threads in (1, 2):
+            rival = partial(peer, "ngsolve_front", ["ngsolve"], *FRONT_NGSOLVE, threads, file.name)
+            ours, limit, theirs, other = in_turns(7, partial(solve_front, threads), rival)
+            shares = limit.evaluate(points)["I"] * limit.model.domain.measure
+            print(f"front, {threads} thread(s): {np.median(ours):.2f} s, error {error(shares):.1e}")
+            if other:
                 print(
-                    f"  NGSolve: {other['seconds']:.2f} s, error {error(np.array(other['I'])):.1e}; ratio {ratio:.1f}"
+                    f"  NGSolve: {np.median(theirs):.2f} s, error {error(np.array(other['I'])):.1e};",
+                    summary(theirs / ours),
                 )
 
 

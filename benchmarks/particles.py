@@ -1,11 +1,13 @@
 """The particle engines against a k-d tree and SpatialPy, and how their time grows with individuals and workers."""
 
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 from resource import RUSAGE_SELF, getrusage
 
-from timing import EXAMPLES, best_of, peer, process
+import numpy as np
+from timing import EXAMPLES, best_of, in_turns, peer, process, summary
 
 import femsir as fs
 
@@ -16,21 +18,23 @@ def simulate(name: str, population: int, workers: int = 1, runs: int = 1, **over
 
 
 def crowd() -> None:
-    seconds, runs = best_of(4, partial(simulate, "crowd", 100_000))
-    print(f"crowd: {seconds:.2f} s, S ends at {runs.series['S'][0, -1]:.3f}")
-    if other := peer("kdtree_crowd", [], 100_000):
-        print(
-            f"  k-d tree: {other['seconds']:.1f} s, S ends at {other['S']:.3f}; ratio {other['seconds'] / seconds:.1f}"
-        )
+    ours, runs, theirs, other = in_turns(
+        7, partial(simulate, "crowd", 100_000), partial(peer, "kdtree_crowd", [], 100_000)
+    )
+    print(f"crowd: {np.median(ours):.2f} s, S ends at {runs.series['S'][0, -1]:.3f}")
+    if other:
+        print(f"  k-d tree: {np.median(theirs):.1f} s, S ends at {other['S']:.3f};", summary(theirs / ours))
 
 
 def hops() -> None:
-    seconds, runs = best_of(4, partial(simulate, "wave", 100_000, runs=4, cells=32, order=1))
-    speed = runs.events.sum() / seconds
-    print(f"wave on 32² nodes: {speed / 1e6:.1f} million events a second")
-    if other := peer("spatialpy_wave", ["spatialpy", "SCons"]):
-        theirs = other["events"] / other["seconds"]
-        print(f"  SpatialPy with -O3: {theirs / 1e6:.1f} million; ratio {speed / theirs:.1f}")
+    rival = partial(peer, "spatialpy_wave", ["spatialpy", "SCons"])
+    with warnings.catch_warnings(action="ignore", category=fs.FemsirWarning):  # 32² nodes are too few for this front
+        ours, runs, theirs, other = in_turns(3, partial(simulate, "wave", 100_000, runs=4, cells=32, order=1), rival)
+    speeds = runs.events.sum() / ours / 1e6
+    print(f"wave on 32² nodes: {np.median(speeds):.1f} million events a second")
+    if other:
+        slower = other["events"] / theirs / 1e6
+        print(f"  SpatialPy with -O3: {np.median(slower):.1f} million;", summary(speeds / slower))
 
 
 def growth(name: str, population: int) -> None:

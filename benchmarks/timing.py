@@ -9,6 +9,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 HERE = Path(__file__).parent
 EXAMPLES = HERE.parent / "examples"
 
@@ -36,3 +38,23 @@ def peer(script: str, needs: list[str], *arguments: object) -> dict[str, Any] | 
         return None
     seconds, line = process(HERE / "peers" / f"{script}.py", *arguments)
     return json.loads(line) | {"process": seconds}
+
+
+def in_turns(
+    rounds: int, task: Callable[[], Any], rival: Callable[[], dict[str, Any] | None]
+) -> tuple[np.ndarray, Any, np.ndarray, dict[str, Any] | None]:
+    """The seconds and the last result of a task and of a `peer`, taking turns so that both meet the same machine."""
+    task()
+    ours, theirs = [], []
+    for _ in range(rounds):
+        seconds, result = best_of(1, task)
+        report = rival()
+        ours.append(min(seconds, best_of(1, task)[0]))
+        theirs.append(report["seconds"] if report else np.nan)
+        if not report:
+            break
+    return np.array(ours), result, np.array(theirs), report
+
+
+def summary(ratios: np.ndarray) -> str:
+    return f"ratio {np.median(ratios):.1f} (from {ratios.min():.1f} to {ratios.max():.1f})"

@@ -17,6 +17,7 @@ from support import CUBE, HOLED, LINE, SQUARE, example, fit, head_counts, unstru
 import femsir as fs
 from femsir.particles import draws
 from femsir.particles.contacts import late_success
+from femsir.particles.free_bounds import make_rules
 from femsir.particles.start import Placement
 
 K = fs.kernels
@@ -24,21 +25,63 @@ both_engines = pytest.mark.parametrize("engine", ["free", "mesh"])
 
 
 @numba.njit
-def sample(state, out):
+def sample(state, streams, out):
     for k in range(out.shape[1]):
         out[0, k] = draws.uniform(state)
-    for k in range(out.shape[1]):
+    for k in range(out.shape[1] // 2):
         out[1, k], out[2, k] = draws.normal(state), draws.exponential(state)
+    draws.fill_normal(state, out[1, out.shape[1] // 2 :])
+    draws.fill_exponential(state, out[2, out.shape[1] // 2 :])
+    for first in range(0, out.shape[1], 100):
+        draws.fill_uniform(streams, out[3, first : first + 100])
 
 
 def test_random_numbers_have_their_laws():
-    out = np.empty((3, 2_000_000))
-    sample(draws.take_over(draws.generator(1, 0)), out)
+    out = np.empty((4, 2_000_000))
+    sample(draws.take_over(draws.generator(1, 0)), draws.streams(draws.generator(1, 0), 100), out)
     assert np.array_equal(out[0], draws.generator(1, 0).spawn(1)[0].random(out.shape[1]))
+    assert stats.kstest(out[3], "uniform").pvalue > 0.001
+    assert max(abs(np.corrcoef(out[3, lag:], out[3, :-lag])[0, 1]) for lag in (1, 100)) < 0.003
     for values, law in ((out[1], stats.norm), (out[2], stats.expon)):
         shares = np.union1d(np.linspace(0, 1, 200), [1e-5, 1e-4, 1e-3, 1 - 1e-3, 1 - 1e-4, 1 - 1e-5])
         assert fit(np.searchsorted(law.ppf(shares), values) - 1, np.diff(shares)) > 0.001
         assert fit(np.searchsorted(law.ppf(shares), 1.01 * values) - 1, np.diff(shares)) < 1e-6
+
+
+def share_of_contacts_missed(kernel, dimension, diffusion, population, faster=1):
+    """Take contacts as they happen, go back to when the bins were filled, and see whether their bound held."""
+    model = fs.sir(
+        fs.torus(dimension * LINE, 8),
+        infection_rate=3,
+        recovery_rate=1,
+        infected=0.1,
+        diffusion=diffusion,
+        kernel=kernel,
+    )
+    rules, bound = make_rules(model, np.array([0.0, 6.0]), population)[0], model._contagions[0].kernel
+    bins, rng, count = rules.bins, np.random.default_rng(0), 100_000
+    radii = np.linspace(0, bound.radial(0).reach, 4001)[1:]
+    masses = bound(radii, 0) * radii ** (dimension - 1)
+    distances = rng.choice(radii, count, p=masses / masses.sum())
+    directions, moves = rng.standard_normal((2, count, dimension))
+    # Moves are drawn 2.5 times too long, and weighted back.
+    weights = 2.5**dimension * np.exp(-(2.5**2 - 1) * (moves**2).sum(axis=1) / 2)
+    gaps = directions * (distances / np.linalg.norm(directions, axis=1))[:, None]
+    gaps += 2.5 * moves * np.sqrt(4 * faster * diffusion * min(rules.window, 6) * rng.random((count, 1)))
+    steps = np.floor(rng.random(gaps.shape) + gaps * bins.scale).astype(int)
+    bounds = np.bincount(bins.around[0], bins.bounds[0], bins.shape.prod())
+    allowed = bounds[np.ravel_multi_index(steps.T, bins.shape, mode="wrap")]
+    return np.mean(weights * np.maximum(1 - allowed / bound(distances, 0), 0))
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("kernel", [K.Disc(0.05), K.Disc(0.005), K.Gaussian(0.02), K.Bump(0.2)])
+def test_the_bins_miss_less_than_one_contact_in_a_million(kernel, dimension):
+    assert max(share_of_contacts_missed(kernel, dimension, d, 10**6) for d in (1e-5, 1e-3, 1e-2)) < 1e-6
+
+
+def test_the_bins_would_miss_those_who_move_faster():
+    assert share_of_contacts_missed(K.Disc(0.05), 2, 1e-3, 10**6, faster=2) > 1e-6
 
 
 def final_size_law(susceptible, population, contacts):

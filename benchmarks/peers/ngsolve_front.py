@@ -66,7 +66,7 @@ if __name__ == "__main__":
     )
     ng.SetNumThreads(threads)
     seconds = []
-    for _ in range(3):
+    for _ in range(2):
         began = time.perf_counter()
         with ng.TaskManager():
             final = solve(order, spacing, steps)

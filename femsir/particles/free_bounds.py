@@ -23,10 +23,6 @@ from femsir.particles.free_rates import (
 from femsir.space.domain import Domain
 from femsir.space.elements import lattice
 
-# Bins allow for this many standard deviations of movement since they were filled. Whoever goes further can
-# be missed, but only from the very edge of a kernel's reach: that loses less than one contact in 10⁶.
-_STRAY = 3.9
-
 
 def make_rules(model: Model, marks: Array, population: int) -> tuple[Rules, list[Envelope], float]:
     """The rules, the envelopes that their tables hold, and the width of the narrowest kernel."""
@@ -43,8 +39,8 @@ def make_rules(model: Model, marks: Array, population: int) -> tuple[Rules, list
     of_cases = max((plain[contagion.by].max() for contagion in model._contagions), default=0)
     diffusion = of_cases + plain[roles == LISTED].max(initial=0)
     window = _window(kernels, diffusion, until, domain) if kernels and diffusion and until else np.inf
-    margin = _STRAY * np.sqrt(2 * diffusion * min(window, until))
     width = min((kernel.width for kernel in kernels), default=np.inf)
+    margin = float(_margin(np.sqrt(2 * diffusion * min(window, until)), width))
     bins = make_bins(domain, [k.ceiling for k in kernels], width, margin, min(2 * population, 4e6))
 
     envelopes = [*rates, *(kernel.envelope for kernel in kernels)]
@@ -136,11 +132,20 @@ class _Kernel:
         self.ceiling: Ceiling = ceiling(np.arange(count) / self.rings, self.envelope.high.max(axis=0)[:-1], reach)
 
 
+def _margin(deviation: Array, width: float) -> Array:
+    """How much movement the bins allow for, given its standard deviation and the narrowest kernel's width.
+
+    Whoever goes further can be missed, but only from the very edge of a bin and late in a window. That loses less
+    than one contact in 10⁶. The fewer deviations a kernel spans, the more of its contacts come from afar.
+    """
+    return deviation * np.clip(3 + 0.35 * deviation / width, 3.25, 4.1)
+
+
 def _window(kernels: list[_Kernel], diffusion: float, until: float, domain: Domain) -> float:
     """The window that balances sorting everyone against the candidates that a wider margin wastes."""
     windows = until / np.unique(np.geomspace(1, 4096, 40).astype(int))
     distances = np.geomspace(1e-6, 1, 400) * domain.diameter
-    margins = np.append(0, _STRAY * np.sqrt(2 * diffusion * windows))
+    margins = np.append(0, _margin(np.sqrt(2 * diffusion * windows), min(kernel.width for kernel in kernels)))
     waste = np.zeros(len(windows))
     for kernel in kernels:
         masses = kernel.ceiling(distances - margins[:, None] - kernel.width / 2) @ distances**domain.dimension
