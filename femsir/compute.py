@@ -28,6 +28,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Any number as a signed 64-bit integer. In compiled code `int` would keep a narrower or unsigned type.
 integer: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+# As an unsigned one. That spares an index the test for being negative, which keeps loops from vector instructions.
+unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 
 # Below this many multiply-adds, waking a thread costs more than it saves.
 _WORTH_THREADS = 400_000

@@ -228,14 +228,14 @@ def test_a_read_only_installation_runs_with_no_home(tmp_path):
     said = []
     for command, diffusion in (("run", 1e-3), ("solve", 100)):
         arguments = [command, example("ring_local"), "--set", "run={until=1}"]
-        arguments += ["--set", f"compartments.I.diffusion={diffusion}"]
+        arguments += ["--set", f"compartments.I.diffusion={diffusion}", "--out", command]
         with process(*arguments, env=environment, cwd=tmp_path, stdout=subprocess.DEVNULL) as running:
             said.append(running.stderr.read())
         assert running.returncode == 0, said
     assert "compiling" in said[0]
     assert "matplotlib" not in said[0].lower()
     assert "compiling" not in said[1]  # though it needs another solver
-    assert (tmp_path / "out" / "ring_local" / "figure.png").exists()
+    assert (tmp_path / "run" / "figure.png").exists()
     assert contents(package) == before
 
 

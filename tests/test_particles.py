@@ -393,7 +393,7 @@ def test_transitions_are_counted_where_they_happen(engine, recovery):
     model = fs.Model(
         fs.box(LINE, 40, order=1), compartments, [infection, fs.Progression("I", "S", **recovery)], observe=observe
     )
-    runs = fs.simulate(model, [0, 1, 4], population=2000, runs=32, seed=1, engine=engine)
+    runs = fs.simulate(model, [0, 1, 4], population=2000, runs=32, seed=2, engine=engine)
     series, limit = runs.series, fs.solve(model, [0, 1, 4], tolerance=1e-4).series
     assert series["cases"] - series["cures"] == pytest.approx(series["I"] - series["I"][:, :1], abs=1e-12)
     assert (

@@ -63,7 +63,7 @@ def test_a_uniform_population_stays_uniform_and_inside_around_a_hole(diffusion):
 def test_walls_act_as_in_the_limit(make, engine, diffusion):
     model = mover(make(), "x < 0.3", diffusion, ["0.5*(t < 0.3)", "-0.3*x"], observe=MOMENTS)
     runs, limit = (
-        fs.simulate(model, [0.5], population=1000, runs=12, seed=5, engine=engine),
+        fs.simulate(model, [0.5], population=1000, runs=32, seed=5, engine=engine),
         fs.solve(model, [0.4, 0.5]),
     )
     assert _worst_z(runs, limit.series) < 3.5
@@ -97,7 +97,7 @@ def test_particles_agree_with_the_mean_field_reference():
     careless = fs.load(example("mean_field"), {"attraction[0].strength": 0.6})
     assert (
         _worst_z(
-            fs.simulate(careless, [1.5], population=20_000, runs=4, seed=8), {"flight": exact["limit"]["flight"][3]}
+            fs.simulate(careless, [1.5], population=20_000, runs=12, seed=8), {"flight": exact["limit"]["flight"][3]}
         )
         > 3.5
     )

@@ -54,11 +54,16 @@ class Motion:
         return operator.resolvent(step * factor, often)
 
     def solve(
-        self, compartments: list[int], step: float, right: Array, guesses: Array | None, out: Array, values: Array
+        self,
+        compartments: list[int],
+        step: float,
+        right: Array,
+        out: Array,
+        guess: Callable[[int], Array] | None = None,
     ) -> None:
-        """Solve out − step · value(out) = right in these compartments, and give those `values` too.
+        """Solve out − step · value(out) = right in these compartments.
 
-        `guesses` at the values shorten the iterations.
+        Iterations start from what is in `out`, or from a compartment's `guess`, which is asked for only if needed.
         """
         # Reading the factors is most of the work, so compartments that share them are solved together.
         groups: dict[tuple[Resolvent, int], list[int]] = {}
@@ -71,15 +76,12 @@ class Motion:
             if alone < 0:
                 solver.each(right[..., 0], members, out[..., 0])
             else:
-                if not solver.is_direct:
-                    out[alone] = right[alone] if guesses is None else right[alone] + step * guesses[alone]
+                if guess and not solver.is_direct:
+                    out[alone] = guess(alone)
                 solver(right[alone], out[alone])
 
         work = 10 * sum(self._parts[c][1].work for c in compartments) * right.shape[2]
         spread(solve, groups.items(), work)
-        for c in compartments:
-            np.subtract(out[c], right[c], out=values[c])
-            values[c] *= 1 / step
 
     def propagate(self, blocks: Sequence[tuple[int, Array]], time: float) -> list[Array]:
         """Each (node, column) block after moving for this long as its compartment does, by one L-stable step of

@@ -9,6 +9,7 @@ L-stable, so that tiny cells do not shorten the step.
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -180,13 +181,19 @@ def _attempt(
     stage, right = state.copy(), np.empty(state.shape)
     integrals: list[Array] = []
     paces = []
+
+    def guess(k: int, c: int) -> Array:
+        return right[c] + size * DIAGONAL * slopes[5 + k, c] if k > 1 else right[c]
+
     for k in range(6):
         if k:
             _combine(state, coefficients[k], slopes, implicit, right, stage)
-            guesses = slopes[5 + k] if k > 1 else None
-            equation.motion.solve(stiff, size * DIAGONAL, right, guesses, stage, slopes[6 + k])
+            equation.motion.solve(stiff, size * DIAGONAL, right, stage, partial(guess, k))
         for c in moving:
-            if not (k and implicit[c]):
+            if k and implicit[c]:
+                np.subtract(stage[c], right[c], out=slopes[6 + k, c])
+                slopes[6 + k, c] *= 1 / (size * DIAGONAL)
+            else:
                 equation.motion.value(c, stage[c], slopes[6 + k, c])
         paces.append(equation.reaction(start + size * _STAGE_TIMES[k], stage, slopes[k]))
         integrals.append(equation.integrand(stage) if WEIGHTS[k] else integrals[0])

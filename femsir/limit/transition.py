@@ -4,10 +4,8 @@ With hazard h, the flux is h·u_from. It is taken from one compartment and given
 noise, whose variance is the flux. A tally of the transition gains both too.
 """
 
-import numpy as np
-
 from femsir.arrays import Array
-from femsir.compute import by_rows, compiled
+from femsir.compute import by_rows, compiled, unsigned
 from femsir.limit.term import Linearised
 from femsir.model.bound import Flow
 
@@ -86,7 +84,7 @@ def _add_jump(first: int, last: int, factor: Array, before: Array, after: Array,
 
 @compiled
 def _transfer(first: int, last: int, hazard: Array, density: Array, losing: Array, gaining: Array) -> None:
-    for node in range(np.uint64(first), np.uint64(last)):
+    for node in range(unsigned(first), unsigned(last)):
         flux = hazard[node] * density[node]
         losing[node] -= flux
         gaining[node] += flux

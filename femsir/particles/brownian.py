@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import inlined, integer, subroutine
+from femsir.compute import inlined, integer, subroutine, unsigned
 from femsir.particles.draws import normal
 from femsir.space.domain import Domain
 from femsir.space.simplices import Simplices
@@ -65,7 +65,7 @@ def catch_up(
     time: float,
 ) -> None:
     """Move an individual on to `time`. Its `row` holds its position and then the time of that position."""
-    dimension = np.uint64(len(row) - 1)
+    dimension = unsigned(len(row) - 1)
     variance = 2 * diffusion * (time - row[dimension])
     row[dimension] = time
     if variance <= 0:

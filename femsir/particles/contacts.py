@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import inlined, integer, subroutine
+from femsir.compute import inlined, integer, subroutine, unsigned
 from femsir.intrinsics import either
 from femsir.model.bound import Contagion, Flow
 from femsir.model.model import Model
@@ -177,7 +177,7 @@ def pick(running: Array, share: float) -> int:
     level, low, size = share * running[len(running) - 1], 0, len(running)
     while size > 1:  # a bisection without branches, which could not be predicted
         half = size >> 1
-        low = either(running[np.uint64(low + half - 1)] <= level, low + half, low)
+        low = either(running[unsigned(low + half - 1)] <= level, low + half, low)
         size -= half
     return low
 

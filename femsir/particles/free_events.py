@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import compiled, inlined, integer, subroutine
+from femsir.compute import compiled, inlined, integer, subroutine, unsigned
 from femsir.particles.agenda import Agenda, has_memory, issue, needs_tickets, next_due, take_next
 from femsir.particles.brownian import separation
 from femsir.particles.contacts import (
@@ -62,14 +62,14 @@ def _events(
     while not halt[0]:
         if cursor >= planned:
             cursor, planned = 0, draw_plan(rules, crowd, plan, rng, time)
-        k, due = np.uint64(cursor), next_due(agenda)
+        k, due = unsigned(cursor), next_due(agenda)
         time, channel, to, drawn = min(plan.times[k], due), -1, -1, (-1, 0, 0)
         if time > end:
             break
         if time < due:
             channel, who, cursor = plan.channels[k], proposer(crowd, plan, cursor), cursor + 1
             if who == plan.proposers[k]:
-                drawn = (plan.bins[k], plan.starts[k], plan.starts[k + np.uint64(1)])
+                drawn = (plan.bins[k], plan.starts[k], plan.starts[k + unsigned(1)])
         else:
             ticket, leaving = take_next(agenda)
             if ticket < 0:
@@ -85,9 +85,9 @@ def _events(
         if who < 0 or (channel < 0 and to < 0):
             continue
         if channel >= 0:
-            to = channels.to[np.uint64(channel)]
-            if channels.kernel[np.uint64(channel)] != ALONE:
-                who = _partner(rules, crowd, plan, rng, ask, np.uint64(channel), drawn, np.uint64(who), time)
+            to = channels.to[unsigned(channel)]
+            if channels.kernel[unsigned(channel)] != ALONE:
+                who = _partner(rules, crowd, plan, rng, ask, unsigned(channel), drawn, unsigned(who), time)
             if who < 0 or not _accepts(rules, crowd, rng, ask, channel, who, time):
                 continue
         update(rules, crowd, rng, who, time)
@@ -151,16 +151,16 @@ def _partner(
     patience, index = 1000 + 20 * len(crowd.rows), len(rules.tops) + kernel
     for flips in range(1, patience + 1):
         if first < last:
-            offset, other, first = plan.offsets[np.uint64(first)], plan.others[np.uint64(first)], first + 1
+            offset, other, first = plan.offsets[unsigned(first)], plan.others[unsigned(first)], first + 1
         else:
             offset, other = draw_candidate(rules, crowd, rng, kernel, here)
-        if power == 1 and crowd.compartments.group_of[np.uint64(other)] != rules.channels.origin[channel]:
+        if power == 1 and crowd.compartments.group_of[unsigned(other)] != rules.channels.origin[channel]:
             return -1
         update(rules, crowd, rng, case, time)
         update(rules, crowd, rng, other, time)
-        distance = separation(rules.terrain, crowd.rows[case], crowd.rows[np.uint64(other)])
-        ring = integer(distance * rules.rings[np.uint64(kernel)])
-        if ring < rules.tables.sites[np.uint64(index)] - 1:
+        distance = separation(rules.terrain, crowd.rows[case], crowd.rows[unsigned(other)])
+        ring = integer(distance * rules.rings[unsigned(kernel)])
+        if ring < rules.tables.sites[unsigned(index)] - 1:
             level = uniform(rng) * rules.bins.bounds[kernel, offset]
             if exceeds(rules.tables, ask, index, time, ring, place_of(crowd, other), place_of(crowd, case), level):
                 return other

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import inlined, integer, subroutine
+from femsir.compute import inlined, integer, subroutine, unsigned
 from femsir.intrinsics import either, prefetch
 from femsir.particles.contacts import ALONE, pick
 from femsir.particles.draws import fill_exponential, fill_uniform, streams, uniform
@@ -50,7 +50,7 @@ class Plan(NamedTuple):
 def make_plan(rules: Rules, rng: np.random.Generator) -> Plan:
     room, most = np.empty(len(rules.diffusion), np.int64), _AT_ONCE * (PLANNED + 1)
     columns = (*np.empty((6, PLANNED + 1), np.int64), *np.empty((3, most), np.int64))
-    return Plan(room, np.empty(PLANNED), *columns, np.empty(most), streams(rng, most))
+    return Plan._make([room, np.empty(PLANNED), *columns, np.empty(most), streams(rng, most)])
 
 
 @subroutine
@@ -100,32 +100,32 @@ def _draw_candidates(rules: Rules, crowd: Crowd, plan: Plan, count: int) -> None
     channels, drawn = rules.channels, 0
     fill_uniform(plan.states, plan.shares[:count])
     for k in range(count):
-        channel, plan.starts[k] = np.uint64(plan.channels[k]), drawn
-        plan.bins[k] = bin_at(rules, crowd, np.uint64(max(plan.proposers[k], 0)))
+        channel, plan.starts[k] = unsigned(plan.channels[k]), drawn
+        plan.bins[k] = bin_at(rules, crowd, unsigned(max(plan.proposers[k], 0)))
         for extra in range(_AT_ONCE):
-            plan.drawn_for[np.uint64(drawn + extra)] = k
+            plan.drawn_for[unsigned(drawn + extra)] = k
         if channels.kernel[channel] != ALONE:
-            stands = plan.shares[k] < crowd.chances[np.uint64(channels.kernel[channel]), np.uint64(plan.bins[k])]
+            stands = plan.shares[k] < crowd.chances[unsigned(channels.kernel[channel]), unsigned(plan.bins[k])]
             drawn += either(stands & (plan.proposers[k] >= 0), either(channels.power[channel] == 1, 1, _AT_ONCE), 0)
     plan.starts[count] = drawn
 
     fill_uniform(plan.states, plan.shares[:drawn])
     for j in range(drawn):
-        k = np.uint64(plan.drawn_for[j])
-        kernel, here = np.uint64(channels.kernel[np.uint64(plan.channels[k])]), np.uint64(plan.bins[k])
+        k = unsigned(plan.drawn_for[j])
+        kernel, here = unsigned(channels.kernel[unsigned(plan.channels[k])]), unsigned(plan.bins[k])
         plan.offsets[j] = pick(crowd.running[kernel, here], plan.shares[j])
     fill_uniform(plan.states, plan.shares[:drawn])
     for j in range(drawn):
-        plan.others[j] = _slot(rules, crowd, plan.bins[np.uint64(plan.drawn_for[j])], plan.offsets[j], plan.shares[j])
+        plan.others[j] = _slot(rules, crowd, plan.bins[unsigned(plan.drawn_for[j])], plan.offsets[j], plan.shares[j])
         prefetch(crowd.listed, plan.others[j])
     for j in range(drawn):
-        plan.others[j] = crowd.listed[np.uint64(plan.others[j])]
+        plan.others[j] = crowd.listed[unsigned(plan.others[j])]
         _fetch(crowd, plan.others[j])
 
 
 @inlined
 def _fetch(crowd: Crowd, who: int) -> None:
-    row = crowd.rows[np.uint64(max(who, 0))]
+    row = crowd.rows[unsigned(max(who, 0))]
     prefetch(row, 0)
     prefetch(row, len(row) - 1)
     prefetch(crowd.compartments.group_of, who)
@@ -137,23 +137,23 @@ def proposer(crowd: Crowd, plan: Plan, k: int) -> int:
 
     Places are taken modulo the room, so that most members keep theirs when the start of the list moves.
     """
-    starts, c = crowd.compartments.starts, np.uint64(plan.owners[np.uint64(k)])
-    slot = plan.slots[np.uint64(k)]
+    starts, c = crowd.compartments.starts, unsigned(plan.owners[unsigned(k)])
+    slot = plan.slots[unsigned(k)]
     if not 0 <= slot - starts[c] < plan.room[c]:
         slot = starts[c] + (slot - starts[c]) % plan.room[c]
-    return integer(crowd.compartments.members[np.uint64(slot)]) if slot < starts[c + np.uint64(1)] else -1
+    return integer(crowd.compartments.members[unsigned(slot)]) if slot < starts[c + unsigned(1)] else -1
 
 
 @inlined
 def _slot(rules: Rules, crowd: Crowd, here: int, offset: int, share: float) -> int:
     """A place among those listed in the bin at this offset."""
-    there = np.uint64(rules.bins.around[np.uint64(here), np.uint64(offset)])
-    first, last = crowd.bin_starts[there], crowd.bin_starts[there + np.uint64(1)]
+    there = unsigned(rules.bins.around[unsigned(here), unsigned(offset)])
+    first, last = crowd.bin_starts[there], crowd.bin_starts[there + unsigned(1)]
     return first + integer(share * (last - first))
 
 
 @inlined
 def draw_candidate(rules: Rules, crowd: Crowd, rng: Array, kernel: int, here: int) -> tuple[int, int]:
     """One more candidate for a contact from this bin: the offset of its own bin, and who it is."""
-    offset = pick(crowd.running[np.uint64(kernel), np.uint64(here)], uniform(rng))
-    return offset, integer(crowd.listed[np.uint64(_slot(rules, crowd, here, offset, uniform(rng)))])
+    offset = pick(crowd.running[unsigned(kernel), unsigned(here)], uniform(rng))
+    return offset, integer(crowd.listed[unsigned(_slot(rules, crowd, here, offset, uniform(rng)))])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import compiled, inlined, subroutine
+from femsir.compute import compiled, inlined, subroutine, unsigned
 from femsir.particles.brownian import Terrain, Vector, catch_up, coordinates, folded, side_of
 from femsir.particles.contacts import (
     Bins,
@@ -102,8 +102,8 @@ def make_crowd(rules: Rules, rows: Array, cells: Array, compartments: Groups, wi
 
 @inlined
 def update(rules: Rules, crowd: Crowd, rng: Array, who: int, time: float) -> None:
-    diffusion = rules.diffusion[np.uint16(crowd.compartments.group_of[np.uint64(who)])]
-    catch_up(rules.terrain, rng, crowd.rows[np.uint64(who)], crowd.cells, who, diffusion, time)
+    diffusion = rules.diffusion[np.uint16(crowd.compartments.group_of[unsigned(who)])]
+    catch_up(rules.terrain, rng, crowd.rows[unsigned(who)], crowd.cells, who, diffusion, time)
 
 
 @inlined
@@ -124,7 +124,7 @@ def _refresh(rules: Rules, crowd: Crowd, rng: Array, chunk: Array, bins: Array, 
             update(rules, crowd, rng, chunk[k], time)
             bins[k] = bin_at(rules, crowd, chunk[k])
         return
-    rows, dimension = crowd.rows, np.uint64(crowd.rows.shape[1] - 1)
+    rows, dimension = crowd.rows, unsigned(crowd.rows.shape[1] - 1)
     deviations, moves = crowd.scratch[0, : len(chunk)], crowd.scratch[1, : len(chunk)]
     for k in range(len(chunk)):
         who = np.uint32(chunk[k])
@@ -159,7 +159,7 @@ def prepare(rules: Rules, crowd: Crowd, demand: Array, rng: Array, time: float) 
             _refresh(rules, crowd, rng, chunk, where_is[first:], time)
             for k in range(len(chunk)):
                 who = chunk[k]
-                who_is[np.uint64(count)], where_is[np.uint64(count)] = who, where_is[np.uint64(first + k)]
+                who_is[unsigned(count)], where_is[unsigned(count)] = who, where_is[unsigned(first + k)]
                 count += rules.roles[np.uint16(crowd.compartments.group_of[np.uint32(who)])] == LISTED
         for k in range(count):
             starts[np.uint32(where_is[k])] += 1
@@ -170,7 +170,7 @@ def prepare(rules: Rules, crowd: Crowd, demand: Array, rng: Array, time: float) 
         for k in range(count):
             where = np.uint32(where_is[k])
             starts[where] -= 1
-            crowd.listed[np.uint64(starts[where])] = who_is[k]
+            crowd.listed[unsigned(starts[where])] = who_is[k]
     for channel in range(len(channels.flow)):
         crowd.rates[channel] = channels.weight[channel] * rules.tops[channels.flow[channel]]
     for kernel in range(len(rules.rings)):

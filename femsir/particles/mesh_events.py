@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import compiled, inlined, integer, subroutine
+from femsir.compute import compiled, inlined, integer, subroutine, unsigned
 from femsir.particles.agenda import Agenda, has_memory, issue, needs_tickets, next_due, take_next
 from femsir.particles.contacts import ALONE, LOCAL, chance, channel_at, gives_up, late_success, pick
 from femsir.particles.draws import uniform
@@ -123,8 +123,8 @@ def _events(
             crowd.tallied[rules.tallies[c, to], node] += 1
         if remembered:
             _pass_ticket(crowd.counts, agenda, rosters, rng, ticket, (entry, c), (arrival, to), time)
-        crowd.counts[np.uint64(entry)] -= 1
-        crowd.counts[np.uint64(arrival)] += 1
+        crowd.counts[unsigned(entry)] -= 1
+        crowd.counts[unsigned(arrival)] += 1
         if reclassify(crowd, entry) | reclassify(crowd, arrival):
             planned = cursor
         events += 1
@@ -144,12 +144,12 @@ def _plain_hops(
     Whether a hop stands cannot be foreseen, so one that does not is made by nobody, in place of a branch.
     """
     width, counts, hops, remembers = len(rules.diffusion), crowd.counts, 0, len(agenda.holder) > 0
-    for k in range(np.uint64(cursor), np.uint64(planned)):
+    for k in range(unsigned(cursor), unsigned(planned)):
         if plan.times[k] >= stop or plan.targets[k] < 0:
             return integer(k), hops
-        entry, node, target = np.uint64(plan.entries[k]), np.uint64(plan.nodes[k]), np.uint64(plan.targets[k])
+        entry, node, target = unsigned(plan.entries[k]), unsigned(plan.nodes[k]), unsigned(plan.targets[k])
         c = plan.entries[k] - plan.nodes[k] * width
-        arrival = np.uint64(plan.targets[k] * width + c)
+        arrival = unsigned(plan.targets[k] * width + c)
         moved = integer(plan.ranks[k] < counts[entry])
         left, joined, present = counts[entry] - moved, counts[arrival] + moved, crowd.present[target] + moved
         if (

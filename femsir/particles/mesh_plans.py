@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import inlined, integer
+from femsir.compute import inlined, integer, unsigned
 from femsir.intrinsics import either
 from femsir.particles.draws import fill_exponential, fill_uniform, streams
 from femsir.particles.mesh_rates import Crowd, Rules
@@ -44,7 +44,7 @@ class Plan(NamedTuple):
 
 def make_plan(rng: np.random.Generator) -> Plan:
     columns = (np.empty(LONGEST, kind) for kind in (float, int, int, int, int, float, float))
-    return Plan(*columns, np.empty((3, _STOCK)), np.array([_STOCK]), streams(rng, _STOCK))
+    return Plan._make([*columns, np.empty((3, _STOCK)), np.array([_STOCK]), streams(rng, _STOCK)])
 
 
 @inlined
@@ -88,7 +88,7 @@ def _draw_entries(crowd: Crowd, plan: Plan, shares: Array) -> float:
         before += size * limit
     for k in range(len(shares)):
         slot = integer(places[k])
-        plan.entries[k], levels[k] = members[np.uint64(slot)], (places[k] - slot) * levels[k]
+        plan.entries[k], levels[k] = members[unsigned(slot)], (places[k] - slot) * levels[k]
     return total
 
 
@@ -100,12 +100,12 @@ def _draw_hops(rules: Rules, crowd: Crowd, plan: Plan, shares: Array) -> None:
         plan.nodes[k] = integer((plan.entries[k] + 0.5) * per_width)
     for k in range(len(shares)):
         entry, node = plan.entries[k], plan.nodes[k]
-        c, each = np.uint64(entry - node * width), crowd.each[np.uint64(entry)]
-        factor, sums, level = rules.diffusion[c], rules.hops[np.uint64(rules.hop_row[c])], shares[k] * each
-        first, last = np.uint64(rules.first_hop[np.uint64(node)]), np.uint64(rules.first_hop[np.uint64(node + 1)])
+        c, each = unsigned(entry - node * width), crowd.each[unsigned(entry)]
+        factor, sums, level = rules.diffusion[c], rules.hops[unsigned(rules.hop_row[c])], shares[k] * each
+        first, last = unsigned(rules.first_hop[unsigned(node)]), unsigned(rules.first_hop[unsigned(node + 1)])
         hop, hopping = first, 0.0
         for edge in range(first, last):
             hopping = factor * sums[edge]
-            hop += np.uint64(level >= hopping)
+            hop += unsigned(level >= hopping)
         plan.ranks[k], plan.levels[k] = integer(min(plan.levels[k] / each, 1e18)), level - hopping
         plan.targets[k] = either(hop < last, rules.targets[hop], -1)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import inlined, integer, subroutine
+from femsir.compute import inlined, integer, subroutine, unsigned
 from femsir.particles.agenda import Agenda
 from femsir.particles.contacts import ALONE, LOCAL, Channels, tabulate
 from femsir.particles.envelopes import Tables
@@ -135,10 +135,8 @@ def bound_rates(rules: Rules, pairs: Pairs, crowd: Crowd, agenda: Agenda) -> Non
 
 @inlined
 def _hop_rate(rules: Rules, node: int, c: int) -> float:
-    first, last, own = rules.first_hop[np.uint64(node)], rules.first_hop[np.uint64(node + 1)], np.uint64(c)
-    return (
-        rules.diffusion[own] * rules.hops[np.uint64(rules.hop_row[own]), np.uint64(last - 1)] if last > first else 0.0
-    )
+    first, last, own = rules.first_hop[unsigned(node)], rules.first_hop[unsigned(node + 1)], unsigned(c)
+    return rules.diffusion[own] * rules.hops[unsigned(rules.hop_row[own]), unsigned(last - 1)] if last > first else 0.0
 
 
 @subroutine
@@ -158,7 +156,7 @@ def classify(crowd: Crowd, negligible: float) -> None:
 @inlined
 def reclassify(crowd: Crowd, entry: int) -> bool:
     """Keep an entry in a class that suits its head count. Returns whether that is another."""
-    own = np.uint64(entry)
+    own = unsigned(entry)
     return not crowd.ranges[own, 0] <= crowd.counts[own] <= crowd.ranges[own, 1] and _place(crowd, entry)
 
 

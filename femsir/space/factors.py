@@ -4,13 +4,13 @@ Each part of a `Dissection` has a dense front, from which its own nodes are elim
 [C Bᵀ; B A], the panel is A⁻¹[B −1], and C − BᵀA⁻¹B remains. As A is inverted outright, solving is all products.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from femsir.arrays import Array
-from femsir.compute import compiled, inlined, integer, subroutine
+from femsir.compute import compiled, inlined, integer, subroutine, unsigned
 from femsir.intrinsics import LANES, fused, load, prefetch, splat, store, total
 from femsir.space.dissection import Dissection
 
@@ -48,13 +48,15 @@ class Factors(NamedTuple):
     def solve_block(self, weights: Array, right: Array, out: Array) -> None:
         """The same for many columns side by side, as (node, column)."""
         count, columns = right.shape
-        work = _aligned((count + _WIDTH) * _padded.py_func(columns))
+        work = _aligned((count + _WIDTH) * _whole_lanes(columns))
         _solve_block(self, weights, right, work, np.arange(count, count + _WIDTH, dtype=np.uint32), out)
 
 
-@inlined
-def _padded(count: int) -> int:
+def _whole_lanes(count: Any) -> Any:
     return (count + LANES - 1) & -LANES
+
+
+_padded = inlined(_whole_lanes)
 
 
 def _aligned(size: int) -> Array:
@@ -69,14 +71,14 @@ def factorised(matrix: sparse.csr_array, parts: Dissection) -> Factors:
     part = np.repeat(np.arange(len(sizes)), counts)[::-1]
     done = _WIDTH * (np.arange(len(part)) - counts.sum() + counts.cumsum()[part])
     lengths, widths = sizes[part] - done, np.minimum(parts.owned[part] - done, _WIDTH)
-    ends = (widths * _padded.py_func(lengths)).cumsum()
+    ends = (widths * _whole_lanes(lengths)).cumsum()
     panels = np.stack([parts.starts[part], lengths, widths, np.append(0, ends[:-1])], axis=1)
-    largest = int(_padded.py_func(sizes.max()))
+    largest = int(_whole_lanes(sizes.max()))
     factors = Factors(parts.position, parts.rows, panels, _aligned(ends[-1]), largest)
 
     # One front at each depth is open at a time.
     room = np.zeros(parts.depths.max() + 2, np.int64)
-    np.maximum.at(room, parts.depths + 1, sizes * _padded.py_func(sizes))
+    np.maximum.at(room, parts.depths + 1, sizes * _whole_lanes(sizes))
     node_at, places = np.argsort(parts.position), np.empty(len(parts.position), np.int64)
     table = (matrix.indptr.astype(np.int64), parts.position[matrix.indices], matrix.data, node_at)
     _factorise(parts, table, factors, _aligned(room.sum()), room.cumsum(), places, np.arange(largest, dtype=np.uint32))
@@ -131,7 +133,7 @@ def _hand_on(front: Array, rows: Array, border: int, places: Array, outer_rows: 
     for i in range(border):
         target, source = outer[places[rows[i]] * _padded(len(outer_rows)) :], front[i * _padded(len(rows)) :]
         for j in range(i + 1):
-            target[np.uint64(places[rows[j]])] += source[j]
+            target[unsigned(places[rows[j]])] += source[j]
 
 
 @subroutine
@@ -180,8 +182,8 @@ def _subtract_product(
             a = b = c = d = splat(0.0)
             for k in range(len(right_rows)):
                 lanes, at = load(right, integer(right_rows[k]) * right_stride + j), k * steps[1]
-                a, b = fused(splat(left[np.uint64(p + at)]), lanes, a), fused(splat(left[np.uint64(q + at)]), lanes, b)
-                c, d = fused(splat(left[np.uint64(r + at)]), lanes, c), fused(splat(left[np.uint64(s + at)]), lanes, d)
+                a, b = fused(splat(left[unsigned(p + at)]), lanes, a), fused(splat(left[unsigned(q + at)]), lanes, b)
+                c, d = fused(splat(left[unsigned(r + at)]), lanes, c), fused(splat(left[unsigned(s + at)]), lanes, d)
             for row in range(i, min(i + 3, last) + 1):
                 at = integer(out_rows[row]) * out_stride + j
                 store(out, at, fused(minus, a, load(out, at)))
@@ -218,8 +220,8 @@ def _forward(panel: Array, rows: Array, width: int, dense: Array, x: Array) -> N
     own, kept = x[rows[rest] :], splat(0.0)
     for k in range(0, width, 4):
         p, q, r, s = k, min(k + 1, last), min(k + 2, last), min(k + 3, last)
-        a, b = splat(own[np.uint64(p)]), splat(own[np.uint64(q)] * (q > p))
-        c, d = splat(own[np.uint64(r)] * (r > q)), splat(own[np.uint64(s)] * (s > r))
+        a, b = splat(own[unsigned(p)]), splat(own[unsigned(q)] * (q > p))
+        c, d = splat(own[unsigned(r)] * (r > q)), splat(own[unsigned(s)] * (s > r))
         p, q, r, s = p * length, q * length, r * length, s * length
         for j in range(0, rest, LANES):
             lanes = fused(b, load(panel, q + j), fused(a, load(panel, p + j), load(dense, j) if k else kept))
@@ -245,7 +247,7 @@ def _backward(panel: Array, rows: Array, width: int, dense: Array, x: Array) -> 
             c, d = fused(lanes, load(panel, r * length + j), c), fused(lanes, load(panel, s * length + j), d)
             for line in range(4):
                 prefetch(panel, p * length - 4 * j - line * LANES - _AHEAD)
-        own[np.uint64(p)], own[np.uint64(q)], own[np.uint64(r)], own[np.uint64(s)] = (
+        own[unsigned(p)], own[unsigned(q)], own[unsigned(r)], own[unsigned(s)] = (
             total(a),
             total(b),
             total(c),

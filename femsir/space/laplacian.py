@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from femsir.arrays import Array
-from femsir.compute import by_rows, compiled
+from femsir.compute import by_rows, compiled, unsigned
 from femsir.space.domain import Domain
 from femsir.space.edges import Edges
 from femsir.space.resolvents import Resolvents
@@ -67,7 +67,7 @@ def _apply(
     # Written with differences, so that constants and the total mass are kept exactly.
     columns = block.shape[1]
     for node in range(first, last):
-        span = range(np.uint64(starts[node]), np.uint64(starts[node + 1]))
+        span = range(unsigned(starts[node]), unsigned(starts[node + 1]))
         here, target, scale = block[node], out[node], factor / weights[node]
         if columns == 1:
             even = odd = 0.0  # two sums, so that each addition need not wait for the last
@@ -97,7 +97,7 @@ def _add_energy(
 ) -> None:
     for node in range(first, last):
         here, target = block[node], out[node]
-        for k in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
+        for k in range(unsigned(starts[node]), unsigned(starts[node + 1])):
             other = np.uint32(others[k])
             weight, there = factor * links[k] * (density[node] + density[other]), block[other]
             for column in range(block.shape[1]):

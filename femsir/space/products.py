@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from femsir.arrays import Array
-from femsir.compute import by_rows, compiled
+from femsir.compute import by_rows, compiled, unsigned
 
 
 def multiply(matrix: sparse.csr_array, block: Array) -> Array:
@@ -19,10 +19,9 @@ def multiply(matrix: sparse.csr_array, block: Array) -> Array:
 def multiply_rows(
     first: int, last: int, starts: Array, indices: Array, entries: Array, block: Array, out: Array
 ) -> None:
-    # Unsigned indices spare numba a test for negative ones at every access.
     columns = block.shape[1]
     for row in range(first, last):
-        span = range(np.uint64(starts[row]), np.uint64(starts[row + 1]))
+        span = range(unsigned(starts[row]), unsigned(starts[row + 1]))
         if columns == 1:
             total = 0.0
             for k in span:

@@ -92,7 +92,7 @@ class Resolvent:
             least = float((self._weights * self._inverse_diagonal).min())
             self._spectrum = (least, _gershgorin(self._matrix, self._matrix.diagonal()))
         mild = (self._inverse_diagonal * self._weights).min() > 1e-4  # a stiffer step would amplify the rounding
-        self._may_round = mild and accuracy > 5e-9 and not isinstance(domain, Grid)
+        self._may_round = mild and accuracy > 5e-9 and domain.order > 2
         self._factors: Any = None
         self._costs: list[float] = []
 
@@ -117,7 +117,7 @@ class Resolvent:
 
     @cached_property
     def _quick(self) -> Factors:
-        """With few columns the time goes into reading the factors, so they are rounded where that does no harm."""
+        """With few columns the time goes into reading the factors, so the large ones of high orders are rounded."""
         return self._factors.rounded() if self._may_round else self._factors
 
     def __call__(self, right: Array, out: Array) -> None:
