@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # loads its interpolate only if that is used
 from scipy import sparse
-from scipy.interpolate import CubicSpline
 
 from femsir.arrays import Array
 from femsir.errors import InputError
@@ -66,11 +66,11 @@ def peak_of(
 
     if _is_sharp(values, top):  # a switch or a fixed duration sets the time, and chance does not
         return Peak(float(grid[top]), float(values[top]), 0.0, math.sqrt(max(covariances(reading[[top]])[0, 0], 0)))
-    curve = CubicSpline(grid, values)
+    curve = scipy.interpolate.CubicSpline(grid, values)
     turns = [t for t in curve.derivative().roots(extrapolate=False) if abs(t - grid[top]) < step]
     time = max([grid[top], *turns], key=curve)
     covariance = covariances(sparse.csr_array(np.vstack([np.eye(3), np.diff(np.eye(3), axis=0)])) @ reading[near])
-    height_std = CubicSpline(grid[near], np.sqrt(np.maximum(covariance.diagonal()[:3], 0)))(time)
+    height_std = scipy.interpolate.CubicSpline(grid[near], np.sqrt(np.maximum(covariance.diagonal()[:3], 0)))(time)
 
     # Two consecutive increments share the line, and not the Brownian motion.
     line = max(covariance[3, 4], 0) / step**2

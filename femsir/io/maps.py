@@ -1,9 +1,11 @@
 """Maps of one compartment at a few times: profiles in 1D, maps in 2D, a middle slice in 3D."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
+from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.io.results import Views
@@ -111,13 +113,21 @@ def _draw_images(panels: Array, domain: Domain, densities: Array, label: str) ->
 
 def _images(domain: Domain, densities: Array) -> Array:
     """The finite-element functions on pixels, as (frame, x, y), with NaN outside the domain."""
-    across = [low + (np.arange(_PIXELS) + 0.5) * (high - low) / _PIXELS for low, high in domain.bounds[:2]]
-    pixels = lattice(*across, *domain.bounds[2:].mean(axis=1)[:, None])
-    inside = domain.locate(pixels)[0] >= 0
-    images = np.full((len(densities), len(pixels)), np.nan)
-    if inside.any():
-        images[:, inside] = domain.interpolate(densities, pixels[inside])
+    inside, probing = _pixels(domain)
+    images = np.full((len(densities), len(inside)), np.nan)
+    images[:, inside] = (probing @ densities.T).T
     return images.reshape(-1, _PIXELS, _PIXELS)
+
+
+@lru_cache(1)  # a report maps several compartments
+def _pixels(domain: Domain) -> tuple[Array, sparse.csr_array]:
+    """Which pixels are inside, and the matrix that takes nodal values to those."""
+    across = [low + (np.arange(_PIXELS) + 0.5) * (high - low) / _PIXELS for low, high in domain.bounds[:2]]
+    cells, reference = domain.locate(lattice(*across, *domain.bounds[2:].mean(axis=1)[:, None]))
+    inside = cells >= 0
+    nodes, shapes = domain.cell_nodes[cells[inside]], domain.element.shapes(reference[inside])
+    entries = (shapes.ravel(), nodes.ravel(), nodes.shape[1] * np.arange(len(nodes) + 1))
+    return inside, sparse.csr_array(entries, shape=(len(nodes), len(domain.nodes)))
 
 
 def _scattered(runs: Runs, frame: int, compartment: str) -> tuple[Array, Array]:

@@ -4,7 +4,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # loads its optimize only if that is used
+from scipy import special
 
 from femsir.arrays import Array
 from femsir.errors import InputError, located, number, positive, shown
@@ -93,7 +94,9 @@ def _frozen(key: str, law: laws.Law, scope: Scope) -> Any:
             return stats.lognorm(np.sqrt(variance), scale=size("mean") * np.exp(-variance / 2))
         case laws.Weibull():
             goal = np.log1p(variation() ** 2)
-            power = optimize.brentq(lambda p: special.gammaln(1 + 2 * p) - 2 * special.gammaln(1 + p) - goal, 0, 20)
+            power = scipy.optimize.brentq(
+                lambda p: special.gammaln(1 + 2 * p) - 2 * special.gammaln(1 + p) - goal, 0, 20
+            )
             return stats.weibull_min(1 / power, scale=size("mean") / special.gamma(1 + power))
         case laws.Uniform():
             if read("low") >= read("high"):
