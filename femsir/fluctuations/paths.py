@@ -1,6 +1,5 @@
 """Sample paths of the fluctuations, as a result."""
 
-import secrets
 from collections.abc import Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
@@ -17,7 +16,7 @@ from femsir.fluctuations.sampling import Plan, Sampler, bundle_width, step_of_ag
 from femsir.limit.result import Limit
 from femsir.model.model import Model
 from femsir.model.observables import by_interval
-from femsir.model.run import frame_at
+from femsir.model.run import frame_at, seed_of
 from femsir.progress import progress_bar
 from femsir.spool import Spool
 
@@ -113,7 +112,7 @@ def sampled(
 ) -> Paths:
     """As `Fluctuations.sample`."""
     model, times, count = limit.model, limit.times, whole("paths", count, most=MAX_PATHS)
-    seed = secrets.randbits(48) if seed is None else whole("seed", seed, least=0)
+    seed = seed_of(seed)
     scale, executor = _checked_scale(model, scale), checked_executor(executor)
     check_memory(24 * count * len(times) * len(model.observables), "Use fewer paths or output times.")
     observers, width = limit._observers(*model.observables), bundle_width(model)

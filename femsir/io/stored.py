@@ -32,7 +32,7 @@ from femsir.io.sweep_tables import stored_sweep
 from femsir.io.sweeps import Sweep
 from femsir.io.text import as_path, read_text
 from femsir.limit.result import Limit
-from femsir.model.model import Weights
+from femsir.model.observables import Weights
 from femsir.model.run import Run, frame_at
 from femsir.particles.ensemble import Settings
 from femsir.particles.result import Runs

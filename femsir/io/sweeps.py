@@ -3,7 +3,6 @@
 import itertools
 import math
 import os
-import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -19,7 +18,7 @@ from femsir.fluctuations.result import fluctuate
 from femsir.io.scenario import load
 from femsir.limit.result import solve
 from femsir.model.model import Model, checked_model
-from femsir.model.run import output_times, population_of
+from femsir.model.run import output_times, population_of, seed_of
 from femsir.particles.ensemble import MAX_RUNS
 from femsir.particles.result import simulate
 from femsir.progress import progress_bar
@@ -136,7 +135,7 @@ class Plan:
     ) -> None:
         self._build, self.cases, self.done, self._fixed_times = build, cases, 0, times is not None
         self.runs, self._std = whole("runs", runs, least=0, most=MAX_RUNS), bool(std)
-        seed = secrets.randbits(48) if seed is None else whole("seed", seed, least=0)
+        seed = seed_of(seed)
         self.seed = seed if runs else None
         with located(self._label(0)):
             first = checked_model(build(cases[0]))

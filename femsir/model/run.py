@@ -1,5 +1,6 @@
 """How a model is run: output times, population, start, engine and tolerance."""
 
+import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -58,6 +59,11 @@ def population_of(run: Run) -> int:
     if run.population is None:
         raise InputError("the population is not given. Set population under [run], or pass population=.")
     return run.population
+
+
+def seed_of(seed: int | None) -> int:
+    """The user's seed, or a fresh one that JSON and spreadsheets hold exactly."""
+    return secrets.randbits(48) if seed is None else whole("seed", seed, least=0)
 
 
 def output_times(run: Run, times: Iterable[float] | None) -> Array:

@@ -1,6 +1,5 @@
 """Many independent runs: on this machine's threads, or on an executor."""
 
-import secrets
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
@@ -14,7 +13,7 @@ from femsir.arrays import Array
 from femsir.errors import collected_warnings, whole
 from femsir.executors import Task, batches, checked_executor, distributed
 from femsir.model.model import Model
-from femsir.model.run import Run, population_of
+from femsir.model.run import Run, population_of, seed_of
 from femsir.particles import free, mesh, timetable
 from femsir.particles.draws import generator
 from femsir.particles.engine import Engine, Frame
@@ -97,7 +96,7 @@ class Ensemble:
             population_of(run),
             run.start,
             run.engine or ("mesh" if any(c.at_target for c in model._contagions) else "free"),
-            secrets.randbits(48) if seed is None else whole("seed", seed, least=0),
+            seed_of(seed),
         )
         self._executor, self._threads = checked_executor(executor), min(compute.workers(), runs)
         _check_population(model, self._settings, self._threads if executor is None else 0)

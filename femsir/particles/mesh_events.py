@@ -72,7 +72,7 @@ def _events(
     """Run until `until`, or until a bound or the agenda is outgrown. Returns the time reached and the events."""
     channels, width, events = rules.channels, len(rules.diffusion), 0
     remembers, cursor, planned = len(agenda.holder) > 0, 0, 0
-    plan.used[0] += LONGEST
+    plan.used[0] += LONGEST  # the last call may have looked at all of its plan
     while not halt[0]:
         if cursor >= planned:  # a plan is twice as long as the last one held
             plan.used[0] += cursor + 1

@@ -26,6 +26,7 @@ class Plan(NamedTuple):
         ranks: it stands if its entry then has more members than this.
         nodes, targets: the entry's node, and the node to hop to; −1 for a transition.
         levels: for a transition, a level in the sum of its channels' rates.
+        places: for each, a point among the members of all the classes.
         stock: an exponential and two uniform numbers for each proposal.
         used: how many of those have been looked at. The others serve again when a plan is dropped.
     """

@@ -19,7 +19,7 @@ from femsir.validation import plan
 from femsir.validation.gaps import Batch, fisher, pairs, spread_gap
 from femsir.validation.prediction import Prediction, ratio
 
-AGREES, INCONCLUSIVE, TOO_FEW, DISAGREES = VERDICTS = ("agrees", "inconclusive", "too few individuals", "disagrees")
+AGREES, INCONCLUSIVE, TOO_FEW, DISAGREES = ("agrees", "inconclusive", "too few individuals", "disagrees")
 
 _POWERS = {"mean": 1, "spread": 1, "correlation": 1, "skewness": 0.5, "kurtosis": 1}
 # What time stepping, rounded head counts and higher powers of 1/N may leave. The mean's is in standard deviations.

@@ -1,6 +1,5 @@
 """`validate` and its result."""
 
-import secrets
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from femsir.errors import InputError, choice, located, number, shown, whole
 from femsir.fluctuations.result import Fluctuations
 from femsir.limit.result import Limit
 from femsir.model.model import Model
-from femsir.model.run import output_times, overridden, population_of
+from femsir.model.run import output_times, overridden, population_of, seed_of
 from femsir.particles.ensemble import MAX_RUNS
 from femsir.particles.result import Runs
 from femsir.validation.judgement import AGREES, DISAGREES, Comparison
@@ -137,7 +136,7 @@ def validate(
             _names(source, observables),
             None if runs is None else whole("runs", runs, most=MAX_RUNS // 2),
             None if simulated is None else whole("simulated", simulated, most=1e18),
-            secrets.randbits(48) if seed is None else whole("seed", seed, least=0),
+            seed_of(seed),
             number("false_alarm", false_alarm, least=1e-9, most=0.5),
             executor,
             progress,

@@ -1,6 +1,5 @@
 """Convergence studies: in the population, in the mesh, and in both together."""
 
-import secrets
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +13,7 @@ from femsir.compute import using_workers
 from femsir.errors import InputError, choice, located, positive, shown, whole
 from femsir.limit.result import Limit, solve
 from femsir.model.model import Model, checked_model
-from femsir.model.run import output_times
+from femsir.model.run import output_times, seed_of
 from femsir.particles.result import simulate
 from femsir.progress import progress_bar
 from femsir.space.grid import Grid, box
@@ -105,7 +104,7 @@ def convergence(
     with located(models[0]._file):
         times = output_times(models[0].run, None)[-1:] if time is None else np.array([positive("time", time)])
     runs = whole("runs", runs, least=2, most=1e6)
-    seed = secrets.randbits(48) if seed is None else whole("seed", seed, least=0)
+    seed = seed_of(seed)
 
     with (
         using_workers(workers),
