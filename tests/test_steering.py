@@ -55,16 +55,19 @@ def test_a_uniform_population_stays_uniform_and_inside_around_a_hole(diffusion):
 @pytest.mark.parametrize(
     ("make", "engine", "diffusion"),
     [
-        (lambda: fs.box(SQUARE, 12), "free", MATRIX),
-        (lambda: unstructured(0.1, 2, HOLED), "free", MATRIX),
-        (lambda: unstructured(0.15, 1, HOLED), "mesh", "0.02*(1 + x)"),
+        (lambda finer: fs.box(SQUARE, 12), "free", MATRIX),
+        (lambda finer: unstructured(0.1 / finer, 2, HOLED), "free", MATRIX),
+        (lambda finer: unstructured(0.15, 1, HOLED), "mesh", "0.02*(1 + x)"),
     ],
 )
 def test_walls_act_as_in_the_limit(make, engine, diffusion):
-    model = mover(make(), "x < 0.3", diffusion, ["0.5*(t < 0.3)", "-0.3*x"], observe=MOMENTS)
+    """Free individuals do not see the mesh, so their limit is solved on one that resolves the hole's corners."""
+    model, resolved = (
+        mover(make(finer), "x < 0.3", diffusion, ["0.5*(t < 0.3)", "-0.3*x"], observe=MOMENTS) for finer in (1, 4)
+    )
     runs, limit = (
         fs.simulate(model, [0.5], population=1000, runs=32, seed=5, engine=engine),
-        fs.solve(model, [0.4, 0.5]),
+        fs.solve(resolved, [0.4, 0.5]),
     )
     assert _worst_z(runs, limit.series) < 3.5
     assert _worst_z(runs, {name: values[0] for name, values in limit.series.items()}) > 3.5
