@@ -7,33 +7,33 @@ starts at once.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from femsir.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from femsir.compiled.model import Model, sir
     from femsir.errors import FemsirWarning, InputError
     from femsir.fluctuations.paths import Paths
     from femsir.fluctuations.peaks import Peak
     from femsir.fluctuations.result import Fluctuations, fluctuate
-    from femsir.io.figure import plot
-    from femsir.io.meshes import mesh
-    from femsir.io.outlines import outline
-    from femsir.io.rasters import raster
-    from femsir.io.report import write_report
-    from femsir.io.results import write_results
-    from femsir.io.scenario import load
-    from femsir.io.stored import Results, load_results
-    from femsir.io.sweeps import Sweep, sweep
-    from femsir.io.tables import places
-    from femsir.io.timelines import timeline
+    from femsir.io.data.outlines import outline
+    from femsir.io.data.places import places
+    from femsir.io.data.rasters import raster
+    from femsir.io.data.timelines import timeline
+    from femsir.io.meshes.reading import mesh
+    from femsir.io.scenario.loading import load
+    from femsir.io.scenario.sweeps import Sweep, sweep
+    from femsir.io.store.results import write_results
+    from femsir.io.store.stored import Results, load_results
     from femsir.limit.result import Limit, solve
     from femsir.model import kernels, laws
-    from femsir.model.model import Model, sir
     from femsir.model.parts import Attraction, Compartment, Infection, Interaction, Progression
     from femsir.model.run import Run
     from femsir.particles.result import Runs, simulate
-    from femsir.space.domain import Domain
-    from femsir.space.grid import box, open_space, torus
-    from femsir.space.meshing import disc
+    from femsir.plotting.figure import plot
+    from femsir.plotting.report import write_report
+    from femsir.space.domains.domain import Domain
+    from femsir.space.domains.grid import box, open_space, torus
+    from femsir.space.meshing.triangulation import disc
     from femsir.validation.distances import distance
     from femsir.validation.result import Validation, validate
     from femsir.validation.studies import Convergence, convergence
@@ -89,25 +89,25 @@ _HOMES = {
     "fluctuations.paths": ("Paths",),
     "fluctuations.peaks": ("Peak",),
     "fluctuations.result": ("Fluctuations", "fluctuate"),
-    "io.figure": ("plot",),
-    "io.meshes": ("mesh",),
-    "io.outlines": ("outline",),
-    "io.rasters": ("raster",),
-    "io.report": ("write_report",),
-    "io.results": ("write_results",),
-    "io.scenario": ("load",),
-    "io.stored": ("Results", "load_results"),
-    "io.sweeps": ("Sweep", "sweep"),
-    "io.tables": ("places",),
-    "io.timelines": ("timeline",),
+    "plotting.figure": ("plot",),
+    "io.meshes.reading": ("mesh",),
+    "io.data.outlines": ("outline",),
+    "io.data.rasters": ("raster",),
+    "plotting.report": ("write_report",),
+    "io.store.results": ("write_results",),
+    "io.scenario.loading": ("load",),
+    "io.store.stored": ("Results", "load_results"),
+    "io.scenario.sweeps": ("Sweep", "sweep"),
+    "io.data.places": ("places",),
+    "io.data.timelines": ("timeline",),
     "limit.result": ("Limit", "solve"),
-    "model.model": ("Model", "sir"),
+    "compiled.model": ("Model", "sir"),
     "model.parts": ("Attraction", "Compartment", "Infection", "Interaction", "Progression"),
     "model.run": ("Run",),
     "particles.result": ("Runs", "simulate"),
-    "space.domain": ("Domain",),
-    "space.grid": ("box", "open_space", "torus"),
-    "space.meshing": ("disc",),
+    "space.domains.domain": ("Domain",),
+    "space.domains.grid": ("box", "open_space", "torus"),
+    "space.meshing.triangulation": ("disc",),
     "validation.distances": ("distance",),
     "validation.result": ("Validation", "validate"),
     "validation.studies": ("Convergence", "convergence"),

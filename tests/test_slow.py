@@ -6,9 +6,9 @@ import venv
 
 import numpy as np
 import pytest
-from support import ROOT, example, solved
 
 import femsir as fs
+from tests.support import ROOT, example, solved
 
 pytestmark = pytest.mark.slow
 

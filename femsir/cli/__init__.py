@@ -11,9 +11,9 @@ from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from femsir.caches import house_matplotlib
 from femsir.cli.arguments import parse
 from femsir.errors import FemsirWarning, InputError
+from femsir.runtime.caches import house_matplotlib
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -8,8 +8,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from femsir import __version__
 from femsir.cli import commands
+from femsir.version import __version__
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:

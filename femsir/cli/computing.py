@@ -12,10 +12,10 @@ from numba.core import event
 from tqdm import tqdm
 
 from femsir.cli.pools import cluster
-from femsir.compute import using_workers
+from femsir.compiled.model import Model
 from femsir.errors import whole
-from femsir.io.folder import Folder, opened
-from femsir.model.model import Model
+from femsir.io.store.folder import Folder, opened
+from femsir.runtime.threads import using_workers
 
 
 @contextmanager

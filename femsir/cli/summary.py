@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from femsir.io.folder import Folder
-from femsir.io.results import sorted_views
-from femsir.io.sweeps import Sweep
+from femsir.io.scenario.sweeps import Sweep
+from femsir.io.store.folder import Folder
+from femsir.io.store.results import sorted_views
 
 _MOST_ROWS = 20
 

@@ -12,9 +12,9 @@ import femsir as fs
 from femsir.cli.computing import working
 from femsir.cli.summary import print_summary, print_written
 from femsir.errors import InputError, located, warn
-from femsir.io.folder import Folder
-from femsir.io.resuming import earlier_seed, resume_runs
-from femsir.io.writers import LimitWriter, RunsWriter, write_fluctuations, write_paths, write_validation
+from femsir.io.store.folder import Folder
+from femsir.io.store.resuming import earlier_seed, resume_runs
+from femsir.io.store.writers import LimitWriter, RunsWriter, write_fluctuations, write_paths, write_validation
 from femsir.limit.result import solve_watched
 from femsir.model.run import output_times, population_of
 from femsir.particles.ensemble import Ensemble
@@ -63,7 +63,7 @@ def execute(arguments: Namespace) -> None:
             folder.put("figure", picture.getvalue())
         validation = _validate(results, folder, executor, progress) if "validation" in views else None
         if "report" in views:
-            from femsir.io.report import report_html
+            from femsir.plotting.report import report_html
 
             line = _command_line(arguments, file, results[-1])
             folder.put("report", report_html(*results, *filter(None, [validation]), command=line))

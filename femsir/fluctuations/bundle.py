@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femsir.adjoint.covariances import drawn_together
 from femsir.arrays import Array
-from femsir.fluctuations.covariances import drawn_together
-from femsir.fluctuations.white import FluxNoise, mixed, normals
-from femsir.limit.drift import LinearisedDrift
+from femsir.fluctuations.white_noise import FluxNoise, mixed, normals
 from femsir.limit.system import System
-from femsir.limit.term import Linearised
-from femsir.limit.transition import LinearisedTransition
-from femsir.particles.draws import take_over
+from femsir.limit.terms.drift import LinearisedDrift
+from femsir.limit.terms.term import Linearised
+from femsir.limit.terms.transition import LinearisedTransition
+from femsir.runtime.random_numbers import take_over
 
 _DIAGONAL = 1 - 0.5**0.5
 # The most that a step may be, times the rate of the transitions and times that at which drift empties a node.

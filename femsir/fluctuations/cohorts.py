@@ -8,12 +8,12 @@ from itertools import pairwise
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.expressions.switches import inside
 from femsir.fluctuations.bundle import Bundle, Members, longest_step, plain_members, tangent_of
 from femsir.fluctuations.forecasts import Forecasts, of_cohorts
-from femsir.limit.ageing import Ageing, Half, State, Tick
+from femsir.limit.age.ageing import Ageing, Half, State, Tick
 from femsir.limit.stepper import Course
-from femsir.limit.term import Linearised
-from femsir.model.switches import inside
+from femsir.limit.terms.term import Linearised
 
 
 class Cohorts:

@@ -9,9 +9,9 @@ cohorts, with all their marks, is a few fields.
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import check_memory
-from femsir.limit.profiles import Profiles, at
-from femsir.model.stays import JUST_AFTER
+from femsir.compiled.stays import JUST_AFTER
+from femsir.limit.age.profiles import Profiles, at
+from femsir.runtime.resources import check_memory
 
 _SAMPLES = 2**13
 _GONE = 1e-5  # a stay is cut off where so few of those who entered are left

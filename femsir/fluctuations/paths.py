@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import check_memory, workers
+from femsir.compiled.model import Model
+from femsir.compiled.observables import by_interval
 from femsir.errors import InputError, choice, positive, whole
-from femsir.executors import checked_executor, distributed
 from femsir.fluctuations.sampling import Plan, Sampler, bundle_width, step_of_age
 from femsir.limit.result import Limit
-from femsir.model.model import Model
-from femsir.model.observables import by_interval
 from femsir.model.run import frame_at, seed_of
-from femsir.progress import progress_bar
-from femsir.spool import Spool
+from femsir.runtime.executors import checked_executor, distributed
+from femsir.runtime.progress import progress_bar
+from femsir.runtime.resources import check_memory
+from femsir.runtime.spool import Spool
+from femsir.runtime.threads import workers
 
 MAX_PATHS = 10_000_000
 

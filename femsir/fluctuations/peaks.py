@@ -14,11 +14,11 @@ import numpy as np
 import scipy  # loads its interpolate only if that is used
 from scipy import sparse
 
+from femsir.adjoint.covariances import Probes, Request
 from femsir.arrays import Array
+from femsir.compiled.observables import Weights
 from femsir.errors import InputError
-from femsir.fluctuations.covariances import Probes, Request
 from femsir.limit.result import Limit
-from femsir.model.observables import Weights
 
 _CHERNOFF = 0.26355964  # the variance of the place at which W(t) − t² is highest
 _FINER, _MOST_ZOOMS = 16, 4

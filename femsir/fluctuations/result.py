@@ -7,16 +7,17 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from femsir.adjoint import markov, memory
+from femsir.adjoint.covariances import Probes, Request
 from femsir.arrays import Array
-from femsir.compute import check_memory, using_workers
+from femsir.compiled.observables import Weights
 from femsir.errors import InputError, choice, collected_warnings, located, number, shown
-from femsir.fluctuations import markov, memory
-from femsir.fluctuations.covariances import Probes, Request
 from femsir.fluctuations.paths import Paths, sampled
 from femsir.fluctuations.peaks import Peak, peak_of
 from femsir.limit.result import Limit, solve
-from femsir.model.observables import Weights
 from femsir.model.run import frame_at, overridden, population_of
+from femsir.runtime.resources import check_memory
+from femsir.runtime.threads import using_workers
 
 # Error bars need fewer digits than the limit: their tolerance is this many times the limit's.
 _LOOSER = 100

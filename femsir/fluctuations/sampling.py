@@ -13,23 +13,23 @@ import numpy as np
 from scipy import sparse
 
 from femsir.arrays import Array
-from femsir.compute import check_memory
+from femsir.compiled.events import bound_kernel
+from femsir.compiled.model import Model
+from femsir.expressions.switches import inside
 from femsir.fluctuations.bundle import Bundle, longest_step, plain_members, tangent_of
 from femsir.fluctuations.cohorts import Cohorts
 from femsir.fluctuations.forecasts import Forecasts
-from femsir.limit.ageing import Ageing
-from femsir.limit.drift import LinearisedDrift
-from femsir.limit.profiles import Profiles
-from femsir.limit.refinement import first_step, outputs_at_step
+from femsir.limit.age.ageing import Ageing
+from femsir.limit.age.profiles import Profiles
+from femsir.limit.age.richardson import first_step, outputs_at_step
 from femsir.limit.result import Limit
 from femsir.limit.stepper import Course, Step
 from femsir.limit.system import System
-from femsir.limit.term import Linearised
-from femsir.model.bound import bound_kernel
+from femsir.limit.terms.drift import LinearisedDrift
+from femsir.limit.terms.term import Linearised
 from femsir.model.kernels import Gaussian
-from femsir.model.model import Model
-from femsir.model.switches import inside
-from femsir.spool import Spool
+from femsir.runtime.resources import check_memory
+from femsir.runtime.spool import Spool
 
 # With this many steps between two outputs, no mode's correlation between them is off by more than 0.004.
 _LEAST_STEPS = 4

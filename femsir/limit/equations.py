@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.limit.motion import Motion
+from femsir.expressions.switches import inside
 from femsir.limit.stepper import Step, Stepper
-from femsir.limit.term import Linearised, Term
-from femsir.model.switches import inside
-from femsir.space.masses import restore_mass
+from femsir.limit.terms.diffusion import Motion
+from femsir.limit.terms.term import Linearised, Term
+from femsir.space.fem.positivity import restore_mass
 
 
 class Equations:

@@ -9,19 +9,20 @@ import numpy as np
 from scipy import sparse
 
 from femsir.arrays import Array
-from femsir.compute import check_memory, using_workers
+from femsir.compiled.events import Contagion
+from femsir.compiled.model import Model, checked_model
+from femsir.compiled.observables import Weights, by_interval
+from femsir.compiled.resolution import check_resolution
 from femsir.errors import located
-from femsir.limit.refinement import solve_with_memory
+from femsir.expressions.switches import inside
+from femsir.limit.age.richardson import solve_with_memory
 from femsir.limit.system import System
-from femsir.limit.transition import LinearisedTransition
-from femsir.model.bound import Contagion
-from femsir.model.model import Model, checked_model
-from femsir.model.observables import Weights, by_interval
-from femsir.model.resolution import check_resolution
+from femsir.limit.terms.transition import LinearisedTransition
 from femsir.model.run import frame_at, output_times, overridden
-from femsir.model.switches import inside
-from femsir.progress import progress_bar
-from femsir.spool import Spool
+from femsir.runtime.progress import progress_bar
+from femsir.runtime.resources import check_memory
+from femsir.runtime.spool import Spool
+from femsir.runtime.threads import using_workers
 
 
 class Checkpoints:

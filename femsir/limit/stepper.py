@@ -15,10 +15,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import by_rows, compiled
 from femsir.errors import InputError
-from femsir.intrinsics import LANES, fused, load, splat, store
-from femsir.limit.motion import Motion
+from femsir.limit.terms.diffusion import Motion
+from femsir.runtime.intrinsics import LANES, fused, load, splat, store
+from femsir.runtime.jit import compiled
+from femsir.runtime.threads import by_rows
 
 MAX_STEPS = 10_000_000
 

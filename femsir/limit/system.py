@@ -6,19 +6,19 @@ from itertools import pairwise
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.limit.drift import DriftTerm
+from femsir.compiled.edge_flows import Flows
+from femsir.compiled.events import Contagion
+from femsir.compiled.model import Model
+from femsir.compiled.resolution import Escape
+from femsir.compiled.stays import Stay
+from femsir.expressions.switches import RESOLUTION, inside, merged
 from femsir.limit.equations import Equations
-from femsir.limit.infection import InfectionTerm
-from femsir.limit.motion import Motion, diffusion_of
-from femsir.limit.progression import ProgressionTerm
 from femsir.limit.stepper import Step, Stepper
-from femsir.limit.term import Term
-from femsir.model.bound import Contagion
-from femsir.model.flows import Flows
-from femsir.model.model import Model
-from femsir.model.resolution import Escape
-from femsir.model.stays import Stay
-from femsir.model.switches import RESOLUTION, inside, merged
+from femsir.limit.terms.diffusion import Motion, diffusion_of
+from femsir.limit.terms.drift import DriftTerm
+from femsir.limit.terms.infection import InfectionTerm
+from femsir.limit.terms.progression import ProgressionTerm
+from femsir.limit.terms.term import Term
 
 # When rates vary in time, no two stages are more than 0.6% of the run apart, so that a short episode is seen
 # even if it is smooth or starts at different times in different places.

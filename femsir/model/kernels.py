@@ -14,7 +14,7 @@ from scipy import special
 
 from femsir.arrays import Array
 from femsir.errors import InputError
-from femsir.space.radial import SPHERE_AREA
+from femsir.space.kernels.radial import SPHERE_AREA
 
 __all__ = ["Bump", "Disc", "Exponential", "Expression", "Gaussian", "Kernel", "Power"]
 

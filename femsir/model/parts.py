@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from femsir.model.fields import FieldLike
+from femsir.expressions.fields import FieldLike
 from femsir.model.kernels import Kernel
 
 

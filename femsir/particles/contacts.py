@@ -16,13 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import inlined, integer, subroutine, unsigned
-from femsir.intrinsics import either
-from femsir.model.bound import Contagion, Flow
-from femsir.model.model import Model
-from femsir.particles.draws import uniform
-from femsir.space.domain import Domain
-from femsir.space.elements import lattice
+from femsir.compiled.events import Contagion, Flow
+from femsir.compiled.model import Model
+from femsir.runtime.intrinsics import either
+from femsir.runtime.jit import inlined, integer, subroutine, unsigned
+from femsir.runtime.random_numbers import uniform
+from femsir.space.domains.domain import Domain
+from femsir.space.fem.elements import lattice
 
 
 class Channels(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.model.model import Model
+from femsir.compiled.model import Model
 from femsir.particles.envelopes import Epochs, Oracle
 from femsir.particles.start import Placement
 from femsir.particles.timetable import Timetable, samples_needed

@@ -8,18 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femsir import compute
 from femsir.arrays import Array
+from femsir.compiled.model import Model
 from femsir.errors import collected_warnings, whole
-from femsir.executors import Task, batches, checked_executor, distributed
-from femsir.model.model import Model
 from femsir.model.run import Run, population_of, seed_of
-from femsir.particles import free, mesh, timetable
-from femsir.particles.draws import generator
+from femsir.particles import timetable
 from femsir.particles.engine import Engine, Frame
+from femsir.particles.free import engine as free
+from femsir.particles.lattice import engine as mesh
 from femsir.particles.start import Placement
-from femsir.progress import progress_bar
-from femsir.spool import Spool
+from femsir.runtime.executors import Task, batches, checked_executor, distributed
+from femsir.runtime.progress import progress_bar
+from femsir.runtime.random_numbers import generator
+from femsir.runtime.resources import check_memory
+from femsir.runtime.spool import Spool
+from femsir.runtime.threads import workers
 
 MAX_RUNS = 10_000_000
 
@@ -50,7 +53,7 @@ def _check_population(model: Model, settings: Settings, copies: int) -> None:
     """Refuse a population that the engine cannot hold, or that would not fit in memory this many times over."""
     population, is_free = settings.population, settings.engine == "free"
     each = free.BYTES_PER_INDIVIDUAL * is_free + timetable.BYTES_PER_INDIVIDUAL * bool(model._stays)
-    compute.check_memory(copies * population * each, "Use fewer individuals or workers.")
+    check_memory(copies * population * each, "Use fewer individuals or workers.")
     whole("population", population, most=free.MAX_POPULATION if is_free else mesh.MAX_POPULATION)
 
 
@@ -98,9 +101,9 @@ class Ensemble:
             run.engine or ("mesh" if any(c.at_target for c in model._contagions) else "free"),
             seed_of(seed),
         )
-        self._executor, self._threads = checked_executor(executor), min(compute.workers(), runs)
+        self._executor, self._threads = checked_executor(executor), min(workers(), runs)
         _check_population(model, self._settings, self._threads if executor is None else 0)
-        compute.check_memory(8 * runs * len(times) * len(model.observables), "Use fewer runs or output times.")
+        check_memory(8 * runs * len(times) * len(model.observables), "Use fewer runs or output times.")
         self.shares = np.empty((runs, len(times), len(model.observables)))
         self.events = np.zeros(runs, np.int64)
         self.first: Any = None

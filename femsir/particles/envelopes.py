@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import inlined
 from femsir.errors import InputError
-from femsir.model.switches import inside
+from femsir.expressions.switches import inside
+from femsir.runtime.jit import inlined
 
 NOWHERE = (0.0, 0.0, 0.0)
 

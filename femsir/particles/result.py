@@ -5,12 +5,12 @@ from concurrent.futures import Executor
 from typing import Any
 
 from femsir.arrays import Array
-from femsir.compute import using_workers
+from femsir.compiled.model import Model, checked_model
 from femsir.errors import choice, located, whole
-from femsir.model.model import Model, checked_model
 from femsir.model.run import frame_at, output_times, overridden
 from femsir.particles.ensemble import Ensemble, Settings
-from femsir.space.domain import in_space
+from femsir.runtime.threads import using_workers
+from femsir.space.domains.domain import in_space
 
 
 class Runs:

@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.model.fields import Field
-from femsir.model.model import Model
-from femsir.space.domain import Domain
-from femsir.space.ordering import along_curve
+from femsir.compiled.model import Model
+from femsir.expressions.fields import Field
+from femsir.linalg.ordering import along_curve
+from femsir.space.domains.domain import Domain
 
 _BATCH = 2**17
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import check_memory
+from femsir.compiled.model import Model
+from femsir.compiled.stays import JUST_AFTER, Stay
 from femsir.errors import InputError
-from femsir.model.model import Model
-from femsir.model.stays import JUST_AFTER, Stay
-from femsir.particles.agenda import Agenda
+from femsir.particles.event_queue import Agenda
+from femsir.runtime.resources import check_memory
 
 BYTES_PER_INDIVIDUAL = 300
 

@@ -1,1 +1,4 @@
-"""Meshes, elements, operators and convolution. Nothing here knows about epidemics."""
+"""Space: domains, their meshing, finite elements on them, kernel products, and data spread over them.
+
+Nothing here knows about epidemics.
+"""

@@ -13,7 +13,7 @@ from femsir.errors import InputError, choice, number, positive, shown
 from femsir.limit.result import Limit
 from femsir.model.run import frame_at
 from femsir.particles.result import Runs
-from femsir.space.domain import Domain
+from femsir.space.domains.domain import Domain
 
 METRICS = ("sobolev", "supremum", "wasserstein")
 

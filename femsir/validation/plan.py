@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from femsir.model.model import Model
+from femsir.compiled.model import Model
 from femsir.particles.result import Runs
-from femsir.space.grid import Grid
+from femsir.space.domains.grid import Grid
 from femsir.validation.prediction import Prediction, ratio
 
 # The larger population is this many times the smaller, which gets twice the runs.

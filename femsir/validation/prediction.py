@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.compiled.observables import by_interval
 from femsir.fluctuations.result import Fluctuations
-from femsir.model.observables import by_interval
 from femsir.particles.result import Runs
-from femsir.space.projection import project
+from femsir.space.fem.projection import project
 
 # A count whose variance is below this is too coarse to be Gaussian.
 _LEAST_VARIANCE = 10

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compute import using_workers
+from femsir.compiled.model import Model
 from femsir.errors import InputError, choice, located, number, shown, whole
 from femsir.fluctuations.result import Fluctuations
 from femsir.limit.result import Limit
-from femsir.model.model import Model
 from femsir.model.run import output_times, overridden, population_of, seed_of
 from femsir.particles.ensemble import MAX_RUNS
 from femsir.particles.result import Runs
+from femsir.runtime.threads import using_workers
 from femsir.validation.judgement import AGREES, DISAGREES, Comparison
 from femsir.validation.summary import summary_of
 from femsir.validation.trial import Request, Trial, thinned

@@ -9,14 +9,14 @@ import numpy as np
 from scipy import stats
 
 from femsir.arrays import Array
-from femsir.compute import using_workers
+from femsir.compiled.model import Model, checked_model
 from femsir.errors import InputError, choice, located, positive, shown, whole
 from femsir.limit.result import Limit, solve
-from femsir.model.model import Model, checked_model
 from femsir.model.run import output_times, seed_of
 from femsir.particles.result import simulate
-from femsir.progress import progress_bar
-from femsir.space.grid import Grid, box
+from femsir.runtime.progress import progress_bar
+from femsir.runtime.threads import using_workers
+from femsir.space.domains.grid import Grid, box
 from femsir.validation.distances import METRICS, distance
 from femsir.validation.twins import at_order
 

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.compiled.model import Model
 from femsir.fluctuations.result import Fluctuations, fluctuate
 from femsir.limit.result import Limit, solve
-from femsir.model.model import Model
 from femsir.model.run import Run, population_of
 from femsir.particles.result import Runs, simulate
 from femsir.validation import plan

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.compiled.discretisation import Nodal
+from femsir.compiled.model import Model
 from femsir.errors import FemsirWarning
 from femsir.limit.result import Limit, solve
-from femsir.model.model import Model
-from femsir.model.nodal import Nodal
 
 
 def at_order(model: Model, order: int) -> Model:

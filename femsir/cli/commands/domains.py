@@ -44,8 +44,8 @@ def register(commands: Any) -> None:
 
 
 def _inspect(arguments: Namespace) -> None:
-    from femsir.io.features import SUFFIXES
-    from femsir.space.quality import describe
+    from femsir.io.data.features import SUFFIXES
+    from femsir.space.domains.quality import describe
 
     file, suffix = arguments.file, arguments.file.suffix.lower()
     if suffix == ".toml":
@@ -66,8 +66,8 @@ def _inspect(arguments: Namespace) -> None:
 
 
 def _mesh(arguments: Namespace) -> None:
-    from femsir.io.formats.writing import check_suffix, write_mesh
-    from femsir.space.quality import describe
+    from femsir.io.meshes.writing import check_suffix, write_mesh
+    from femsir.space.domains.quality import describe
 
     out = arguments.out or Path(f"{arguments.file.stem}.msh")
     check_suffix(out)

@@ -58,11 +58,11 @@ def _execute(arguments: argparse.Namespace) -> None:
     from femsir.cli.computing import working
     from femsir.cli.pools import processes
     from femsir.cli.summary import print_sweep
-    from femsir.compute import workers
-    from femsir.io.resuming import earlier_seed, resume_sweep
-    from femsir.io.scenario import load
-    from femsir.io.sweep_tables import SweepWriter
-    from femsir.io.sweeps import Plan, cases_of
+    from femsir.io.scenario.loading import load
+    from femsir.io.scenario.sweeps import Plan, cases_of
+    from femsir.io.store.resuming import earlier_seed, resume_sweep
+    from femsir.io.store.sweep_tables import SweepWriter
+    from femsir.runtime.threads import workers
 
     began, file, fixed, progress = time.perf_counter(), arguments.file, dict(arguments.set), not arguments.quiet
     if len(dict(arguments.vary)) < len(arguments.vary):

@@ -25,7 +25,7 @@ def register(commands: Any) -> None:
 
 def _execute(arguments: Namespace) -> int:
     from femsir.cli.computing import working
-    from femsir.io.verdicts import validation_json
+    from femsir.io.store.verdicts import validation_json
     from femsir.model.run import output_times, population_of
     from femsir.validation.summary import overview
 

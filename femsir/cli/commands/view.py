@@ -19,7 +19,7 @@ def register(commands: Any) -> None:
 
 
 def _execute(arguments: Namespace) -> None:
-    from femsir.io.viewer import view
+    from femsir.plotting.viewer import view
 
     view(arguments.folder, arguments.field, arguments.time, arguments.individuals, arguments.save)
     if arguments.save:

@@ -1,0 +1,94 @@
+"""Every term's tangent and adjoint, on random models."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import femsir as fs
+from femsir.limit.system import System
+from tests.support import HOLED, LINE, SQUARE, unstructured
+
+
+@cache
+def _domain(shape, order):
+    if shape == "triangles":
+        return unstructured(0.25, order, HOLED)
+    return fs.torus(LINE, 9, order=order) if shape == "ring" else fs.box(SQUARE, 4, periodic=(True, False), order=order)
+
+
+def _skewed(x, y):
+    return np.exp(-8 * (x[0] - y[0] - 0.1) ** 2) * (1 + y[-1])
+
+
+@st.composite
+def systems(draw):
+    domain = _domain(draw(st.sampled_from(["ring", "box", "triangles"])), draw(st.sampled_from([1, 2])))
+    kernels = st.sampled_from([fs.kernels.Gaussian(0.3), fs.kernels.Bump("0.6 + t/9"), _skewed])
+    names, size = st.lists(st.sampled_from("SIR"), min_size=1, max_size=3), st.floats(0.1, 1)
+    # At order 2 the tangent holds the limiter fixed, so there diffusion is made to outweigh drift.
+    scale = draw(st.sampled_from([0, 0.01, 1])) if domain.order == 1 else 3
+    matrix = [[f"{scale}*(1 + x)", scale / 3], [scale / 3, scale]] if domain.dimension == 2 else scale
+    compartments = {
+        name: fs.Compartment(
+            initial=1,
+            diffusion=draw(st.sampled_from([scale, f"{scale}*(2 + sin(2*pi*x))", matrix])),
+            drift=draw(st.sampled_from([None, [f"{draw(size)}*cos(7*x + t)"] * domain.dimension])),
+            infectivity=draw(size),
+        )
+        for name in "SIR"
+    }
+    infection = fs.Infection(
+        "S",
+        "I",
+        by=draw(names),
+        rate="2 + x*t",
+        kernel=draw(st.none() | kernels),
+        normalise=draw(st.sampled_from(["source", "target", "none"])),
+        exponent=draw(size),
+    )
+    interactions = [
+        fs.Attraction(movers=draw(names), towards=draw(names), strength=f"{draw(size)}*(x - t)", kernel=draw(kernels)),
+        fs.Interaction(lambda x, c, y, f: np.sin(x - 2 * y + (c == f)), movers=draw(names), strength="0.1 + x/9"),
+    ]
+    transitions = [infection, fs.Progression("I", "R", rate="1 + x")]
+    return System(fs.Model(domain, compartments, transitions, interactions=interactions), np.array([1.0]), 1e-5)
+
+
+def _added(add, shape, *arguments):
+    out = np.zeros(shape)
+    add(*arguments, out)
+    return out
+
+
+@pytest.mark.filterwarnings("ignore:.*too narrow")
+@settings(max_examples=8)
+@given(systems(), st.integers(0, 2**32))
+def test_tangents_match_differences_and_adjoints_match_tangents(system, seed):
+    rng, shape = np.random.default_rng(seed), system.initial.shape
+    state, (changes, tests) = rng.uniform(0.1, 0.6, shape), rng.standard_normal((2, *shape, 2))
+
+    def inner(left, right):
+        return np.einsum("cnj,n,cnk->jk", left, system.weights, right)
+
+    nearby = [system.terms_at(0.3, state + step * changes[..., 0]) for step in (0, 1e-7, -1e-7)]
+    for term, ahead, behind in zip(*nearby, strict=True):
+        tangent = _added(term.add_tangent, changes.shape, changes)
+        difference = (_added(ahead.add_value, shape) - _added(behind.add_value, shape)) / 2e-7
+        assert difference == pytest.approx(tangent[..., 0], abs=1e-6 * np.abs(tangent).max())
+        adjoint = _added(term.add_jumps, tests.shape, tests) + _added(term.add_feedback, tests.shape, tests)
+        assert inner(tests, tangent) == pytest.approx(inner(adjoint, changes), abs=1e-9 * np.abs(tangent).max())
+
+    forward, backward = np.zeros((2, *changes.shape))
+    for c in np.flatnonzero(system.motion.stiffness).tolist():
+        system.motion.value(c, changes[c], forward[c])
+        system.motion.adjoint.value(c, tests[c], backward[c])
+        for motion, right in [(system.motion, changes), (system.motion.adjoint, tests)]:
+            solution = np.zeros_like(right)
+            motion.solve([c], 0.01, right, solution)
+            assert solution[c] - 0.01 * _added(motion.value, right[c].shape, c, solution[c]) == pytest.approx(
+                right[c], abs=1e-4
+            )
+    assert inner(tests, forward) == pytest.approx(inner(backward, changes), abs=1e-12 * np.abs(forward).max())
