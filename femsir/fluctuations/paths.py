@@ -31,6 +31,9 @@ class Drawn(NamedTuple):
     scale: float | None
 
 
+PathSettings = Drawn
+
+
 class Paths:
     """Independent sample paths of u + η/√N. Made by `Fluctuations.sample`.
 
@@ -75,6 +78,17 @@ class Paths:
     def to_pyvista(self, time: float | None = None) -> Any:
         """A pyvista grid of `fields`, and of `std_fields` as "std(S)" and so on, at an output time or the last."""
         return self.model.domain.to_pyvista(self._frame(frame_at(self.times, time)))
+
+    @property
+    def settings(self) -> Drawn:
+        return self._settings
+
+    @property
+    def shares(self) -> Array:
+        return self._shares
+
+    def frame(self, index: int) -> dict[str, Array]:
+        return self._frame(index)
 
     def _frame(self, frame: int) -> dict[str, Array]:
         return self._frames[frame]

@@ -116,6 +116,16 @@ class Fluctuations:
         with located(self.limit.model._file), using_workers(self._workers):
             return sampled(self.limit, paths, self.population, self.start, seed, scale, executor, self._progress)
 
+    def weights(self, *observables: str | Weights) -> Array:
+        """The observables' weights, as (row, node, observable)."""
+        return self._tests(*observables)
+
+    def frame_covariances(self, observables: Sequence[str | Weights], frames: Sequence[int], together: int) -> Array:
+        return self._covariances(observables, frames, together)
+
+    def probe_covariances(self, probes: Probes, together: int, combinations: sparse.csr_array | None = None) -> Array:
+        return self._sweep(probes, together, combinations)
+
     def _solved(self, times: Array) -> Limit:
         tolerance = self.limit._system.tolerance
         with collected_warnings():  # they have been given once

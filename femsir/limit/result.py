@@ -18,6 +18,7 @@ from femsir.expressions.switches import inside
 from femsir.limit.age.richardson import solve_with_memory
 from femsir.limit.system import System
 from femsir.limit.terms.transition import LinearisedTransition
+from femsir.limit.trajectory import Trajectory
 from femsir.model.run import frame_at, output_times, overridden
 from femsir.runtime.progress import progress_bar
 from femsir.runtime.resources import check_memory
@@ -88,6 +89,19 @@ class Limit:
         self._states, self._step_of_age = solve_with_memory(self.model, self._system, self.times, progress)
         self.steps = round(self.times[-1] / self._step_of_age)
         return iter(self._states)
+
+    @property
+    def trajectory(self) -> Trajectory:
+        """The stored states, for the views that are computed about the limit."""
+        return Trajectory(self._system, self.times, self._states, getattr(self, "_step_of_age", 0.0))
+
+    @property
+    def tolerance(self) -> float:
+        return self._system.tolerance
+
+    def frame(self, index: int) -> dict[str, Array]:
+        """The nodal fields that are written for one output."""
+        return self._frame(index)
 
     @cached_property
     def _outputs(self) -> Array:

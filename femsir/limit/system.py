@@ -41,6 +41,7 @@ class System(Equations):
         self.model, self.tolerance, until = model, tolerance, float(times[-1])
         self.switches = merged([until], model._switches(until))
         self.marks = merged(times, self.switches)
+        self.breakpoints = self.marks
         self.rates = {flow: model._nodal.rate(flow.rate, self.switches) for flow in model._flows}
         self._typical = model._typical_infectivity(until)
         varies = any(flow.rate.in_time for flow in model._flows) or model._mobility.in_time
