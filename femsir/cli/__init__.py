@@ -13,7 +13,7 @@ from typing import Any
 
 from femsir.cli.arguments import parse
 from femsir.errors import FemsirWarning, InputError
-from femsir.runtime.caches import house_matplotlib
+from femsir.runtime.caches import relocate_matplotlib_cache
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # femsir runs its own threads, and idle BLAS threads would spin on the same cores.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    house_matplotlib()
+    relocate_matplotlib_cache()
     if argv is None:  # the process is ours, and looking for garbage would take a fifth of a short run
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)

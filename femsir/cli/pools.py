@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from typing import Any
 from femsir.errors import InputError, shown, warn
 
 _PATIENCE = 10  # seconds to wait for a scheduler
+_MOST_ON_WINDOWS = 61  # Python refuses a larger pool of processes there
 
 
 @contextmanager
@@ -49,20 +51,24 @@ class _Pool(ProcessPoolExecutor):
 @contextmanager
 def processes(count: int) -> Iterator[Executor]:
     """Worker processes that end at once if this one fails or is killed."""
+    if sys.platform == "win32":
+        count = min(count, _MOST_ON_WINDOWS)
     context = multiprocessing.get_context("spawn")
-    lifeline, held = context.Pipe(duplex=False)
-    with held, lifeline, _Pool(count, context, _depend_on, (lifeline,)) as pool:
+    workers_end, our_end = context.Pipe(duplex=False)
+    with our_end, workers_end, _Pool(count, context, _end_with_parent, (workers_end,)) as pool:
         try:
             yield pool
         except BaseException:
-            held.close()
+            our_end.close()
             raise
 
 
-def _depend_on(lifeline: Any) -> None:
+def _end_with_parent(pipe: Any) -> None:
+    """Runs in each worker. Nothing is ever sent down the pipe, so reading it ends only when the parent closes it."""
+
     def wait() -> None:
         try:
-            lifeline.recv()
+            pipe.recv()
         finally:
             os._exit(1)
 

@@ -17,14 +17,14 @@ def spare_folder() -> Path | None:
         user = os.getuid() if hasattr(os, "getuid") else None
         folder = Path(tempfile.gettempdir(), f"femsir-cache-{user}")
         folder.mkdir(mode=0o700, exist_ok=True)
-        facts = folder.lstat()
+        status = folder.lstat()
     except OSError:
         return None
-    private = user is None or (facts.st_uid == user and not facts.st_mode & 0o077)
-    return folder if private and stat.S_ISDIR(facts.st_mode) else None
+    private = user is None or (status.st_uid == user and not status.st_mode & 0o077)
+    return folder if private and stat.S_ISDIR(status.st_mode) else None
 
 
-def house_matplotlib() -> None:
-    """With no writable home, matplotlib would warn and list the fonts again in every process."""
+def relocate_matplotlib_cache() -> None:
+    """Give matplotlib a cache if there is no writable home. It would warn and list the fonts in every process."""
     if not os.access(os.path.expanduser("~"), os.W_OK) and (folder := spare_folder()):
         os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))

@@ -6,7 +6,6 @@ lambdas, and each worker process calls it once. Results come back in order, so n
 
 import pickle
 import secrets
-import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -18,13 +17,14 @@ from typing import Any, NamedTuple
 
 from femsir.errors import InputError, collected_warnings, shown, warn
 from femsir.runtime.threads import using_workers
+from femsir.version import __version__
 
 Task = Callable[[Any], Any]
 
-_VERSION = sys.modules["femsir"].__version__  # importing the package would point upward
 _MOST_BATCHES = 1024
 _BYTES_IN_FLIGHT = 1e9
-_OVERHEAD = 5e5  # what a task is reckoned to take besides its pickles
+_FEWEST_IN_FLIGHT = 16  # tasks, however large they are
+_OVERHEAD = 5e5  # the bytes that a task is reckoned to take besides its pickles
 
 # In a worker: the tasks of its latest jobs.
 _prepared: dict[str, Task] = {}
@@ -32,12 +32,14 @@ _preparing = Lock()
 
 
 class _Shared(NamedTuple):
+    """What a thread is given in place of a pickle: the value itself, and the caller's context variables."""
+
     context: Context
     value: Any
 
 
 def batches(first: int, count: int) -> list[range]:
-    """The numbers from `first` up to `count`, singly or, if they are very many, in runs."""
+    """The numbers from `first` up to `count`, singly or, if they are very many, in consecutive ranges."""
     size = count // _MOST_BATCHES + 1
     return [range(start, min(start + size, count)) for start in range(first, count, size)]
 
@@ -57,29 +59,32 @@ def distributed(prepare: Callable[[], Task], items: Iterable[Any], executor: Any
 
     With no executor the items are done here, one after another. In an executor each has one core.
     """
-    pool, token = checked_executor(executor), secrets.token_hex(16)
+    pool = checked_executor(executor)
     if pool is None:
         yield map(prepare(), items)
         return
     # Threads share the caller's objects, and its context.
     wrap: Callable[[Any], Any] = partial(_Shared, copy_context()) if isinstance(pool, ThreadPoolExecutor) else packed
-    job, told = wrap(prepare), set()
+    job = wrap(prepare)
+    job_id = secrets.token_hex(16)
+    warned: set[str] = set()
     pending: deque[Future[Any]] = deque()
 
     def oldest() -> Any:
         result, warnings = pending[0].result()
         pending.popleft()
         for message in warnings:
-            if message not in told:
-                told.add(message)
+            if message not in warned:
+                warned.add(message)
                 warn(message)
         return result
 
     def results() -> Iterator[Any]:
         for item in map(wrap, items):
-            pending.append(pool.submit(_perform, _VERSION, token, job, item))
-            size = len(job) + len(item) if isinstance(job, bytes) else 0
-            while pending and (pending[0].done() or len(pending) > max(_BYTES_IN_FLIGHT / (size + _OVERHEAD), 16)):
+            pending.append(pool.submit(_perform, __version__, job_id, job, item))
+            pickled_bytes = len(job) + len(item) if isinstance(job, bytes) else 0
+            most_pending = max(_BYTES_IN_FLIGHT / (pickled_bytes + _OVERHEAD), _FEWEST_IN_FLIGHT)
+            while pending and (pending[0].done() or len(pending) > most_pending):
                 yield oldest()
         while pending:
             yield oldest()
@@ -89,10 +94,11 @@ def distributed(prepare: Callable[[], Task], items: Iterable[Any], executor: Any
     finally:
         for future in pending:
             future.cancel()
-        _prepared.pop(token, None)
+        _prepared.pop(job_id, None)
 
 
 def packed(value: Any) -> bytes:
+    """A pickle of the value, which may hold lambdas."""
     import cloudpickle
 
     try:
@@ -104,19 +110,19 @@ def packed(value: Any) -> bytes:
         ) from None
 
 
-def _perform(version: str, token: str, job: Any, item: Any) -> tuple[Any, list[str]]:
-    """Runs in the worker."""
-    if version != _VERSION:
-        raise InputError(f"a worker has femsir {_VERSION} and this is {version}. Install the same on both.")
+def _perform(version: str, job_id: str, job: Any, item: Any) -> tuple[Any, list[str]]:
+    """Runs in the worker. Returns the result for one item, and the warnings that it gave."""
+    if version != __version__:
+        raise InputError(f"a worker has femsir {__version__} and this is {version}. Install the same on both.")
 
     def work() -> tuple[Any, list[str]]:
         with using_workers(1), collected_warnings() as warnings:
             with _preparing:
-                if token not in _prepared:
+                if job_id not in _prepared:
                     for old in list(_prepared)[:-1]:
                         _prepared.pop(old, None)
-                    _prepared[token] = _unwrapped(job)()
-                task = _prepared[token]
+                    _prepared[job_id] = _unwrapped(job)()
+                task = _prepared[job_id]
             return task(_unwrapped(item)), warnings
 
     return work() if isinstance(job, bytes) else job.context.copy().run(work)

@@ -13,11 +13,12 @@ from numba.extending import intrinsic, models, register_model
 
 LANES = 8
 
-_VECTOR, _WORD = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_WORD = ir.IntType(32)
 
 
 class _Lanes(types.Type):
-    pass
+    """numba's type for eight doubles that are kept in vector registers."""
 
 
 _LANES = _Lanes("lanes")
@@ -35,6 +36,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 def _shuffled(builder: Any, vector: Any, source: Callable[[int], int]) -> Any:
+    """The vector whose lane k is lane ``source(k)`` of this one."""
     return builder.shuffle_vector(vector, vector, ir.VectorType(_WORD, LANES)([source(k) for k in range(LANES)]))
 
 
@@ -111,7 +113,7 @@ def fused(typing: Any, first: Any, second: Any, third: Any) -> Any:
 
 @intrinsic
 def total(typing: Any, lanes: Any) -> Any:
-    """The sum of the eight."""
+    """The sum of the eight, in three rounds of pairwise additions."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = arguments[0]

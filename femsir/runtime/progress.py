@@ -1,5 +1,6 @@
 """Progress bars."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Lock
@@ -11,8 +12,8 @@ Advance = Callable[[float], None]
 
 @contextmanager
 def progress_bar(title: str, total: float, show: bool) -> Iterator[Advance]:
-    """Yield a function, safe in any thread, that moves a bar on. Short work shows no bar."""
-    if not show or total <= 0:
+    """Yield a function, safe in any thread, that moves a bar on. Short work shows no bar, nor does a log."""
+    if not show or total <= 0 or not _is_watched():
         yield lambda amount: None
         return
     lock = Lock()
@@ -21,6 +22,12 @@ def progress_bar(title: str, total: float, show: bool) -> Iterator[Advance]:
 
         def advance(amount: float) -> None:
             with lock:
-                bar.update(min(amount, total * (1 - 1e-12) - bar.n))
+                left = total * (1 - 1e-12) - bar.n  # tqdm warns if round-off takes it past the total
+                bar.update(min(amount, left))
 
         yield advance
+
+
+def _is_watched() -> bool:
+    """Whether messages go to a terminal or a notebook, where a bar can be drawn over itself."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -39,33 +39,40 @@ class Spool:
     """
 
     def __init__(self, count: int, shape: tuple[int, ...], dtype: Any = float) -> None:
-        self._count, self._shape, self._dtype = count, shape, np.dtype(dtype)
-        self._size, self._lock = math.prod(shape) * self._dtype.itemsize, Lock()
-        self._file = self._opened() if count * self._size > _IN_MEMORY else None
+        self._count = count
+        self._shape = shape
+        self._dtype = np.dtype(dtype)
+        self._frame_bytes = math.prod(shape) * self._dtype.itemsize
+        self._lock = Lock()
+        self._file = self._open_file() if count * self._frame_bytes > _IN_MEMORY else None
         if self._file is None:
-            check_memory(count * self._size, _REMEDY)
-        self._held = np.zeros((0 if self._file else count, *shape), dtype)
+            check_memory(count * self._frame_bytes, _REMEDY)
+        self._in_memory = np.zeros((0 if self._file else count, *shape), dtype)
 
-    def _opened(self) -> IO[bytes] | None:
+    def _open_file(self) -> IO[bytes] | None:
         try:
             folder = _scratch.get() or Path(tempfile.gettempdir())
         except FileNotFoundError:  # nowhere is writable
             return None
-        check_disk(folder, self._count * self._size, _REMEDY)
+        check_disk(folder, self._count * self._frame_bytes, _REMEDY)
         file = tempfile.TemporaryFile(dir=folder, prefix=".femsir-")  # noqa: SIM115
         weakref.finalize(self, file.close)
-        file.truncate(self._count * self._size)
+        file.truncate(self._count * self._frame_bytes)
         return file
+
+    def _offset(self, k: int) -> int:
+        """Where frame k starts in the file. As in a list, a negative k counts from the end."""
+        return range(self._count)[k] * self._frame_bytes
 
     def __len__(self) -> int:
         return self._count
 
     def __getitem__(self, k: int) -> Array:
         if self._file is None:
-            return self._held[k].copy()
+            return self._in_memory[k].copy()
         frame = np.empty(self._shape, self._dtype)
         with self._lock:
-            self._file.seek(range(self._count)[k] * self._size)
+            self._file.seek(self._offset(k))
             self._file.readinto(frame.data)  # type: ignore[attr-defined]
         return frame
 
@@ -74,10 +81,10 @@ class Spool:
 
     def __setitem__(self, k: int, frame: Array) -> None:
         if self._file is None:
-            self._held[k] = frame
+            self._in_memory[k] = frame
             return
         with self._lock:
-            self._file.seek(range(self._count)[k] * self._size)
+            self._file.seek(self._offset(k))
             self._file.write(np.ascontiguousarray(frame, self._dtype).reshape(self._shape).data)
             self._file.flush()
 
@@ -87,7 +94,7 @@ class Spool:
         if self._file is not None:
             with self._lock:
                 return np.asarray(np.memmap(self._file, self._dtype, "r", shape=(self._count, *self._shape)))
-        view = self._held.view()
+        view = self._in_memory.view()
         view.flags.writeable = False
         return view
 

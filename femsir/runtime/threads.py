@@ -15,6 +15,7 @@ from functools import cache
 from typing import Any
 
 from femsir.errors import whole
+from femsir.runtime.resources import available_cores
 
 # Below this many multiply-adds, waking a thread costs more than it saves.
 _WORTH_THREADS = 400_000
@@ -24,8 +25,7 @@ _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 
 def workers() -> int:
     """How many threads the current computation may use."""
-    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return _workers.get() or available or 1
+    return _workers.get() or available_cores()
 
 
 @contextmanager
@@ -54,7 +54,8 @@ def spread(task: Callable[[Any], Any], items: Iterable[Any], work: float) -> lis
     items = list(items)
     if len(items) < 2 or threads_for(work) == 1:
         return [task(item) for item in items]
-    results, waiting = [None] * len(items), deque(enumerate(items))
+    results = [None] * len(items)
+    waiting = deque(enumerate(items))
 
     def serve() -> None:
         while waiting:
@@ -69,7 +70,9 @@ def spread(task: Callable[[Any], Any], items: Iterable[Any], work: float) -> lis
                 raise
 
     # The caller works too: it is awake already, and has the data in its cache.
-    helpers = [_pool(os.getpid(), workers() - 1).submit(serve) for _ in range(min(workers(), len(items)) - 1)]
+    threads = min(workers(), len(items))
+    pool = _pool(os.getpid(), workers() - 1)
+    helpers = [pool.submit(serve) for _ in range(threads - 1)]
     serve()
     for helper in helpers:
         if not helper.cancel():
@@ -82,5 +85,6 @@ def by_rows(kernel: Callable[..., None], rows: int, work: float, *arguments: Any
     parts = threads_for(work)
     if parts == 1:
         kernel(0, rows, *arguments)
-    else:
-        spread(lambda k: kernel(rows * k // parts, rows * (k + 1) // parts, *arguments), range(parts), work)
+        return
+    bounds = [rows * part // parts for part in range(parts + 1)]
+    spread(lambda part: kernel(bounds[part], bounds[part + 1], *arguments), range(parts), work)
