@@ -7,7 +7,7 @@ from femsir.arrays import Array
 _BITS = 20
 
 
-def along_curve(points: Array) -> Array:
+def hilbert_order(points: Array) -> Array:
     """The points' indices along a Hilbert curve, by the method of Skilling, "Programming the Hilbert curve"."""
     low = points.min(axis=0)
     axes = ((points - low) / max(np.ptp(points, axis=0).max(), 1e-300) * (2**_BITS - 1)).astype(np.int64).T.copy()
@@ -25,3 +25,6 @@ def along_curve(points: Array) -> Array:
         for axis in axes:
             position = (position << 1) | ((position ^ (axis >> level)) & 1)
     return np.argsort(position, kind="stable")
+
+
+along_curve = hilbert_order

@@ -24,7 +24,7 @@ from femsir.space.kernels.radial import Radial
 _ROUND_OFF = 2.0**-47
 
 
-class Carrier:
+class FFTGrid:
     """The uniform lattice that carries a convolution, and where the nodes sit on it.
 
     A grid's nodes are their own lattice. Other nodes are spread over 3^d points by quadratic B-splines.
@@ -38,6 +38,7 @@ class Carrier:
 
     def __init__(self, domain: Domain, step: float) -> None:
         self.own = isinstance(domain, Grid)
+        self.is_domain = self.own
         self.blur = 0.0 if self.own else 0.5
         if isinstance(domain, Grid):
             self.step, self.shape = domain.cell_size / domain.order, domain.shape
@@ -83,7 +84,7 @@ def quadratic_splines(offsets: Array) -> Array:
     return np.stack([(0.5 - offsets) ** 2 / 2, 0.75 - offsets**2, (0.5 + offsets) ** 2 / 2], axis=-1)
 
 
-def carrier_step(domain: Domain, radial: Radial) -> float:
+def fft_grid_step(domain: Domain, radial: Radial) -> float:
     """A step that resolves the kernel and shrinks with the mesh, from a ladder so that it can be reused."""
     if isinstance(domain, Grid):
         return domain.spacing
@@ -101,8 +102,9 @@ class Convolution:
         scaling: the diagonal of S, which is 1 unless the rows' masses are `matched`.
     """
 
-    def __init__(self, domain: Domain, radial: Radial, carrier: Carrier, matched: bool = True) -> None:
+    def __init__(self, domain: Domain, radial: Radial, carrier: FFTGrid, matched: bool = True) -> None:
         self.carrier, self.width = carrier, radial.width
+        self.grid = carrier
         self.table = _table(domain, radial, carrier)
         self._size = tuple(
             n if wraps else fft.next_fast_len(n + extent - 1, real=True)
@@ -153,7 +155,7 @@ def _finish(first: int, last: int, result: Array, scaling: Array, floor: float) 
             result[row, column] = 0.0 if abs(value) <= floor else value * scaling[row]
 
 
-def _table(domain: Domain, radial: Radial, carrier: Carrier) -> Array:
+def _table(domain: Domain, radial: Radial, carrier: FFTGrid) -> Array:
     """The kernel on one orthant of the lattice."""
     if radial.total == 0:
         return np.zeros(domain.dimension * [1])
@@ -185,3 +187,7 @@ def _sharpened(table: Array, blur: float, volumes: Array, squares: Array) -> Arr
     spread = np.average((squares - variance) ** 2, weights=masses)
     tilted = table * np.exp(-max(excess, 0) / (spread + 1e-300) * squares)
     return tilted * (masses.sum() / (tilted * volumes).sum())
+
+
+Carrier = FFTGrid
+carrier_step = fft_grid_step

@@ -47,7 +47,7 @@ def random_pairs(domain: Domain, count: int) -> tuple[Array, Array, Array]:
     return targets.T.copy(), sources.T.copy(), domain.distance(targets, sources.T)
 
 
-class Outline:
+class DistanceBound:
     """A bound on |K(x, y)| that falls with the distance, from a quarter of a million samples.
 
     Attributes:
@@ -164,3 +164,6 @@ class PairProduct:
         if error > _ACCURACY * max(np.abs(exact[0]).max(), np.abs(exact[1]).max(), strengths[0] / count):
             return None
         return _Block(rows, columns, (first, second), 4 * error)
+
+
+Outline = DistanceBound
