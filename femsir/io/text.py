@@ -4,6 +4,9 @@ import codecs
 import os
 import re
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -16,6 +19,27 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+_records: ContextVar[tuple[list[Path], ...]] = ContextVar("records", default=())
+
+
+@contextmanager
+def recorded_files() -> Iterator[list[Path]]:
+    """A list that gains the absolute path of every file that a reader opens meanwhile, sidecars included."""
+    record: list[Path] = []
+    token = _records.set((*_records.get(), record))
+    try:
+        yield record
+    finally:
+        _records.reset(token)
+
+
+def record_file(path: Path) -> None:
+    """Note that a result depends on this file. `check_file` and `read_text` do so themselves."""
+    path = Path(os.path.abspath(path))
+    for record in _records.get():
+        if path not in record:
+            record.append(path)
 
 
 def as_path(name: Any) -> Path:
@@ -33,6 +57,7 @@ def check_file(path: Path) -> None:
         raise (unknown("file", path.name, beside) if 0 < len(beside) <= 20 else InputError("there is no such file."))
     if path.stat().st_size == 0:
         raise InputError("the file is empty.")
+    record_file(path)
 
 
 def extra(module: str, purpose: str) -> Any:

@@ -14,10 +14,10 @@ from femsir.arrays import Array
 from femsir.errors import InputError, choice, located, positive, whole
 from femsir.io.text import as_path, check_file, extra
 from femsir.runtime.resources import check_memory
-from femsir.space.data.places import Density, Pixels, least_spread
+from femsir.space.data.places import Pixels, least_spread
+from femsir.space.data.source import CellFunction, DataSource, FieldNamed
 from femsir.space.domains.domain import Domain
 from femsir.space.fem.elements import lattice
-from femsir.space.fem.quadrature import Function
 
 _STRIP = 2**22  # pixels read at a time
 _MOST_COUNTED = 50_000_000  # a larger raster is read only around the domain
@@ -61,7 +61,7 @@ def _opened(path: Path) -> Iterator[Any]:
             raise InputError(f"this cannot be read as a GeoTIFF ({reason}). Check that the file is whole.") from None
 
 
-class Raster(Density):
+class Raster(DataSource):
     """It keeps what it read for the latest domain, so that a model can travel without the file."""
 
     def __init__(self, path: Path, band: int, per_area: bool, spread: float | None) -> None:
@@ -71,12 +71,18 @@ class Raster(Density):
     def __repr__(self) -> str:
         return f"<raster from {self._path}>"
 
-    def density(self, domain: Domain) -> Function:
+    def bind(self, domain: Domain, field_named: FieldNamed) -> CellFunction:
+        return self._around(domain).bind(domain, field_named)
+
+    def total(self, domain: Domain) -> float:
+        return self._around(domain).total(domain)
+
+    def _around(self, domain: Domain) -> Pixels:
         key = repr((domain.bounds.tolist(), domain.spacing, domain.map_projection and domain.map_projection.definition))
         if key not in self._kept:
             with _opened(self._path) as source:
                 self._kept = {key: self._pixels(source, domain)}
-        return self._kept[key].density(domain)
+        return self._kept[key]
 
     def _pixels(self, source: Any, domain: Domain) -> Pixels:
         """The raster around the domain, with its pixels joined or divided to be about one spread wide."""

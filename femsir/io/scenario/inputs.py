@@ -1,5 +1,6 @@
 """The tables of a scenario that name other files: ``[domain]`` and ``[fields]``."""
 
+import datetime
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ _FIELDS = {
 }
 
 
-def field_of(key: str, given: Any, folder: Path) -> Any:
+def field_of(key: str, given: Any, folder: Path, begin: datetime.date | None = None) -> Any:
     if not isinstance(given, dict):
         return given
     checked_table(key, given, dict.fromkeys(n for kind, keys in _FIELDS.items() for n in (kind, *keys[0], *keys[1])))

@@ -1,6 +1,5 @@
 """A density made of places, such as towns or the pixels of a raster, each spread as a Gaussian."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,8 @@ from scipy import ndimage, special
 from scipy.spatial import KDTree
 
 from femsir.arrays import Array
-from femsir.errors import InputError, located, warn
+from femsir.errors import InputError, collected_warnings, located, warn
+from femsir.space.data.source import CellFunction, DataSource, FieldNamed
 from femsir.space.domains.domain import Domain
 from femsir.space.domains.grid import Grid
 from femsir.space.fem.elements import lattice
@@ -20,11 +20,7 @@ _MAX_TABLE = 50_000_000
 _STEPS_PER_SPREAD = 3
 
 
-class Density(ABC):
-    """Data that becomes a function of place once the domain is known."""
-
-    @abstractmethod
-    def density(self, domain: Domain) -> Function: ...
+Density = DataSource
 
 
 def least_spread(domain: Domain) -> float:
@@ -32,7 +28,7 @@ def least_spread(domain: Domain) -> float:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Places(Density):
+class Places(DataSource):
     """Points with a value each. `geographic` says that they are longitudes and latitudes."""
 
     points: Array
@@ -43,6 +39,17 @@ class Places(Density):
 
     def __repr__(self) -> str:
         return f"<{len(self.values):,} places from {self.source}, spread {self.spread:g}>"
+
+    def bind(self, domain: Domain, field_named: FieldNamed) -> CellFunction:
+        density = self.density(domain)
+        return lambda points, cells: density(points)
+
+    def needs_cells(self, domain: Domain) -> bool:
+        return False
+
+    def total(self, domain: Domain) -> float:
+        with collected_warnings():
+            return float(self._inside(domain)[1].sum())
 
     def density(self, domain: Domain) -> Function:
         """The function Σ value · Gaussian, each Gaussian scaled to have mass 1 inside the domain."""
