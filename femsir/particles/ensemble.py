@@ -95,20 +95,21 @@ class Ensemble:
     def __init__(self, model: Model, times: Array, run: Run, runs: int, seed: int | None, executor: Any) -> None:
         runs = whole("runs", runs, most=MAX_RUNS)
         self.model, self.times, self.done = model, times, 0
-        self._settings = Settings(
+        self.settings = self._settings = Settings(
             population_of(run),
             run.start,
             run.engine or ("mesh" if any(c.at_target for c in model._contagions) else "free"),
             seed_of(seed),
         )
         self._executor, self._threads = checked_executor(executor), min(workers(), runs)
-        _check_population(model, self._settings, self._threads if executor is None else 0)
+        _check_population(model, self.settings, self._threads if executor is None else 0)
         check_memory(8 * runs * len(times) * len(model.observables), "Use fewer runs or output times.")
         self.shares = np.empty((runs, len(times), len(model.observables)))
         self.events = np.zeros(runs, np.int64)
         self.first: Any = None
+        self.arrival_times: Array | None = None
 
-    def adopt(self, shares: Array, events: Array, first: Any) -> None:
+    def adopt(self, shares: Array, events: Array, first: Any, arrival_times: Array | None = None) -> None:
         """Begin with these runs, made earlier with the same settings."""
         self.done, self.first = len(events), first
         self.shares[: self.done], self.events[: self.done] = shares, events
@@ -120,7 +121,7 @@ class Ensemble:
         if not waiting:
             return
         # Made even for an executor, so that whatever is wrong with the model is said here and at once.
-        engine = make_engine(self.model, self.times, self._settings)
+        engine = make_engine(self.model, self.times, self.settings)
         with ExitStack() as stack:
             advance = stack.enter_context(progress_bar("particles", (len(self.events) - self.done) * frames, progress))
 
@@ -133,9 +134,9 @@ class Ensemble:
                 # The main thread only waits, so that an interrupt reaches it and it can halt the compiled loops.
                 pool: Executor = stack.enter_context(ThreadPoolExecutor(self._threads))
                 stack.callback(engine.oracle.stop, KeyboardInterrupt())
-                prepare = partial(_task, self.model, self.times, self._settings, engine, seen)
+                prepare = partial(_task, self.model, self.times, self.settings, engine, seen)
             else:
-                pool, prepare = executor, partial(_task, self.model, self.times, self._settings)
+                pool, prepare = executor, partial(_task, self.model, self.times, self.settings)
             results = stack.enter_context(distributed(prepare, waiting, pool))
             for batch, (shares, events, first) in zip(waiting, results, strict=True):
                 if executor is not None:

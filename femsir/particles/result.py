@@ -4,9 +4,11 @@ from collections.abc import Iterable
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
+
 from femsir.arrays import Array
 from femsir.compiled.model import Model, checked_model
-from femsir.errors import choice, located, whole
+from femsir.errors import choice, located, number, whole
 from femsir.model.run import frame_at, output_times, overridden
 from femsir.particles.ensemble import Ensemble, Settings
 from femsir.runtime.threads import using_workers
@@ -19,33 +21,68 @@ class Runs:
     Attributes:
         model, times, population, start, engine: what was run.
         seed: repeats these runs when it is given to `simulate`.
-        series: each observable as (run, time), as a share of the population.
-        events: the number of transitions, and of hops in the mesh engine, in each run.
+        series: each observable as (run, time), as a share of the population at time 0.
+        arrivals: for each region, the time of its first infection in each run; NaN if it had none.
+            The first cases do not count, since nobody infected them.
+        events: the number of transitions, and of hops between nodes, in each run.
     """
 
     def __init__(
-        self, model: Model, times: Array, settings: Settings, shares: Array, events: Array, first: Any
+        self,
+        model: Model,
+        times: Array,
+        settings: Settings,
+        shares: Array,
+        events: Array,
+        first: Any,
+        arrival_times: Array | None = None,
     ) -> None:
-        self.model, self.times, self._settings = model, times, settings
-        self.population, self.start, self.engine, self.seed = settings
+        self.model = model
+        self.times = times
+        self.settings = self._settings = settings
+        self.population = settings.population
+        self.start = settings.start
+        self.engine = settings.engine
+        self.seed = settings.seed
+        self.shares = self._shares = shares  # (run, time, observable)
         self.series = {name: shares[:, :, k] for k, name in enumerate(model.observables)}
-        self.events, self._shares, self._first = events, shares, first
+        self.events = events
+        self.first = self._first = first  # the first run's individuals, by frame
+        self.arrival_times = arrival_times  # (run, region)
+        self.arrivals = {} if arrival_times is None else dict(zip(model.domain.regions, arrival_times.T, strict=True))
 
     def mean(self, observable: str) -> Array:
         """The mean over the runs, at each output time."""
-        return self.series[choice("observable", observable, self.series)].mean(axis=0)
+        return self._series_of(observable).mean(axis=0)
 
     def std(self, observable: str) -> Array:
         """The sample standard deviation over the runs, at each output time. It needs two runs or more."""
         whole("the number of runs", len(self), least=2)
-        return self.series[choice("observable", observable, self.series)].std(axis=0, ddof=1)
+        return self._series_of(observable).std(axis=0, ddof=1)
+
+    def quantiles(self, name: str, levels: float | Iterable[float]) -> Array:
+        """An observable's sample quantiles over the runs, as (level, time); for a single level, as (time,).
+
+        ``low, median, high = runs.quantiles("I", [0.05, 0.5, 0.95])`` gives a band that holds nine runs in ten.
+        """
+        series = self._series_of(name)
+        if isinstance(levels, str) or not np.iterable(levels):
+            return np.quantile(series, number("levels", levels, least=0, most=1), axis=0)
+        return np.quantile(series, [number("levels", level, least=0, most=1) for level in levels], axis=0)
+
+    def _series_of(self, observable: str) -> Array:
+        return self.series[choice("observable", observable, self.series)]
+
+    def frame(self, index: int) -> tuple[Array, Array]:
+        """As `individuals`, by the index of the output time."""
+        return self.first[index]
 
     def individuals(self, time: float | None = None) -> tuple[Array, Array]:
         """The first run's positions and compartment numbers at an output time: by default the last.
 
         Above a million individuals, or 30 million over all output times, they are an even sample.
         """
-        return self._first[frame_at(self.times, time)]
+        return self.frame(frame_at(self.times, time))
 
     def to_pyvista(self, time: float | None = None) -> Any:
         """`individuals` as pyvista points, with the array "compartment"."""
@@ -103,4 +140,4 @@ def runs_of(ensemble: Ensemble) -> Runs:
     """The runs that are done."""
     done = ensemble.done
     shares, events = ensemble.shares[:done], ensemble.events[:done]
-    return Runs(ensemble.model, ensemble.times, ensemble._settings, shares, events, ensemble.first)
+    return Runs(ensemble.model, ensemble.times, ensemble.settings, shares, events, ensemble.first)
