@@ -10,7 +10,7 @@ from femsir.arrays import Array
 from femsir.compiled.model import Model
 from femsir.particles.envelopes import Epochs, Oracle
 from femsir.particles.start import Placement
-from femsir.particles.timetable import Timetable, samples_needed
+from femsir.particles.timetable import Timetable, stages_of
 
 # Runs the event loop from one time towards another. Returns the time reached and the number of events.
 Leg = Callable[[float, float], tuple[float, int]]
@@ -29,6 +29,7 @@ class Frame(NamedTuple):
     events: int
     points: Array
     compartments: Array
+    arrivals: Array = np.empty(0)
 
 
 class Engine(ABC):
@@ -39,10 +40,15 @@ class Engine(ABC):
 
     def __init__(self, model: Model, times: Array, placement: Placement, population: int) -> None:
         self._model, self._times, self._placement, self._population = model, times, placement, population
-        self._samples = [samples_needed(stay, times[-1]) for stay in model._stays]
+        self._stages = stages_of(model, times[-1])
+
+    def stop(self, failure: BaseException) -> None:
+        """Halt all the runs, which then raise this."""
+        self.oracle.stop(failure)
 
     def _timetable(self, holders: list[Array], rng: np.random.Generator) -> Timetable:
-        return Timetable(self._model, self._times[-1], self._samples, holders, rng)
+        by_row = {stay.compartment: given for stay, given in zip(self._model._stays, holders, strict=True)}
+        return Timetable(self._stages, len(self._model._names), self._times[-1], by_row, rng, 1)
 
     def _advance(self, timetable: Timetable, start: float, end: float, leg: Leg) -> int:
         """Run from `start` to `end` by legs, each with a new agenda. Returns the number of events."""
@@ -60,6 +66,7 @@ class Engine(ABC):
         """One run, showing this many of its individuals."""
         per_interval, before = self._model._per_interval(*self._model.observables), np.zeros(1)
         for frame in self._frames(rng, shown):
+            self.oracle.check()
             yield frame._replace(shares=frame.shares - per_interval * before)
             before = frame.shares
 

@@ -1,7 +1,8 @@
 """The events that individuals with memory have ahead of them, inside compiled loops.
 
-Each such individual holds a ticket, which lists the ages of its next events: proposed contacts, and last its
-leaving. A heap holds every ticket's next event. `timetable` prepares the tickets, with spare ones for newcomers.
+Each such individual holds a *ticket*, which lists the ages of its next events: the contacts that it proposes, and last
+the end of its stay. A binary heap holds every ticket's next event, as in the next reaction method of Gibson and Bruck
+(2000). `timetable` draws the tickets, with spare ones for newcomers.
 """
 
 from typing import NamedTuple
@@ -11,18 +12,28 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.runtime.jit import inlined, subroutine
 
+NO_TICKET = -1
+UNUSED = -1
 
-class Agenda(NamedTuple):
+
+class EventQueue(NamedTuple):
     """The tickets for a part of one run.
 
     Attributes:
-        to: where each compartment's duration leads.
-        spare, spare_end: each compartment's next unused ticket and the end of them; −1 without memory.
-        supply: the rate at which each compartment's tickets propose contacts, for each unit of infectivity.
-        demand: the rate that the engine needs. It stops for new tickets if that is more.
-        holder: by ticket, an individual (free engine) or an entry (mesh engine); −1 if it is not in use.
-        cursor, end: by ticket, its next event and the end of its events among the `ages`.
-        due, queued, size: the heap.
+        to: (row,) where the end of a duration leads; NOBODY for a death.
+        spare, spare_end: (row,) the next unused ticket, and the end of them; NO_TICKET in a row without memory.
+        supply: (row,) the rate at which the tickets propose contacts, for each unit of infectivity.
+        demand: (row,) the rate that the engine needs. It stops for new tickets if that is more.
+        column: (row,) its column in `applies`.
+        holder: (ticket,) an individual in the free engine, an entry in the mesh engine, or UNUSED.
+        row: (ticket,) the holder's density row.
+        entered: (ticket,) when the stay began.
+        cursor, end: (ticket,) its next event, and the end of its events, among the `ages`.
+        ages: (event,)
+        applies: (event, column) whether a contact is proposed if the holder is then in a row with this column.
+            It is empty unless a change of group can change someone's infectivity.
+        due, queued: (slot,) the heap's times and tickets.
+        size: (1,) how many of its slots are filled.
     """
 
     to: Array
@@ -30,69 +41,108 @@ class Agenda(NamedTuple):
     spare_end: Array
     supply: Array
     demand: Array
+    column: Array
     holder: Array
+    row: Array
     entered: Array
     cursor: Array
     end: Array
     ages: Array
+    applies: Array
     due: Array
     queued: Array
     size: Array
 
 
 @inlined
-def has_memory(agenda: Agenda, compartment: int) -> bool:
-    return agenda.spare[compartment] >= 0
+def has_memory(queue: EventQueue, row: int) -> bool:
+    return queue.spare[row] != NO_TICKET
 
 
 @inlined
-def needs_tickets(agenda: Agenda) -> bool:
-    """Whether the engine must stop for a new agenda before its next event."""
-    for c in range(len(agenda.spare)):
-        if has_memory(agenda, c) and (agenda.spare[c] == agenda.spare_end[c] or agenda.demand[c] > agenda.supply[c]):
+def needs_tickets(queue: EventQueue) -> bool:
+    """Whether the engine must stop for a new queue before its next event."""
+    for row in range(len(queue.spare)):
+        used_up = queue.spare[row] == queue.spare_end[row]
+        if has_memory(queue, row) and (used_up or queue.demand[row] > queue.supply[row]):
             return True
     return False
 
 
 @inlined
-def next_due(agenda: Agenda) -> float:
-    return agenda.due[0] if agenda.size[0] else np.inf
+def next_due(queue: EventQueue) -> float:
+    return queue.due[0] if queue.size[0] else np.inf
 
 
 @subroutine
-def issue(agenda: Agenda, compartment: int, holder: int, time: float) -> int:
+def issue(queue: EventQueue, row: int, holder: int, time: float) -> int:
     """Give a newcomer a ticket."""
-    ticket = agenda.spare[compartment]
-    agenda.spare[compartment] += 1
-    agenda.holder[ticket], agenda.entered[ticket] = holder, time
-    due, slot = time + agenda.ages[agenda.cursor[ticket]], agenda.size[0]
-    agenda.size[0] += 1
-    while slot > 0 and agenda.due[(slot - 1) // 2] > due:
-        parent = (slot - 1) // 2
-        agenda.due[slot], agenda.queued[slot] = agenda.due[parent], agenda.queued[parent]
-        slot = parent
-    agenda.due[slot], agenda.queued[slot] = due, ticket
+    ticket = queue.spare[row]
+    queue.spare[row] += 1
+    queue.holder[ticket] = holder
+    queue.entered[ticket] = time
+    _push(queue, ticket, time + queue.ages[queue.cursor[ticket]])
     return ticket
 
 
+@inlined
+def transfer(queue: EventQueue, ticket: int, row: int) -> None:
+    """The holder changes group, and keeps its age, duration and traits."""
+    queue.row[ticket] = row
+
+
+@inlined
+def release(queue: EventQueue, ticket: int) -> None:
+    """The holder leaves. Its next event stays in the heap, and is passed over when it is due."""
+    queue.holder[ticket] = UNUSED
+
+
 @subroutine
-def take_next(agenda: Agenda) -> tuple[int, bool]:
-    """Remove the next event. Returns its ticket (−1 if the holder has left already) and whether it is the leaving."""
-    ticket = moving = agenda.queued[0]
-    agenda.cursor[ticket] += 1
-    leaving, void = agenda.cursor[ticket] == agenda.end[ticket], agenda.holder[ticket] < 0
+def take_next(queue: EventQueue) -> tuple[int, bool]:
+    """Remove the next event. Returns its ticket, or NO_TICKET if it is void, and whether it is the end of the stay."""
+    ticket = queue.queued[0]
+    event = queue.cursor[ticket]
+    queue.cursor[ticket] += 1
+    leaving = queue.cursor[ticket] == queue.end[ticket]
+    void = queue.holder[ticket] == UNUSED
     if leaving or void:
-        agenda.size[0] -= 1
-        due, moving = agenda.due[agenda.size[0]], agenda.queued[agenda.size[0]]
+        queue.size[0] -= 1
+        last = queue.size[0]
+        _replace_top(queue, queue.queued[last], queue.due[last])
     else:
-        due = agenda.entered[ticket] + agenda.ages[agenda.cursor[ticket]]
+        _replace_top(queue, ticket, queue.entered[ticket] + queue.ages[event + 1])
+        void = len(queue.applies) > 0 and not queue.applies[event, queue.column[queue.row[ticket]]]
+    return (NO_TICKET if void else ticket), leaving
+
+
+@inlined
+def _push(queue: EventQueue, ticket: int, due: float) -> None:
+    slot = queue.size[0]
+    queue.size[0] += 1
+    while slot > 0 and queue.due[(slot - 1) // 2] > due:
+        parent = (slot - 1) // 2
+        _fill(queue, slot, queue.queued[parent], queue.due[parent])
+        slot = parent
+    _fill(queue, slot, ticket, due)
+
+
+@inlined
+def _replace_top(queue: EventQueue, ticket: int, due: float) -> None:
     slot = 0
-    while 2 * slot + 1 < agenda.size[0]:
+    while 2 * slot + 1 < queue.size[0]:
         child = 2 * slot + 1
-        child += child + 1 < agenda.size[0] and agenda.due[child + 1] < agenda.due[child]
-        if agenda.due[child] >= due:
+        child += child + 1 < queue.size[0] and queue.due[child + 1] < queue.due[child]  # the earlier one
+        if queue.due[child] >= due:
             break
-        agenda.due[slot], agenda.queued[slot] = agenda.due[child], agenda.queued[child]
+        _fill(queue, slot, queue.queued[child], queue.due[child])
         slot = child
-    agenda.due[slot], agenda.queued[slot] = due, moving
-    return (-1 if void else ticket), leaving
+    _fill(queue, slot, ticket, due)
+
+
+@inlined
+def _fill(queue: EventQueue, slot: int, ticket: int, due: float) -> None:
+    queue.queued[slot] = ticket
+    queue.due[slot] = due
+
+
+Agenda = EventQueue

@@ -1,8 +1,12 @@
 """Drawing the durations, traits and contact times of individuals with memory.
 
-An individual proposes contacts at a rate proportional to its infectivity. Given its marks that is a Poisson
-process, which is drawn here by thinning, for many individuals at once and with the true infectivity. What lies
-ahead in such a process does not depend on its past, so it can be drawn afresh whenever the engine stops.
+An individual's *marks* are its duration and its traits. It proposes contacts at a rate proportional to its
+infectivity. Given its marks that is a Poisson process, which is drawn here by thinning, for many individuals at once
+and with the true infectivity. What lies ahead in such a process does not depend on its past, so it can be drawn afresh
+whenever the engine stops.
+
+Someone who changes group keeps its marks, but may take on another infectivity. So the contacts are thinned once for
+each of the infectivities that it could come to have, and `event_queue` heeds the one that it has at the time.
 """
 
 from collections.abc import Sequence
@@ -10,187 +14,322 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from femsir.arrays import Array
 from femsir.compiled.model import Model
 from femsir.compiled.stays import JUST_AFTER, Stay
 from femsir.errors import InputError
-from femsir.particles.event_queue import Agenda
+from femsir.particles.event_queue import NO_TICKET, UNUSED, EventQueue
 from femsir.runtime.resources import check_memory
 
 BYTES_PER_INDIVIDUAL = 300
 
+# Bounds on an infectivity, and the supply of contacts, exceed what has been seen by this factor.
 _HEADROOM = 1.3
+# How many ages may be sampled in looking for the peak of an infectivity.
 _SAMPLES = (4, 8, 16, 32, 64, 256, 1024, 4096)
 _BATCH = 2**16
+_LEAST_SPARES = 32
+
+
+class Stage(NamedTuple):
+    """The stays between which an individual can pass by a change of group alone. Without groups, one stay.
+
+    Attributes:
+        infectious: one stay for each different infectivity among them that varies with age or marks.
+        samples: at how many ages to look for an individual's peak of infectivity.
+    """
+
+    stays: list[Stay]
+    infectious: list[Stay]
+    samples: int
+
+    @property
+    def rows(self) -> list[int]:
+        return [stay.compartment for stay in self.stays]
+
+
+def stages_of(model: Model, until: float) -> list[Stage]:
+    linked = np.zeros((len(model._names), len(model._names)), bool)
+    labels = csgraph.connected_components(linked, directed=False)[1]
+    stages = []
+    for label in dict.fromkeys(labels[stay.compartment] for stay in model._stays):
+        stays = [stay for stay in model._stays if labels[stay.compartment] == label]
+        infectious = list({stay.infectivity: stay for stay in stays if stay.infectivity}.values())
+        samples = max((_samples_needed(stay, until) for stay in infectious), default=0)
+        stages.append(Stage(stays, infectious, samples))
+    return stages
 
 
 def _peaks(stay: Stay, marks: Array, until: float, samples: int) -> Array:
     """The largest infectivity seen at so many ages of each individual, closer together while it is young."""
     shares = np.linspace(0, 1, samples) ** 2
     size = max(_BATCH // samples, 1)
-    batches = (marks[:, first : first + size] for first in range(0, marks.shape[1], size))
-    return np.concatenate(
-        [[], *(stay.values(np.minimum(m[0], until)[:, None] * shares, m).max(axis=1) for m in batches)]
-    )
+    peaks = np.empty(marks.shape[1])
+    for first in range(0, len(peaks), size):
+        batch = marks[:, first : first + size]
+        ages = np.minimum(batch[0], until)[:, None] * shares  # (individual, sample)
+        peaks[first : first + size] = stay.values(ages, batch).max(axis=1)
+    return peaks
 
 
-def samples_needed(stay: Stay, until: float) -> int:
+def _samples_needed(stay: Stay, until: float) -> int:
     """How many ages it takes to see the peak of an individual's infectivity."""
-    if stay.infectivity is None:
-        return 0
     marks = stay.rule(256)[0]
     peaks = _peaks(stay, marks, until, 2 * _SAMPLES[-1])
-    enough = (n for n in _SAMPLES if (1.2 * _peaks(stay, marks, until, n) >= peaks).all())
+    enough = (count for count in _SAMPLES if (1.2 * _peaks(stay, marks, until, count) >= peaks).all())
     return next(enough, _SAMPLES[-1])
 
 
-class Members(NamedTuple):
-    """Those in one compartment with memory. `bounds` are on their infectivities."""
+class Tickets(NamedTuple):
+    """The tickets of one stage. `marks` is (mark, ticket), and `bound` is on the infectivity; see `EventQueue`."""
 
     holder: Array
+    row: Array
     entered: Array
     marks: Array
-    bounds: Array
+    bound: Array
 
-    def take(self, which: Array) -> "Members":
-        return Members(*(column[..., which] for column in self))
+    def take(self, which: Array) -> "Tickets":
+        return Tickets(*(column.take(which, axis=-1) for column in self))
+
+
+def _joined(parts: Sequence[Tickets]) -> Tickets:
+    return Tickets(*(np.concatenate(columns, axis=-1) for columns in zip(*parts, strict=True)))
 
 
 class Timetable:
     """The individuals with memory in one run.
 
     Args:
-        samples: `samples_needed` for each stay.
-        holders: for each stay, the holders of its initial members.
+        holders: the holders of the first members of each row with memory.
+        copies: how many runs share the machine's memory.
+
+    Attributes:
+        queue: what the event loop reads and changes. `renew` replaces it.
     """
 
     def __init__(
-        self, model: Model, until: float, samples: Sequence[int], holders: Sequence[Array], rng: np.random.Generator
+        self,
+        stages: Sequence[Stage],
+        rows: int,
+        until: float,
+        holders: dict[int, Array],
+        rng: np.random.Generator,
+        copies: int,
     ) -> None:
-        self._stays, self._until, self._samples, self._rng = model._stays, until, list(samples), rng
-        self._tickets = [self._drawn(k, given) for k, given in enumerate(holders)]
-        self._spares = [32 + len(given) // 4 for given in holders]
-        count = len(model._names)
-        to, none, empty = np.full(count, -1), np.full(count, -1), np.empty(0, np.int64)
-        for stay in self._stays:
-            to[stay.compartment] = stay.to
-        holder = np.concatenate([empty, *holders])
-        times = np.zeros(len(holder))
-        self.agenda = Agenda(
-            to,
-            none,
-            none,
-            np.zeros(count),
-            np.zeros(count),
-            holder,
-            times,
-            empty,
-            empty,
-            np.empty(0),
-            np.empty(0),
-            empty,
-            np.zeros(1, np.int64),
-        )
+        self._stages = list(stages)
+        self._until = until
+        self._rng = rng
+        self._copies = copies
+        self._spares = {row: _LEAST_SPARES + len(given) // 4 for row, given in holders.items()}
+        self._tickets = [self._drawn(stage, holders, 0.0) for stage in stages]
+        self.queue = _empty_queue(stages, rows, self._tickets)
 
-    def _drawn(self, k: int, holders: Array) -> Members:
-        marks = self._stays[k].draw(self._rng, len(holders))
-        return Members(holders, np.zeros(len(holders)), marks, self._bounds(k, marks))
-
-    def _bounds(self, k: int, marks: Array) -> Array:
-        if not self._samples[k]:
-            return np.zeros(marks.shape[1])
-        return _HEADROOM * _peaks(self._stays[k], marks, self._until, self._samples[k])
-
-    def _members(self, k: int) -> Members:
-        """Those who are in stay k now."""
-        first = sum(len(tickets.holder) for tickets in self._tickets[:k])
-        part = slice(first, first + len(self._tickets[k].holder))
-        now = self._tickets[k]._replace(holder=self.agenda.holder[part], entered=self.agenda.entered[part])
-        return now.take(np.flatnonzero(now.holder >= 0))
-
-    def infectivity(self, row: int, time: float) -> tuple[Array, Array]:
-        """The holders in the compartment with this row of infectivity, and their infectivities now."""
-        k = [stay.row for stay in self._stays].index(row)
-        members = self._members(k)
-        return members.holder, self._stays[k].values(time - members.entered, members.marks)
+    @property
+    def agenda(self) -> EventQueue:
+        return self.queue
 
     def is_due(self, time: float) -> bool:
-        return bool(self.agenda.size[0]) and self.agenda.due[0] <= time
+        return bool(self.queue.size[0]) and self.queue.due[0] <= time
+
+    def infectivity(self, row: int, time: float) -> tuple[Array, Array]:
+        """The holders whose infectivity is summed in this row of the state, and their infectivities now."""
+        k, stay = next((k, stay) for k, stage in enumerate(self._stages) for stay in stage.stays if stay.row == row)
+        members = self._members(k)
+        members = members.take(np.flatnonzero(members.row == stay.compartment))
+        return members.holder, stay.values(time - members.entered, members.marks)
 
     def renew(self, time: float, end: float) -> None:
-        """Make the `agenda` from `time` to `end`, with enough contacts for what the engine last demanded."""
-        old, present = self.agenda, [self._members(k) for k in range(len(self._stays))]
-        outgrown = (old.demand > old.supply) & (old.supply > 0)
-        supply = np.where(
-            outgrown, _HEADROOM * old.demand, np.maximum(old.demand, np.minimum(old.supply, 2 * old.demand))
+        """Make the `queue` from `time` to `end`, with enough contacts for what the engine last demanded."""
+        old = self.queue
+        members = [self._members(k) for k in range(len(self._stages))]
+        self._plan_spares(members, time)
+        supply = self._supply()
+        spare = np.full(len(supply), NO_TICKET)
+        spare_end = spare.copy()
+        columns = max(len(stage.infectious) for stage in self._stages)
+        ages, applies, lengths = [], [], []
+        issued = 0
+        for k, stage in enumerate(self._stages):
+            issued += len(members[k].holder)
+            for row in stage.rows:
+                spare[row] = issued
+                issued += self._spares[row]
+                spare_end[row] = issued
+            nobody = {row: np.full(self._spares[row], UNUSED) for row in stage.rows}
+            self._tickets[k] = _joined([members[k], self._drawn(stage, nobody, time)])
+
+            counts, contact_ages, contact_applies = self._contacts(k, time, end, supply[stage.rows[0]])
+            last_contacts = counts.cumsum()
+            lengths.append(counts + 1)
+            ages.append(np.insert(contact_ages, last_contacts, self._tickets[k].marks[0] / JUST_AFTER))
+            if columns > 1:
+                padded = np.pad(contact_applies, [(0, 0), (0, columns - contact_applies.shape[1])])
+                applies.append(np.insert(padded, last_contacts, True, axis=0))
+
+        queue = old._replace(
+            spare=spare,
+            spare_end=spare_end,
+            supply=supply,
+            ages=np.concatenate(ages),
+            applies=np.concatenate(applies) if applies else old.applies,
+            **_holdings(self._tickets),
         )
-        spare, spare_end = np.full((2, len(supply)), -1)
-        ages, counts, first = [], [], 0
-        for k, (stay, members) in enumerate(zip(self._stays, present, strict=True)):
-            c = stay.compartment
-            unused = old.spare_end[c] - old.spare[c]
-            if old.spare[c] >= 0:
-                self._spares[k] = 3 * self._spares[k] if unused == 0 else 32 + 3 * (self._spares[k] - unused) // 2
-            self._spares[k] = min(self._spares[k], 2**20 + len(members.holder))
-            newcomers = self._drawn(k, np.full(self._spares[k], -1))._replace(entered=np.full(self._spares[k], time))
-            self._tickets[k] = Members(
-                *(np.concatenate(pair, axis=-1) for pair in zip(members, newcomers, strict=True))
-            )
-            spare[c], spare_end[c] = first + len(members.holder), (first := first + len(self._tickets[k].holder))
+        self.queue = _with_heap(queue, np.concatenate(lengths), time, end)
 
-            owners, contacts = self._contacts(k, time, end, supply[c])
-            counts.append(np.bincount(owners, minlength=len(self._tickets[k].holder)))
-            ages.append(np.insert(contacts, counts[-1].cumsum(), self._tickets[k].marks[0] / JUST_AFTER))
+    def _members(self, k: int) -> Tickets:
+        """Those who are in stage k now."""
+        first = sum(len(tickets.holder) for tickets in self._tickets[:k])
+        part = slice(first, first + len(self._tickets[k].holder))
+        queue = self.queue
+        now = self._tickets[k]._replace(holder=queue.holder[part], row=queue.row[part], entered=queue.entered[part])
+        return now.take(np.flatnonzero(now.holder != UNUSED))
 
-        holder, entered = (np.concatenate([getattr(t, name) for t in self._tickets]) for name in ("holder", "entered"))
-        sizes, all_ages = np.concatenate(counts) + 1, np.concatenate(ages)
-        ends = sizes.cumsum()
-        due = np.where(holder >= 0, np.maximum(entered + all_ages[ends - sizes], time), np.inf)
-        soon = np.flatnonzero(due <= end)
-        queued = np.pad(soon[np.argsort(due[soon], kind="stable")], (0, sum(self._spares)))  # sorted, it is a heap
-        size = np.array([len(soon)])
-        self.agenda = Agenda(
-            old.to,
-            spare,
-            spare_end,
-            supply,
-            old.demand,
-            holder,
-            entered,
-            ends - sizes,
-            ends,
-            all_ages,
-            due[queued],
-            queued,
-            size,
+    def _plan_spares(self, members: Sequence[Tickets], time: float) -> None:
+        """Follow the demand for new tickets, and refuse more of them than fit in memory."""
+        queue = self.queue
+        ran_out = (queue.spare == queue.spare_end)[queue.spare != NO_TICKET].any()
+        for stage, present in zip(self._stages, members, strict=True):
+            most = (2**20 + len(present.holder)) // len(stage.rows)
+            for row in stage.rows:
+                if queue.spare[row] != NO_TICKET:
+                    used = self._spares[row] - (queue.spare_end[row] - queue.spare[row])
+                    wanted = max(3 * used, self._spares[row]) if ran_out else _LEAST_SPARES + 3 * used // 2
+                    self._spares[row] = int(wanted)
+                self._spares[row] = min(self._spares[row], most)
+        count = sum(len(present.holder) for present in members)
+        check_memory(
+            self._copies * BYTES_PER_INDIVIDUAL * count,
+            f"By t = {time:.4g}, {count:,} individuals have a duration or an infection age to remember. "
+            'Use fewer individuals or workers, an earlier end, or engine = "leap".',
         )
 
-    def _contacts(self, k: int, time: float, end: float, supply: float) -> tuple[Array, Array]:
-        """The tickets and ages of the contacts that stay k's members propose, in order of ticket and age."""
-        stay, tickets = self._stays[k], self._tickets[k]
+    def _supply(self) -> Array:
+        """The rate of contacts to draw in each row. It is the same throughout a stage."""
+        supply = np.zeros(len(self.queue.supply))
+        for stage in self._stages:
+            demand = self.queue.demand[stage.rows].max()
+            before = self.queue.supply[stage.rows[0]]
+            outgrown = 0 < before < demand
+            supply[stage.rows] = _HEADROOM * demand if outgrown else max(demand, min(before, 2 * demand))
+        return supply
+
+    def _drawn(self, stage: Stage, holders: dict[int, Array], time: float) -> Tickets:
+        """New tickets for these holders in each row."""
+        counts = [len(holders[row]) for row in stage.rows]
+        marks = np.hstack([stay.draw(self._rng, count) for stay, count in zip(stage.stays, counts, strict=True)])
+        return Tickets(
+            holder=np.concatenate([holders[row] for row in stage.rows]),
+            row=np.repeat(stage.rows, counts),
+            entered=np.full(sum(counts), time),
+            marks=marks,
+            bound=self._bounds(stage, marks),
+        )
+
+    def _bounds(self, stage: Stage, marks: Array) -> Array:
+        bounds = np.zeros(marks.shape[1])
+        for stay in stage.infectious:
+            bounds = np.maximum(bounds, _HEADROOM * _peaks(stay, marks, self._until, stage.samples))
+        return bounds
+
+    def _contacts(self, k: int, time: float, end: float, supply: float) -> tuple[Array, Array, Array]:
+        """The contacts that the members of stage k propose, in order of ticket and age.
+
+        Returns:
+            their number (ticket,), their ages (contact,), and under which infectivities they apply (contact, column).
+        """
+        stage, tickets = self._stages[k], self._tickets[k]
+        owners = [np.empty(0, int)]
+        ages = [np.empty(0)]
+        applies = [np.empty((0, len(stage.infectious)), bool)]
+        if not (stage.infectious and supply):
+            return np.zeros(len(tickets.holder), int), ages[0], applies[0]
         youngest = time - tickets.entered
-        spans = np.maximum(np.minimum(end - tickets.entered, tickets.marks[0] / JUST_AFTER) - youngest, 0)
-        counts = self._rng.poisson(supply * tickets.bounds * spans)
-        check_memory(8 * counts.sum(), "Use fewer individuals, more output times or a smaller infection rate.")
-        owners, ages = [np.empty(0, int)], [np.empty(0)]
+        oldest = np.minimum(end - tickets.entered, tickets.marks[0] / JUST_AFTER)
+        spans = np.maximum(oldest - youngest, 0)
+        expected = supply * tickets.bound * spans
+        check_memory(8 * expected.sum(), "Use fewer individuals, more output times or a smaller infection rate.")
+        counts = self._rng.poisson(expected)
         cuts = np.searchsorted(counts.cumsum(), np.arange(0, counts.sum() + _BATCH, _BATCH), "right")
         for first, last in pairwise(cuts):
-            who = np.repeat(np.arange(first, last), counts[first:last])
+            offsets = np.repeat(np.arange(last - first), counts[first:last])
             # Sorting by ticket and share together leaves each ticket's shares in order.
-            when = youngest[who] + spans[who] * (np.sort(who - first + self._rng.random(len(who))) - (who - first))
-            values, bounds = stay.values(when, tickets.marks.take(who, axis=1)), tickets.bounds[who]
+            shares = np.sort(offsets + self._rng.random(len(offsets))) - offsets
+            who = first + offsets
+            when = youngest[who] + spans[who] * shares
+            marks = tickets.marks.take(who, axis=1)
+            values = np.array([stay.values(when, marks) for stay in stage.infectious])  # (column, contact)
+            bounds = tickets.bound[who]
             if (values > bounds).any():
                 self._look_closer(k)
                 return self._contacts(k, time, end, supply)
             accepted = self._rng.random(len(who)) * bounds < values
-            owners.append(who[accepted])
-            ages.append(when[accepted])
-        return np.concatenate(owners), np.concatenate(ages)
+            kept = np.flatnonzero(accepted.any(axis=0))
+            owners.append(who[kept])
+            ages.append(when[kept])
+            applies.append(accepted.take(kept, axis=1).T)
+        counts = np.bincount(np.concatenate(owners), minlength=len(tickets.holder))
+        return counts, np.concatenate(ages), np.concatenate(applies)
 
     def _look_closer(self, k: int) -> None:
-        field = self._stays[k].infectivity
-        if field and self._samples[k] >= _SAMPLES[-1]:
+        """An infectivity was found above its bound, so sample it at twice as many ages."""
+        stage = self._stages[k]
+        field = stage.infectious[0].infectivity
+        if field and stage.samples >= _SAMPLES[-1]:
             raise InputError(f"{field.key}: it has a peak too narrow to simulate. Widen it, or cap it with min(...).")
-        self._samples[k] *= 2
-        self._tickets[k] = self._tickets[k]._replace(bounds=self._bounds(k, self._tickets[k].marks))
+        self._stages[k] = stage._replace(samples=2 * stage.samples)
+        bounds = self._bounds(self._stages[k], self._tickets[k].marks)
+        self._tickets[k] = self._tickets[k]._replace(bound=bounds)
+
+
+def _holdings(tickets: Sequence[Tickets]) -> dict[str, Array]:
+    """The queue's columns that say who holds each ticket."""
+    return {
+        "holder": np.concatenate([np.empty(0, np.int64), *(part.holder for part in tickets)]),
+        "row": np.concatenate([np.empty(0, np.int64), *(part.row for part in tickets)]),
+        "entered": np.concatenate([np.empty(0), *(part.entered for part in tickets)]),
+    }
+
+
+def _empty_queue(stages: Sequence[Stage], rows: int, tickets: Sequence[Tickets]) -> EventQueue:
+    """A queue with the first members, and no events yet."""
+    to = np.full(rows, -1)
+    column = np.zeros(rows, np.int64)
+    for stage in stages:
+        infectivities = [stay.infectivity for stay in stage.infectious]
+        for stay in stage.stays:
+            to[stay.compartment] = stay.to
+            column[stay.compartment] = infectivities.index(stay.infectivity) if stay.infectivity else 0
+    no_tickets = np.full(rows, NO_TICKET)
+    no_integers = np.empty(0, np.int64)
+    return EventQueue(
+        to=to,
+        spare=no_tickets,
+        spare_end=no_tickets,
+        supply=np.zeros(rows),
+        demand=np.zeros(rows),
+        column=column,
+        cursor=no_integers,
+        end=no_integers,
+        ages=np.empty(0),
+        applies=np.empty((0, 1), bool),
+        due=np.empty(0),
+        queued=no_integers,
+        size=np.zeros(1, np.int64),
+        **_holdings(tickets),
+    )
+
+
+def _with_heap(queue: EventQueue, lengths: Array, time: float, end: float) -> EventQueue:
+    """The queue with each ticket at the first of its events, of which it has `lengths` many."""
+    ends = lengths.cumsum()
+    cursors = ends - lengths
+    in_use = queue.holder != UNUSED
+    due = np.where(in_use, np.maximum(queue.entered + queue.ages[cursors], time), np.inf)
+    soon = np.flatnonzero(due <= end)
+    heap = soon[np.argsort(due[soon], kind="stable")]  # a sorted array is a heap
+    room = np.zeros(len(in_use) - np.count_nonzero(in_use), np.int64)
+    queued = np.concatenate([heap, room])
+    return queue._replace(cursor=cursors, end=ends, due=due[queued], queued=queued, size=np.array([len(heap)]))

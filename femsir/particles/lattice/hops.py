@@ -10,6 +10,7 @@ from femsir.compiled.model import Model
 from femsir.errors import InputError
 from femsir.expressions.switches import inside
 from femsir.runtime.jit import compiled
+from femsir.space.fem.edges import Edges
 from femsir.space.fem.upwinding import upwinded
 
 # At the default tolerance, for drifts that change: the least number of steps, and how far their change may carry
@@ -44,23 +45,8 @@ class Hops:
         self.starts, self.targets = edges.starts, edges.heads
         self._diffusive = np.array([edges.links, *map(self._flows.diffusive, own)])
         for c in np.flatnonzero(self.factors).tolist():
-            self._check(self._diffusive[self.rows[c]], mobility.diffusions[c].key)
+            check_hop_rates(edges, self._diffusive[self.rows[c]], mobility.diffusions[c].key)
         self.table = self._table(self._flows.advances(0.0, np.zeros((len(self.rows), len(domain.nodes)))))
-
-    def _check(self, flows: Array, key: str) -> None:
-        edges = self._flows.edges
-        if (flows < 0).any():
-            worst = edges.domain.nodes[edges.tails[flows.argmin()]].round(6).tolist()
-            reason = (
-                "they face obtuse angles. Use a Delaunay mesh"
-                if (edges.links < 0).any()
-                else f"{key} is too slanted for their cells. In a box, use cells with "
-                "|Dxy| ≤ Dxx·hy/hx and |Dxy| ≤ Dyy·hx/hy"
-            )
-            raise InputError(
-                f"the mesh engine cannot use this mesh: {(flows < 0).sum()} hops, the worst from {worst}, would have a "
-                f'negative hop rate, because {reason}, or engine = "free" with a contact kernel.'
-            )
 
     def _table(self, advances: dict[int, Array]) -> Array:
         table = self._diffusive.copy()
@@ -104,6 +90,24 @@ class Hops:
                 excess = max(excess, changed / np.sqrt(diffused + drifted + drifted**2 + 1e-300) / _DRIFT_CHANGE)
             sizes.append(min((late - time) * (self._scale / (excess + 1e-9)) ** (2 / 3), 2 * size))
             time = late
+
+
+def check_hop_rates(edges: Edges, flows: Array, key: str) -> None:
+    """Refuse flows that are negative on some edge. `key` names the diffusion that they come from."""
+    negative = np.count_nonzero(flows < 0)
+    if not negative:
+        return
+    worst = edges.domain.nodes[edges.tails[flows.argmin()]].round(6).tolist()
+    if (edges.links < 0).any():
+        reason = "they face obtuse angles. Use a Delaunay mesh"
+    else:
+        reason = (
+            f"{key} is too slanted for their cells. In a box, use cells with |Dxy| ≤ Dxx·hy/hx and |Dxy| ≤ Dyy·hx/hy"
+        )
+    raise InputError(
+        f"the mesh and leap engines cannot use this mesh: {negative} hops, the worst from {worst}, would have a "
+        f'negative hop rate, because {reason}, or engine = "free" with a contact kernel.'
+    )
 
 
 @compiled
