@@ -12,7 +12,7 @@ from femsir.space.fem.edges import Edges
 from femsir.space.fem.projection import project
 
 
-class Flows:
+class EdgeFlows:
     """For one run. `marks` are its start, its end and the switches between.
 
     An edge's *advance* is the drift times the vector from its tail to its head.
@@ -83,3 +83,6 @@ class Flows:
         if not any(field.in_time for field in fields):
             self._steady[compartment] = advances
         return advances
+
+
+Flows = EdgeFlows

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from femsir.arrays import Array
 from femsir.space.domains.domain import Domain
 from femsir.space.domains.grid import Grid
 from femsir.space.domains.periodic import PeriodicSimplices
@@ -15,6 +16,7 @@ DOMAIN = "domain.npz"
 
 
 def encoded_domain(domain: Any) -> bytes:
+    """The bytes of an .npz file. The regions are in it too, since they decide which nodes have copies."""
     arrays = {"order": domain.order, "unbounded": domain.unbounded, "periodic": domain.periodic, "cells": domain.cells}
     if isinstance(domain, Grid):
         arrays["bounds"] = domain.bounds
@@ -22,25 +24,36 @@ def encoded_domain(domain: Any) -> bytes:
         arrays["vertices"] = domain.vertices
     if domain.map_projection:
         arrays["centre"] = domain.map_projection.centre
+    if domain.regions:
+        arrays["region_names"] = np.array(list(domain.regions), dtype=str)
+        arrays["region_sizes"] = [len(cells) for cells in domain.regions.values()]
+        arrays["region_cells"] = np.concatenate(list(domain.regions.values()))
     file = io.BytesIO()
     np.savez(file, **arrays)
     return file.getvalue()
 
 
 def read_domain(path: Path) -> Domain:
+    """The domain with the same nodes in the same order. A file from release 0.1.0 has no regions and no copies."""
     with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
         arrays = dict(file)
-    cells, order, periodic = arrays["cells"], int(arrays["order"]), arrays["periodic"].tolist()
-    domain: Domain
-    if "vertices" not in arrays:
-        domain = Grid(arrays["bounds"], cells.tolist(), periodic, order)
-    elif any(periodic):
-        domain = PeriodicSimplices(arrays["vertices"], cells, order, periodic)
-    else:
-        domain = Simplices(arrays["vertices"], cells, order)
+    domain = _conforming_domain(arrays)
+    domain.unbounded = bool(arrays["unbounded"])
     if "centre" in arrays:
         from femsir.space.domains.geography import MapProjection  # pyproj is slow to load
 
         domain.map_projection = MapProjection(arrays["centre"])
-    domain.unbounded = bool(arrays["unbounded"])
-    return domain
+    if "region_names" not in arrays:
+        return domain
+    members = np.split(arrays["region_cells"], arrays["region_sizes"].cumsum()[:-1])
+    return domain.with_regions(dict(zip(arrays["region_names"].tolist(), members, strict=True)))
+
+
+def _conforming_domain(arrays: dict[str, Array]) -> Domain:
+    order = int(arrays["order"])
+    periodic = arrays["periodic"].tolist()
+    if "vertices" not in arrays:
+        return Grid(arrays["bounds"], arrays["cells"].tolist(), periodic, order)
+    if any(periodic):
+        return PeriodicSimplices(arrays["vertices"], arrays["cells"], order, periodic)
+    return Simplices(arrays["vertices"], arrays["cells"], order)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -13,7 +14,9 @@ from femsir.arrays import Array
 from femsir.errors import InputError, shown, whole
 from femsir.linalg.dissection import Dissection, dissect
 from femsir.runtime.resources import check_memory
+from femsir.space.domains.node_copies import NodeCopies, split_by_zone, zones_of
 from femsir.space.fem.elements import Element
+from femsir.space.fem.links import graph_laplacian, links_of
 from femsir.space.kernels.radial import Radial
 
 if TYPE_CHECKING:
@@ -21,26 +24,28 @@ if TYPE_CHECKING:
 
 MAX_NODES = 20_000_000
 _BYTES_PER_NODE = 1000  # about the least that making a mesh and solving on it take
+_HAIR = 1e-7  # the share of the way to a cell's centre that takes a point off its sides
 
 
 class Drawing(NamedTuple):
     """A domain as linear cells through all its nodes. Periodic sides are both drawn, so no seam shows."""
 
-    points: Array  # three coordinates each
+    points: Array  # (point, 3)
     kind: str  # meshio's name for the cells
-    cells: Array
+    cells: Array  # (cell, corner)
     nodes: Array  # the node that each point shows
 
 
 class Domain(ABC):
-    """A region, its mesh and its finite elements. Made by `torus`, `box`, `disc`, `mesh` or `outline`.
+    """A part of space, its mesh and its finite elements. Made by `torus`, `box`, `disc`, `mesh` or `outline`.
 
     Attributes:
         dimension: 1, 2 or 3.
         order: of the elements: 1 or 2, or up to 5 on triangles.
         bounds: the lowest and highest coordinate, a row for each axis.
         periodic: whether each axis is periodic.
-        nodes: coordinates, a row for each node. A periodic node appears once.
+        nodes: coordinates, a row for each node. A periodic node appears once, and a node on a border between
+            regions once for each side.
         spacing: the length of a cell's edge (among the larger cells, if they differ).
         regions: the numbers of the cells in each named group or feature.
         cell_data: named arrays with a value for each cell.
@@ -54,12 +59,12 @@ class Domain(ABC):
     nodes: Array
     spacing: float
 
-    # Cell k is the image of the reference cell under ξ ↦ origins[k] + ξ @ edges[k].
+    # Cell k is the image of the reference cell under ξ ↦ origins[k] + ξ @ cell_axes[k].
     element: Element
-    cell_nodes: Array
-    origins: Array
-    edges: Array
-    volumes: Array
+    cell_nodes: Array  # (cell, local node)
+    origins: Array  # (cell, axis)
+    cell_axes: Array  # (cell, reference axis, axis)
+    volumes: Array  # (cell,)
     map_projection: "MapProjection | None" = None
     unbounded: bool = False  # whether the bounds only cut a window out of all space
 
@@ -67,22 +72,33 @@ class Domain(ABC):
     cell_data: Mapping[str, Array] = MappingProxyType({})
     point_data: Mapping[str, Array] = MappingProxyType({})
     # Takes values at the points of the mesh as the user gave it to the nodes at order 1.
-    _from_source: sparse.csr_array | None = None
+    source_interpolation: sparse.csr_array | None = None
+    unsplit: "Domain | None" = None  # the domain that `with_regions` split into zones
+
+    @property
+    def edges(self) -> Array:
+        return self.cell_axes
+
+    @property
+    def _from_source(self) -> sparse.csr_array | None:
+        return self.source_interpolation
+
+    @property
+    def _dissection(self) -> Dissection:
+        return self.dissection
 
     @property
     @abstractmethod
     def basis(self) -> Any:
-        """The scikit-fem basis. ``values[domain.basis_nodes]`` puts nodal values in its order."""
+        """The scikit-fem basis. ``values[domain.basis_nodes]`` puts nodal values in its order.
+
+        Its functions may jump at borders between regions. Those of ``domain.conforming.basis`` do not.
+        """
 
     @property
     @abstractmethod
     def basis_nodes(self) -> Array:
         """The node of each of the basis's degrees of freedom."""
-
-    @property
-    @abstractmethod
-    def stiffness(self) -> sparse.csr_array:
-        """The matrix of ∫ ∇φᵢ·∇φⱼ. The Laplacian of u is ``-(stiffness @ u) / weights``."""
 
     @property
     @abstractmethod
@@ -105,6 +121,29 @@ class Domain(ABC):
     def mass_around(self, radial: Radial, points: Array) -> Array:
         """∫ K(|y − x|) dy over the domain, for each x among the points."""
 
+    @abstractmethod
+    def _assemble_stiffness(self) -> sparse.csr_array:
+        """∫ ∇φᵢ·∇φⱼ, summed over the cells."""
+
+    # Sizes
+
+    @property
+    def measure(self) -> float:
+        """Length, area or volume."""
+        return float(self.volumes.sum())
+
+    @property
+    def lengths(self) -> Array:
+        """The extent along each axis."""
+        return self.bounds[:, 1] - self.bounds[:, 0]
+
+    @property
+    def diameter(self) -> float:
+        """No two points are further apart than this."""
+        return float(np.linalg.norm(self.lengths / np.where(self.periodic, 2, 1)))
+
+    # Matrices
+
     @cached_property
     def weights(self) -> Array:
         """The volume that each node stands for: ``weights @ u`` is ∫u."""
@@ -115,89 +154,121 @@ class Domain(ABC):
         """The (diagonal) mass matrix."""
         return sparse.diags_array(self.weights).tocsr()
 
-    @property
-    def measure(self) -> float:
-        """Length, area or volume."""
-        return float(self.volumes.sum())
+    @cached_property
+    def stiffness(self) -> sparse.csr_array:
+        """The matrix of ∫ ∇φᵢ·∇φⱼ, joined across borders. The Laplacian of u is ``-(stiffness @ u) / weights``."""
+        return self._assemble_stiffness() if self.unsplit is None else graph_laplacian(self.links)
 
-    @property
-    def lengths(self) -> Array:
-        return self.bounds[:, 1] - self.bounds[:, 0]
+    @cached_property
+    def links(self) -> sparse.csr_array:
+        """Edge weights: minus the stiffness matrix off its diagonal, without entries that are round-off."""
+        if self.unsplit is not None:
+            links = self.copies.shared_links(self.unsplit.links)
+        else:
+            links = links_of(self.stiffness, self.stiffness.diagonal())
+        return ((links + links.T) / 2).tocsr()
 
-    @property
-    def diameter(self) -> float:
-        """No two points are further apart than this."""
-        return float(np.linalg.norm(self.lengths / np.where(self.periodic, 2, 1)))
+    @cached_property
+    def dissection(self) -> Dissection:
+        """An order of elimination for matrices that couple the nodes of each cell, and all their copies."""
+        centre = self.element.points.mean(axis=0, keepdims=True)
+        centres = self.place(np.arange(len(self.volumes)), centre)[:, 0]
+        return dissect(self.copies.with_all_copies(self.conforming.cell_nodes), centres)
+
+    # The same cells with other nodes
 
     @cached_property
     def linear(self) -> "Domain":
         """The same cells at order 1."""
         return self if self.order == 1 else self.with_order(1)
 
-    @cached_property
-    def links(self) -> sparse.csr_array:
-        """Edge weights: minus the stiffness matrix off its diagonal, without entries that are round-off."""
-        entries = self.stiffness.tocoo()
-        diagonal = self.stiffness.diagonal()
-        noise = 1e-11 * np.minimum(diagonal[entries.row], diagonal[entries.col])
-        kept = (entries.row != entries.col) & (np.abs(entries.data) > noise)
-        rows, columns = entries.row[kept].astype(np.int32), entries.col[kept].astype(np.int32)
-        links = sparse.csr_array((-entries.data[kept], (rows, columns)), shape=entries.shape)
-        return ((links + links.T) / 2).tocsr()
+    @property
+    def conforming(self) -> "Domain":
+        """The same cells and elements with a single node at each place. Its nodes are the first of this domain's."""
+        return self.unsplit or self
 
-    @cached_property
-    def _dissection(self) -> Dissection:
-        return dissect(
-            self.cell_nodes, self.place(np.arange(len(self.volumes)), self.element.points.mean(axis=0)[None])[:, 0]
-        )
+    def with_regions(self, regions: Mapping[str, Array]) -> Self:
+        """This mesh with named sets of cells, and without data. Each side of a border gets its own nodes."""
+        conforming = self.conforming
+        domain = copy(self)
+        domain.regions = dict(regions)
+        domain.cell_data = {}
+        domain.point_data = {}
+        domain.source_interpolation = None
+        if domain.zones.any() or conforming is not self:
+            domain.cell_nodes, sites = split_by_zone(conforming.cell_nodes, domain.zones)
+            domain.nodes = conforming.nodes[sites]
+            domain.unsplit = conforming
+        return domain
 
     def labelled_like(self, other: "Domain") -> Self:
-        """This domain, given the regions and the data of another that has the same cells."""
-        self.regions, self.cell_data = dict(other.regions), dict(other.cell_data)
-        self.point_data, self._from_source = dict(other.point_data), other._from_source
-        return self
+        """This mesh with the regions and the data of another domain that has the same cells."""
+        domain = self.with_regions(other.regions)
+        domain.cell_data = dict(other.cell_data)
+        domain.point_data = dict(other.point_data)
+        domain.source_interpolation = other.source_interpolation
+        return domain
+
+    @cached_property
+    def zones(self) -> Array:
+        """For each cell a number from 0 up, which is the same for cells that are in the same regions."""
+        return zones_of(self.regions.values(), len(self.volumes))
+
+    @cached_property
+    def copies(self) -> NodeCopies:
+        """Which nodes are copies of one node of the conforming mesh."""
+        sites = np.empty(len(self.nodes), np.int64)
+        sites[self.cell_nodes] = self.conforming.cell_nodes
+        return NodeCopies(sites, self.weights)
+
+    @cached_property
+    def node_cells(self) -> Array:
+        """For each node, one of the cells that have it. So the node is in a region just if that cell is."""
+        cells = np.empty(len(self.nodes), np.int64)
+        cells[self.cell_nodes] = np.arange(len(self.volumes))[:, None]
+        return cells
+
+    @cached_property
+    def sample_points(self) -> Array:
+        """The nodes, with those on a border moved a hair into their own side. Data that jump are read there."""
+        on_border = np.flatnonzero(self.copies.on_border)
+        cells = self.node_cells[on_border]
+        local_nodes = (self.cell_nodes[cells] == on_border[:, None]).argmax(axis=1)
+        points = self.nodes.copy()
+        points[on_border] = self.place_each(cells, self.element.inner_points(_HAIR)[local_nodes])
+        return points
+
+    # Points
+
+    def place(self, cells: Array, reference: Array) -> Array:
+        """Coordinates of reference points, given as (cell, point, axis) or as (point, axis) for all cells."""
+        return self.origins[cells, None] + reference @ self.cell_axes[cells]
+
+    def place_each(self, cells: Array, reference: Array) -> Array:
+        """Coordinates of one reference point in each of the cells."""
+        return self.origins[cells] + np.einsum("pk,pka->pa", reference, self.cell_axes[cells])
 
     def locate_near(self, points: Array) -> tuple[Array, Array]:
         """As `locate`, with points outside taken to the boundary first."""
         cells, reference = self.locate(points)
-        if (outside := cells < 0).any():
+        outside = cells < 0
+        if outside.any():
             cells[outside], reference[outside] = self.locate(self.nearest(points[outside]))
         return cells, reference
-
-    def gather(self, cell_values: Array) -> Array:
-        """The mass at each node, from densities given at each cell's own nodes."""
-        masses = cell_values * self.element.weights * self.volumes[:, None]
-        return np.bincount(self.cell_nodes.ravel(), masses.ravel(), len(self.nodes))
-
-    def place(self, cells: Array, reference: Array) -> Array:
-        """Coordinates of reference points, given as (cell, point, axis) or as (point, axis) for all cells."""
-        return self.origins[cells, None] + reference @ self.edges[cells]
-
-    def place_each(self, cells: Array, reference: Array) -> Array:
-        """Coordinates of one reference point in each of the cells."""
-        return self.origins[cells] + np.einsum("pk,pka->pa", reference, self.edges[cells])
 
     def distance(self, points: Array, centre: Array) -> Array:
         """Distances to `centre`, the short way along periodic axes."""
         squares = np.zeros(len(points))
         for axis, length in enumerate(self.lengths):
-            gap = points[:, axis] - centre[axis]
+            gaps = points[:, axis] - centre[axis]
             if self.periodic[axis]:
-                turns = gap * (1 / length)
-                gap -= np.multiply(np.rint(turns, out=turns), length, out=turns)
-            squares += np.square(gap, out=gap)
+                turns = gaps * (1 / length)
+                np.rint(turns, out=turns)
+                turns *= length
+                gaps -= turns
+            gaps *= gaps
+            squares += gaps
         return np.sqrt(squares, out=squares)
-
-    def interpolate(self, values: Array, points: Any) -> Array:
-        """The finite-element function with these nodal values, at points (a row each) of the domain."""
-        points = self.as_points(points)
-        cells, reference = self.locate(points)
-        if (cells < 0).any():
-            raise InputError(
-                f"the point {points[cells < 0][0].tolist()} is outside the domain, "
-                f"whose bounds are {self.bounds.round(6).tolist()}."
-            )
-        return (np.asarray(values)[..., self.cell_nodes[cells]] * self.element.shapes(reference)).sum(axis=-1)
 
     def from_lonlat(self, points: Any) -> Array:
         """Rows of (longitude, latitude) as the kilometres of a domain made from a geographic outline."""
@@ -216,6 +287,69 @@ class Domain(ABC):
             raise InputError(f"points must be rows of {self.dimension} finite numbers, not {shown(points)}.")
         return rows
 
+    # Nodal values
+
+    def gather(self, cell_values: Array) -> Array:
+        """The mass at each node, from densities given at each cell's own nodes, as (cell, local node)."""
+        masses = cell_values * self.element.weights * self.volumes[:, None]
+        return np.bincount(self.cell_nodes.ravel(), masses.ravel(), len(self.nodes))
+
+    def interpolate(self, values: Array, points: Any) -> Array:
+        """The finite-element function with these nodal values, at points (a row each) of the domain."""
+        points = self.as_points(points)
+        cells, reference = self.locate(points)
+        if (cells < 0).any():
+            raise InputError(
+                f"the point {points[cells < 0][0].tolist()} is outside the domain, "
+                f"whose bounds are {self.bounds.round(6).tolist()}."
+            )
+        local_values = self._on_copies(values)[..., self.cell_nodes[cells]]
+        return (local_values * self.element.shapes(reference)).sum(axis=-1)
+
+    def from_linear(self, values: Array) -> Array:
+        """The nodal values of the function that has these values at the nodes of order 1."""
+        if self.order == 1:
+            return values
+        shapes = np.maximum(self.linear.element.shapes(self.element.points), 0)  # (local node, corner)
+        nodal = np.empty((*values.shape[:-1], len(self.nodes)))
+        nodal[..., self.cell_nodes] = values[..., self.linear.cell_nodes] @ shapes.T
+        return nodal
+
+    def nodal_values(self, values: Array) -> tuple["Domain", Array]:
+        """A user's array as values at the nodes of this domain or of `linear`, and which of the two it is.
+
+        It may have a value for each node of either, with or without the copies on borders, or for each point of the
+        mesh that the domain was made from.
+        """
+
+        def fits(domain: Domain) -> bool:
+            return values.shape in ((len(domain.nodes),), (len(domain.conforming.nodes),))
+
+        domain = self if fits(self) else self.linear
+        as_nodal = values[domain.copies.sites] if values.shape == (len(domain.conforming.nodes),) else values
+        source = self.source_interpolation
+        if source is not None and values.shape == source.shape[1:]:
+            interpolated = source @ values
+            if fits(domain) and not np.array_equal(interpolated, as_nodal, equal_nan=True):
+                raise InputError(
+                    "these values may be for the domain's nodes or for the points of the mesh that it was made from, "
+                    "which are as many and differ. Give a function, or put the array in the mesh's point data."
+                )
+            return self.linear, interpolated
+        if not fits(domain):
+            raise InputError(
+                f"expected a number, an expression or a value for each of the {len(self.nodes)} nodes, "
+                f"not an array of shape {values.shape}."
+            )
+        return domain, as_nodal
+
+    def _on_copies(self, values: Any) -> Array:
+        """Values (last axis) for the nodes. If they are for the conforming mesh, each copy gets its site's."""
+        values = np.asarray(values)
+        if self.unsplit is not None and values.shape[-1] == len(self.unsplit.nodes):
+            return values[..., self.copies.sites]
+        return values
+
     def to_pyvista(self, fields: Mapping[str, Array] | None = None) -> Any:
         """A pyvista grid with these nodal values as point arrays."""
         import pyvista
@@ -223,13 +357,17 @@ class Domain(ABC):
         points, kind, cells, nodes = self.drawing
         grid = pyvista.UnstructuredGrid({pyvista.CellType[kind.upper()]: cells}, points, deep=True)
         for name, values in (fields or {}).items():
-            grid.point_data[name] = np.asarray(values)[nodes]
+            grid.point_data[name] = self._on_copies(np.transpose(values)).T[nodes]
         return grid
 
     def __getstate__(self) -> dict[str, Any]:
-        """What can be computed again does not travel."""
+        """What can be computed again is left out of pickles and copies."""
         kind = type(self)
-        return {name: v for name, v in vars(self).items() if not isinstance(getattr(kind, name, None), cached_property)}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(kind, name, None), cached_property)
+        }
 
     def __repr__(self) -> str:
         kind = "periodic " if all(self.periodic) else "partly periodic " if any(self.periodic) else ""
@@ -245,7 +383,11 @@ def checked_order(order: Any) -> int:
 
 def nodes_per_vertex(dimension: int, order: int) -> int:
     """About how many nodes a mesh of simplices has for each of its vertices."""
-    return 1 if order == 1 else (2, (6, 13, 22, 43)[order - 2], 26)[dimension - 1]
+    if order == 1:
+        return 1
+    if dimension == 2:
+        return {2: 6, 3: 13, 4: 22, 5: 43}[order]
+    return 2 if dimension == 1 else 26
 
 
 def check_size(nodes: float) -> None:
@@ -259,6 +401,9 @@ def check_size(nodes: float) -> None:
     check_memory(nodes * _BYTES_PER_NODE, f"The mesh would have about {nodes:.2g} nodes. {remedy}")
 
 
-def in_space(points: Array) -> Array:
+def padded_to_3d(points: Array) -> Array:
     """Points with zeros for the coordinates that they lack, up to three."""
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+in_space = padded_to_3d

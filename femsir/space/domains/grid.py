@@ -1,9 +1,9 @@
 """Boxes and tori: uniform cells, periodic on any axes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import skfem
@@ -12,8 +12,9 @@ from skfem.models import laplace
 
 from femsir.arrays import Array
 from femsir.errors import InputError, number, positive, shown, whole
-from femsir.space.domains.domain import Domain, Drawing, check_size, checked_order, in_space
-from femsir.space.fem.elements import lattice, tensor_element
+from femsir.space.domains.domain import Domain, Drawing, check_size, checked_order, padded_to_3d
+from femsir.space.domains.node_copies import zones_of
+from femsir.space.fem.elements import cartesian_product, tensor_element
 from femsir.space.kernels.radial import Radial
 
 _VTK_CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
@@ -29,13 +30,13 @@ class Grid(Domain):
         self.cell_size = self.lengths / self.cells
         self.spacing = float(self.cell_size.max())
         self.shape = tuple(int(n) * order + (not wraps) for n, wraps in zip(cells, periodic, strict=True))
-        self.nodes = self._position(lattice(*map(np.arange, self.shape)))
+        self.nodes = self._position(cartesian_product(*map(np.arange, self.shape)))
 
-        corners = lattice(*map(np.arange, cells)) * order
+        corners = cartesian_product(*map(np.arange, cells)) * order
         local = np.rint(self.element.points * order).astype(int)
         self.cell_nodes = np.stack([self._node(corners + offset) for offset in local], axis=1)
         self.origins = self._position(corners)
-        self.edges = np.broadcast_to(np.diag(self.cell_size), (len(corners), *2 * [self.dimension]))
+        self.cell_axes = np.broadcast_to(np.diag(self.cell_size), (len(corners), *2 * [self.dimension]))
         self.volumes = np.full(len(corners), self.cell_size.prod())
 
     def _position(self, index: Array) -> Array:
@@ -43,6 +44,11 @@ class Grid(Domain):
 
     def _node(self, index: Array) -> Array:
         return np.ravel_multi_index(tuple(index.T), self.shape, mode="wrap").astype(np.int32)
+
+    def with_regions(self, regions: Mapping[str, Array]) -> Self:
+        if zones_of(regions.values(), len(self.volumes)).any():
+            raise InputError("a box cannot have borders between regions; use a mesh or an outline.")
+        return super().with_regions(regions)
 
     def with_order(self, order: int) -> "Grid":
         grid = Grid(self.bounds, self.cells.tolist(), self.periodic, checked_order(order)).labelled_like(self)
@@ -61,8 +67,7 @@ class Grid(Domain):
         index = (self.basis.doflocs.T - self.bounds[:, 0]) / self.cell_size * self.order
         return self._node(np.rint(index).astype(int))
 
-    @cached_property
-    def stiffness(self) -> sparse.csr_array:
+    def _assemble_stiffness(self) -> sparse.csr_array:
         if self.dimension == 1:
             rows = np.arange(self.basis.N)
             fold = sparse.csr_array((np.ones(len(rows)), (rows, self.basis_nodes)))
@@ -84,12 +89,12 @@ class Grid(Domain):
     @cached_property
     def drawing(self) -> Drawing:
         counts = self.cells * self.order
-        index = lattice(*map(np.arange, counts + 1))
-        first = lattice(*map(np.arange, counts))
+        index = cartesian_product(*map(np.arange, counts + 1))
+        first = cartesian_product(*map(np.arange, counts))
         corners = _VTK_CORNERS[: 2**self.dimension, : self.dimension]
         cells = np.stack([np.ravel_multi_index(tuple((first + c).T), counts + 1) for c in corners], axis=1)
         kind = ("line", "quad", "hexahedron")[self.dimension - 1]
-        return Drawing(in_space(self._position(index)), kind, cells, self._node(index))
+        return Drawing(padded_to_3d(self._position(index)), kind, cells, self._node(index))
 
     def place_each(self, cells: Array, reference: Array) -> Array:
         return self.origins.take(cells, axis=0) + reference * self.cell_size
@@ -120,7 +125,7 @@ class Grid(Domain):
         masses = np.pad(radial.box_masses(marks), (1, 0))
         for axis in range(self.dimension):
             masses = masses.cumsum(axis)
-        orthants = lattice(*self.dimension * [[0, 1]])
+        orthants = cartesian_product(*self.dimension * [[0, 1]])
         return np.sum([masses[tuple(s[k] for s, k in zip(sides, o, strict=True))] for o in orthants], axis=0)
 
 

@@ -10,45 +10,67 @@ import skfem
 from scipy import sparse
 
 from femsir.arrays import Array
-from femsir.space.domains.domain import Domain, Drawing, checked_order, in_space
+from femsir.space.domains.domain import Domain, Drawing, checked_order, padded_to_3d
 from femsir.space.domains.facets import bounds_of, facets_of, mates_of
 from femsir.space.domains.locator import Locator
 from femsir.space.domains.walls import Walls
 from femsir.space.fem.elements import linear_pieces, simplex_element
+from femsir.space.fem.links import summed_over_cells
 from femsir.space.kernels.radial import Radial
 
 if TYPE_CHECKING:
     from femsir.space.domains.geography import MapProjection
 
+_ENTRIES_AT_ONCE = 2**23
+
 
 class Simplices(Domain):
-    """A conforming mesh of simplices with walls all round. Its first nodes are the vertices, in order."""
+    """A mesh of simplices with walls all round. Its first nodes are the vertices, in order.
+
+    Attributes:
+        vertices: as (vertex, axis).
+        cells: each cell's vertices in rising order, as (cell, corner). Cells on both sides of a border share them.
+    """
 
     def __init__(
         self, vertices: Array, cells: Array, order: int, map_projection: "MapProjection | None" = None
     ) -> None:
-        self.dimension, self.order = vertices.shape[1], order
-        self.periodic, self.map_projection = (False,) * self.dimension, map_projection
+        self.dimension = vertices.shape[1]
+        self.order = order
+        self.periodic = (False,) * self.dimension
+        self.map_projection = map_projection
         self.bounds = bounds_of(vertices)
         self.element = simplex_element(self.dimension, order)
 
-        self.vertices, self.cells = vertices, np.sort(cells, axis=1).astype(np.int32)
+        self.vertices = vertices
+        self.cells = np.sort(cells, axis=1).astype(np.int32)
         self.origins = vertices[self.cells[:, 0]]
-        self.edges = vertices[self.cells[:, 1:]] - self.origins[:, None]
-        self.volumes = np.abs(np.linalg.det(self.edges)) / math.factorial(self.dimension)
+        self.cell_axes = vertices[self.cells[:, 1:]] - self.origins[:, None]
+        self.volumes = np.abs(np.linalg.det(self.cell_axes)) / math.factorial(self.dimension)
+        self.spacing = float(np.quantile(self.cell_sizes, 0.75, weights=self.volumes, method="inverted_cdf"))
 
-        self.nodes, self.cell_nodes = vertices, self.cells
+        self.nodes = vertices
+        self.cell_nodes = self.cells
         if order > 1:
-            self.cell_nodes = np.ascontiguousarray(skfem.assembly.Dofs(self._mesh(), self.element.skfem).element_dofs.T)
-            self.nodes = np.empty((self.cell_nodes.max() + 1, self.dimension))
-            self.nodes[self.cell_nodes] = self.place(np.arange(len(cells)), self.element.points)
-            self.nodes[: len(vertices)] = vertices
+            dofs = skfem.assembly.Dofs(self._skfem_mesh(), self.element.skfem)
+            self.cell_nodes = np.ascontiguousarray(dofs.element_dofs.T)
+            self.nodes = self._positions(self.cell_nodes)
 
-        pairs = list(itertools.combinations(self.cells.T, 2))
-        sizes = sum(np.linalg.norm(vertices[first] - vertices[second], axis=1) for first, second in pairs) / len(pairs)
-        self.spacing = float(np.quantile(sizes, 0.75, weights=self.volumes, method="inverted_cdf"))
+    @property
+    def cell_sizes(self) -> Array:
+        """The mean length of each cell's edges."""
+        ends = list(itertools.combinations(self.cells.T, 2))
+        lengths = (np.linalg.norm(self.vertices[first] - self.vertices[second], axis=1) for first, second in ends)
+        return sum(lengths, np.zeros(len(self.cells))) / len(ends)
 
-    def _mesh(self) -> Any:
+    def _positions(self, cell_points: Array) -> Array:
+        """The coordinates of points that are numbered as (cell, local node)."""
+        positions = np.empty((cell_points.max() + 1, self.dimension))
+        positions[cell_points] = self.place(np.arange(len(self.cells)), self.element.points)
+        positions[cell_points[:, : self.dimension + 1]] = self.vertices[self.cells]  # without round-off
+        return positions
+
+    def _skfem_mesh(self) -> Any:
         kind = (skfem.MeshLine1, skfem.MeshTri1, skfem.MeshTet1)[self.dimension - 1]
         return kind(np.ascontiguousarray(self.vertices.T), np.ascontiguousarray(self.cells.T))
 
@@ -56,65 +78,84 @@ class Simplices(Domain):
         return Simplices(self.vertices, self.cells, checked_order(order), self.map_projection).labelled_like(self)
 
     @property
-    def basis(self) -> Any:
-        return skfem.Basis(self._mesh(), self.element.skfem, intorder=self._degree)
+    def _cell_dofs(self) -> Array:
+        """Each cell's degrees of freedom in the basis, as (cell, local node)."""
+        return self.cell_nodes
 
     @property
-    def _degree(self) -> int:
-        """Of the products of gradients, or more: orders above 1 have bubbles."""
-        return 2 if self.order == 1 else 2 * max(self.dimension, self.element.skfem.maxdeg - 1)
+    def basis(self) -> Any:
+        mesh = self._skfem_mesh()
+        dofs = skfem.assembly.Dofs(mesh, self.element.skfem)
+        dofs.element_dofs = np.ascontiguousarray(self._cell_dofs.T)
+        dofs.N = int(dofs.element_dofs.max()) + 1
+        return skfem.Basis(mesh, self.element.skfem, intorder=self._quadrature_degree, dofs=dofs)
 
     @property
     def basis_nodes(self) -> Array:
-        return np.arange(len(self.nodes))
+        nodes = np.empty(self._cell_dofs.max() + 1, np.int64)
+        nodes[self._cell_dofs] = self.cell_nodes
+        return nodes
 
-    @cached_property
-    def stiffness(self) -> sparse.csr_array:
-        # Cells are affine images of one another, so the integrals are taken once, on the reference cell.
-        count, size = len(self.nodes), self.cell_nodes.shape[1]
-        points, weights = skfem.quadrature.get_quadrature(self.element.skfem.refdom, self._degree)
-        slopes = np.array([self.element.skfem.lbasis(points, i)[1] for i in range(size)])
-        reference = np.einsum("iaq,jbq,q->abij", slopes, slopes, weights / weights.sum()).reshape(-1, size * size)
-        parts, step = [], 2**23 // size**2
-        for first in range(0, len(self.cells), step):
-            part = slice(first, first + step)
-            nodes, gradients = self.cell_nodes[part], self.gradients[part, 1:]
-            metric = np.einsum("cak,cbk,c->cab", gradients, gradients, self.volumes[part])
-            entries = metric.reshape(len(nodes), -1) @ reference
-            places = (np.repeat(nodes, size), np.tile(nodes, size).ravel())
-            parts.append(sparse.csr_array((entries.ravel(), places), shape=(count, count)).copy())
+    @property
+    def _quadrature_degree(self) -> int:
+        """That of the products of gradients, or more: orders above 1 have bubbles."""
+        return 2 if self.order == 1 else 2 * max(self.dimension, self.element.skfem.maxdeg - 1)
+
+    def _assemble_stiffness(self) -> sparse.csr_array:
+        # This is `forms.diffusion` with a coefficient of 1. Cells are affine images of one another, so the integrals
+        # are taken once, on the reference cell (the tensor representation of Kirby and Logg, 2006). That is many
+        # times quicker than assembling the form, and needs no array of every quadrature point.
+        size = self.cell_nodes.shape[1]
+        points, weights = skfem.quadrature.get_quadrature(self.element.skfem.refdom, self._quadrature_degree)
+        slopes = np.array([self.element.skfem.lbasis(points, i)[1] for i in range(size)])  # (node, axis, point)
+        reference = np.einsum("iaq,jbq,q->abij", slopes, slopes, weights / weights.sum())
+        parts = []
+        cells_at_once = _ENTRIES_AT_ONCE // size**2
+        for first in range(0, len(self.cells), cells_at_once):
+            cells = slice(first, first + cells_at_once)
+            gradients = self.gradients[cells, 1:]
+            metric = np.einsum("cak,cbk,c->cab", gradients, gradients, self.volumes[cells])
+            cell_matrices = np.tensordot(metric, reference, axes=2)
+            parts.append(summed_over_cells(cell_matrices, self.cell_nodes[cells], len(self.nodes)))
         return sum(parts[1:], parts[0])
 
     @cached_property
     def drawing(self) -> Drawing:
-        whole = Simplices(self.vertices, self.cells, self.order) if any(self.periodic) else self
-        cells = whole.cell_nodes[:, linear_pieces(self.element)].reshape(-1, self.dimension + 1)
-        inverted = np.linalg.det(whole.nodes[cells[:, 1:]] - whole.nodes[cells[:, :1]]) < 0
+        points = self._positions(self._cell_dofs) if any(self.periodic) else self.nodes
+        cells = self._cell_dofs[:, linear_pieces(self.element)].reshape(-1, self.dimension + 1)
+        inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
         cells[inverted, :2] = cells[inverted, 1::-1]
         kind = ("line", "triangle", "tetra")[self.dimension - 1]
-        return Drawing(in_space(whole.nodes), kind, cells, self.basis_nodes)
+        return Drawing(padded_to_3d(points), kind, cells, self.basis_nodes)
 
     @cached_property
     def gradients(self) -> Array:
         """Of the barycentric coordinates, as (cell, corner, axis)."""
-        others = np.linalg.inv(self.edges).transpose(0, 2, 1)
-        return np.ascontiguousarray(np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1))
+        others = np.linalg.inv(self.cell_axes).transpose(0, 2, 1)
+        first = -others.sum(axis=1, keepdims=True)
+        return np.ascontiguousarray(np.concatenate([first, others], axis=1))
 
     @cached_property
     def neighbours(self) -> Array:
-        """The cell across the facet opposite each corner, or −1 at a wall."""
+        """The cell across the facet opposite each corner, or −1 at a wall, as (cell, corner)."""
         mates = mates_of(self.vertices, self.cells, self.periodic)
         return (mates // (self.dimension + 1)).astype(np.int32).reshape(self.cells.shape)
 
-    def _sides(self, chosen: Array) -> tuple[Array, Array]:
-        """The corners of the facets chosen by (cell, corner), and their outward normals times their areas."""
+    def facets(self, chosen: Array) -> tuple[Array, Array]:
+        """The facets opposite the corners that are `chosen`, a mask of (cell, corner).
+
+        Returns:
+            Their corners as (facet, corner, axis), and their outward normals times their areas as (facet, axis).
+        """
         cells, corners = np.nonzero(chosen)
-        areas = -self.dimension * self.volumes[cells, None] * self.gradients[cells, corners]
-        return self.vertices[facets_of(self.cells[cells])[np.arange(len(cells)), corners]], areas
+        normals = -self.dimension * self.volumes[cells, None] * self.gradients[cells, corners]
+        facet_vertices = facets_of(self.cells[cells])[np.arange(len(cells)), corners]
+        return self.vertices[facet_vertices], normals
 
     @cached_property
     def walls(self) -> Walls:
-        return Walls(*self._sides(self.neighbours < 0), self.spacing)
+        corners, normals = self.facets(self.neighbours < 0)
+        return Walls(corners, normals, self.spacing)
 
     @cached_property
     def _locator(self) -> Locator:
@@ -122,7 +163,8 @@ class Simplices(Domain):
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         cells = self._locator.cells(points)
-        return cells, np.einsum("pca,pa->pc", self.gradients[cells, 1:], points - self.origins[cells])
+        reference = np.einsum("pca,pa->pc", self.gradients[cells, 1:], points - self.origins[cells])
+        return cells, reference
 
     def nearest(self, points: Array) -> Array:
         outside = self._locator.cells(points) < 0

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from femsir.arrays import Array
-from femsir.space.fem.elements import lattice, simplex_element
+from femsir.space.fem.elements import cartesian_product, simplex_element
 from femsir.space.kernels.radial import Radial
 from femsir.space.kernels.wall_integrals import enclosed_mass
 
@@ -27,8 +27,8 @@ class Walls:
         points, areas = [], []
         for count in np.unique(counts):
             roots, weights = np.polynomial.legendre.leggauss(count)
-            local, density = simplex_element(dimension, 1).from_cube(lattice(*dimension * [(roots + 1) / 2]))
-            shares = density * lattice(*dimension * [weights / 2]).prod(axis=1)
+            local, density = simplex_element(dimension, 1).from_cube(cartesian_product(*dimension * [(roots + 1) / 2]))
+            shares = density * cartesian_product(*dimension * [weights / 2]).prod(axis=1)
             these = counts == count
             points.append((self._corners[these, :1] + local @ sides[these]).reshape(-1, dimension + 1))
             areas.append((self._areas[these, None] * shares[:, None]).reshape(-1, dimension + 1))

@@ -12,7 +12,6 @@ import itertools
 from functools import cached_property
 
 import numpy as np
-import skfem
 from scipy import sparse
 
 from femsir.arrays import Array
@@ -20,6 +19,8 @@ from femsir.runtime.jit import compiled
 from femsir.runtime.threads import by_rows
 from femsir.space.domains.domain import Domain
 from femsir.space.domains.grid import Grid
+from femsir.space.fem.forms import assembled, mixed_derivatives
+from femsir.space.fem.links import links_of
 
 
 class Edges:
@@ -110,25 +111,19 @@ class Edges:
 
 
 def _directional_links(domain: Domain) -> dict[tuple[int, int, bool], sparse.csr_array]:
-    """The links that multiply each entry of a matrix D, and (marked True) those that multiply its absolute value."""
-    basis, rows = domain.basis, np.arange(len(domain.basis_nodes))
-    fold = sparse.csr_array((np.ones(len(rows)), (rows, domain.basis_nodes)))
+    """The links that multiply each entry (a, b) of a matrix D, and (marked True) those that multiply its size."""
+    conforming = domain.conforming
     matrices = {}
     for a, b in itertools.combinations_with_replacement(range(domain.dimension), 2):
-        form = skfem.BilinearForm(lambda u, v, _, a=a, b=b: u.grad[a] * v.grad[b])
-        matrix = fold.T @ form.assemble(basis) @ fold
+        matrix = assembled(mixed_derivatives, conforming, a=a, b=b)
         matrices[a, b, False] = matrix if a == b else matrix + matrix.T
     if isinstance(domain, Grid) and domain.order == 1:
         # Of a cell's two diagonals one would have a negative flow. This moves it onto the cell's sides.
         for a, b in itertools.combinations(range(domain.dimension), 2):
             scale = sparse.diags_array(domain.cell_size[a] * domain.cell_size[b] / 2 / domain.weights)
             matrices[a, b, True] = -matrices[a, a, False] @ scale @ matrices[b, b, False]
-    noise, links = 1e-11 * domain.stiffness.diagonal(), {}
-    for key, matrix in matrices.items():
-        entries = sparse.coo_array(matrix)
-        kept = (entries.row != entries.col) & (np.abs(entries.data) > noise[entries.row])
-        links[key] = sparse.csr_array((-entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
-    return links
+    scales = conforming.stiffness.diagonal()
+    return {key: domain.copies.shared_links(links_of(matrix, scales)) for key, matrix in matrices.items()}
 
 
 @compiled

@@ -72,6 +72,10 @@ class Element:
             return np.moveaxis(reduce(np.multiply, parts), 0, -1)
         return np.stack([self.skfem.lbasis(axes, i)[0] for i in range(len(self.weights))], axis=-1)
 
+    def inner_points(self, hair: float) -> Array:
+        """The nodes, each moved this share of the way to the cell's centre."""
+        return self.points + hair * (self.points.mean(axis=0) - self.points)
+
     def from_cube(self, cube: Array) -> tuple[Array, Array]:
         """Map points of the unit cube onto the reference cell; give the Jacobian too, scaled to mean 1."""
         density = np.ones(cube.shape[:-1])
@@ -126,6 +130,9 @@ def linear_pieces(element: Element) -> Array:
     return np.array(pieces)
 
 
-def lattice(*axes: Any) -> Array:
+def cartesian_product(*axes: Any) -> Array:
     """Every combination of one value from each axis, as rows; the last axis varies fastest."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+lattice = cartesian_product

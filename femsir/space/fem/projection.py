@@ -1,8 +1,8 @@
 """Putting a function on the mesh.
 
-Where the mesh resolves the function its nodal values are taken, which keeps the elements' order. Elsewhere
-each cell's mass is shared among its nodes, within the range that the function has in that cell. So the
-integral is kept and nothing becomes negative.
+Where the mesh resolves the function its nodal values are taken, which keeps the elements' order. Elsewhere each cell's
+mass is shared among its nodes by a lumped L² projection, limited to the range that the function has in that cell (the
+scaling limiter of Zhang and Shu, 2010). So the integral over each region is kept, and nothing becomes negative.
 """
 
 from collections.abc import Sequence
@@ -13,8 +13,12 @@ from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.space.domains.domain import Domain
-from femsir.space.fem.elements import lattice
+from femsir.space.fem.elements import cartesian_product
 from femsir.space.fem.quadrature import Boxes, Function, in_cells, moments, partition
+
+_HAIR = 1e-9  # the share of the way to a cell's centre that takes a node off its sides
+_LARGEST_CORRECTION = 0.01  # of a zone's mass; nodal values that miss it by more are not trusted
+_SAMPLES_PER_AXIS = {1: 64, 2: 12, 3: 5}  # by dimension, for the mean over a rough cell
 
 
 class Sampling(NamedTuple):
@@ -25,33 +29,80 @@ class Sampling(NamedTuple):
 
 
 def project(domain: Domain, function: Function, resolved: tuple[Boxes, Array] | None = None) -> Array:
-    """Nodal values with the function's integral and sign. `resolved` is its `partition`, if already made."""
-    cells = len(domain.volumes)
+    """Nodal values with the function's sign, and with its integral over each region.
+
+    Args:
+        resolved: the function's `partition`, if it is already made.
+    """
+    cells = np.arange(len(domain.volumes))
     if getattr(function, "by_cell", False):
-        return domain.gather(in_cells(function, domain.origins[:, None], np.arange(cells))) / domain.weights
+        return domain.gather(in_cells(function, domain.origins[:, None], cells)) / domain.weights
+
     boxes, rough = resolved or partition(domain, function)
-    mean = np.bincount(boxes.cell, boxes.mass, cells) / domain.volumes
-    least, most = np.full(cells, np.inf), np.full(cells, -np.inf)
-    np.minimum.at(least, boxes.cell, boxes.least)
-    np.maximum.at(most, boxes.cell, boxes.most)
+    masses = np.bincount(boxes.cell, boxes.mass, len(cells))
+    means = masses / domain.volumes
+    least, most = _ranges(boxes, len(cells))
 
-    values = in_cells(function, _inner_nodes(domain), np.arange(cells))
-    defect = mean - values @ domain.element.weights
-    spread = _nearby_maximum(domain, most) + _nearby_maximum(domain, -least)
-    noise = 1e-10 * max(most.max(), -least.min())
-    rough = rough | (np.abs(defect) > (0.1 if domain.order == 1 else 0.02) * spread + noise)
-    if abs((defect * ~rough) @ domain.volumes) > 0.01 * (np.abs(mean) @ domain.volumes):
-        rough[:] = True
-
+    values = in_cells(function, _inner_nodes(domain), cells)  # (cell, local node)
+    rough = _misrepresented(domain, values, means, least, most, rough)
     if rough.any():
-        shares = moments(domain, function, boxes.take(rough[boxes.cell]))[rough]
-        shares /= domain.volumes[rough, None] * domain.element.weights
-        values[rough] = _limited(shares, mean[rough, None], least[rough, None], most[rough, None])
-    nodal = domain.gather(values) / domain.weights
-    size = domain.weights @ np.abs(nodal)
-    if size > 0:
-        nodal += np.abs(nodal) * (boxes.mass.sum() - domain.weights @ nodal) / size
-    return nodal
+        lumped = moments(domain, function, boxes.take(rough[boxes.cell]))[rough]
+        lumped /= domain.volumes[rough, None] * domain.element.weights
+        values[rough] = _limited(lumped, means[rough, None], least[rough, None], most[rough, None])
+    return _with_masses(domain, domain.gather(values) / domain.weights, masses)
+
+
+def _ranges(boxes: Boxes, cell_count: int) -> tuple[Array, Array]:
+    """The least and the largest sample in each cell."""
+    least = np.full(cell_count, np.inf)
+    np.minimum.at(least, boxes.cell, boxes.least)
+    most = np.full(cell_count, -np.inf)
+    np.maximum.at(most, boxes.cell, boxes.most)
+    return least, most
+
+
+def _inner_nodes(domain: Domain) -> Array:
+    """Each cell's nodes, a hair inside it, so that a jump on a mesh line is seen from the cell's own side."""
+    return domain.place(np.arange(len(domain.volumes)), domain.element.inner_points(_HAIR))
+
+
+def _misrepresented(domain: Domain, values: Array, means: Array, least: Array, most: Array, rough: Array) -> Array:
+    """The `rough` cells, and those whose nodal `values` are too far from having the cell's mean."""
+    defects = means - values @ domain.element.weights
+    nearby_range = _nearby_maximum(domain, most) + _nearby_maximum(domain, -least)
+    allowed_share = 0.1 if domain.order == 1 else 0.02
+    noise = 1e-10 * max(most.max(), -least.min())
+    rough = rough | (np.abs(defects) > allowed_share * nearby_range + noise)
+
+    zone_defects = np.bincount(domain.zones, np.where(rough, 0, defects) * domain.volumes)
+    zone_sizes = np.bincount(domain.zones, np.abs(means) * domain.volumes)
+    is_zone_off = np.abs(zone_defects) > _LARGEST_CORRECTION * zone_sizes
+    return rough | is_zone_off[domain.zones]
+
+
+def _nearby_maximum(domain: Domain, values: Array) -> Array:
+    """The largest value among each cell and those that share a node with it."""
+    at_nodes = np.full(len(domain.nodes), -np.inf)
+    np.maximum.at(at_nodes, domain.cell_nodes.ravel(), np.repeat(values, domain.cell_nodes.shape[1]))
+    return at_nodes[domain.cell_nodes].max(axis=1)
+
+
+def _limited(values: Array, means: Array, least: Array, most: Array) -> Array:
+    """Each row drawn towards its mean just far enough to lie between `least` and `most`."""
+    excess = values - means
+    room = np.where(excess > 0, most, least) - means
+    allowed = np.divide(room, excess, out=np.ones_like(excess), where=np.abs(excess) > np.abs(room))
+    kept_share = np.abs(allowed).min(axis=1, keepdims=True)
+    return np.clip(means + kept_share * excess, least, most)
+
+
+def _with_masses(domain: Domain, nodal: Array, cell_masses: Array) -> Array:
+    """The values, changed in proportion to their sizes so that each zone has the mass of its cells."""
+    node_zones = domain.zones[domain.node_cells]
+    missing = np.bincount(domain.zones, cell_masses) - np.bincount(node_zones, domain.weights * nodal)
+    sizes = np.bincount(node_zones, domain.weights * np.abs(nodal))
+    corrections = np.divide(missing, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+    return nodal + np.abs(nodal) * corrections[node_zones]
 
 
 def sampling(domain: Domain, examples: Sequence[Function]) -> Sampling:
@@ -60,51 +111,44 @@ def sampling(domain: Domain, examples: Sequence[Function]) -> Sampling:
     It takes nodal values, and the cell's mean in the cells where an example is rough.
     """
     rough = np.any([partition(domain, example)[1] for example in examples], axis=0)
-    cuts = (64, 12, 5)[domain.dimension - 1]
-    # The points are off the middles of their sub-boxes, so that none lies on a natural place for a jump.
-    cube = lattice(*[(np.arange(cuts) + 0.5 + 1e-4 * np.sqrt(a + 2)) / cuts for a in range(domain.dimension)])
-    reference, density = domain.element.from_cube(cube)
-    shares = domain.element.weights * domain.volumes[:, None] / domain.weights[domain.cell_nodes]
+    at_nodes = _sampling_at_nodes(domain, examples, ~rough)
+    of_means = _sampling_of_means(domain, rough)
+    points = np.concatenate([at_nodes.points, of_means.points])
+    return Sampling(points, sparse.hstack([at_nodes.matrix, of_means.matrix], format="csr"))
 
-    def to_nodes(cells: Array, columns: Array) -> sparse.csr_array:
-        entries = (shares[cells].ravel(), (domain.cell_nodes[cells].ravel(), columns))
-        return sparse.csr_array(entries, shape=(len(domain.nodes), columns.max(initial=-1) + 1))
 
-    # Cells share a sample at a common node unless an example jumps there, as it may on a mesh line.
-    inner = _inner_nodes(domain)[~rough].reshape(-1, domain.dimension)
-    nodes = domain.cell_nodes[~rough].ravel()
-    apart = np.zeros(len(nodes), bool)
+def _sampling_at_nodes(domain: Domain, examples: Sequence[Function], cells: Array) -> Sampling:
+    """Cells share a sample at a common node unless an example jumps there, as it may on a mesh line."""
+    own_points = _inner_nodes(domain)[cells].reshape(-1, domain.dimension)
+    nodes = domain.cell_nodes[cells].ravel()
+    jumps = np.zeros(len(nodes), bool)
     for example in examples:
-        at_nodes = example(domain.nodes)
-        apart |= np.abs(example(inner) - at_nodes[nodes]) > 1e-6 * np.abs(at_nodes).max()
-    labels = np.where(apart, len(domain.nodes) + np.arange(len(nodes)), nodes)
-    used, columns = np.unique(labels, return_inverse=True)
-    smooth_part = to_nodes(~rough, columns)
-
-    count = np.count_nonzero(rough)
-    means = sparse.kron(sparse.eye_array(count), (density / density.sum())[None])
-    rough_part = to_nodes(rough, np.repeat(np.arange(count), len(domain.element.weights))) @ means
-    inside = domain.place(np.flatnonzero(rough), reference).reshape(-1, domain.dimension)
-    points = np.concatenate([np.concatenate([domain.nodes, inner])[used], inside])
-    return Sampling(points, sparse.hstack([smooth_part, rough_part], format="csr"))
+        shared_values = example(domain.sample_points)
+        jumps |= np.abs(example(own_points) - shared_values[nodes]) > 1e-6 * np.abs(shared_values).max()
+    candidates = np.concatenate([domain.sample_points, own_points])
+    chosen = np.where(jumps, len(domain.nodes) + np.arange(len(nodes)), nodes)
+    used, columns = np.unique(chosen, return_inverse=True)
+    return Sampling(candidates[used], _to_nodes(domain, cells, columns))
 
 
-def _inner_nodes(domain: Domain) -> Array:
-    """Each cell's nodes, a hair inside it, so that a jump on a mesh line is seen from the cell's own side."""
-    points = domain.element.points
-    return domain.place(np.arange(len(domain.volumes)), points + 1e-9 * (points.mean(axis=0) - points))
+def _sampling_of_means(domain: Domain, cells: Array) -> Sampling:
+    """The midpoint rule in each cell, whose result all the cell's nodes take."""
+    per_axis = _SAMPLES_PER_AXIS[domain.dimension]
+    # The points are off the middles of their sub-boxes, so that none lies on a natural place for a jump.
+    offsets = [0.5 + 1e-4 * np.sqrt(axis + 2) for axis in range(domain.dimension)]
+    cube = cartesian_product(*[(np.arange(per_axis) + offset) / per_axis for offset in offsets])
+    reference, jacobians = domain.element.from_cube(cube)
+    points = domain.place(np.flatnonzero(cells), reference).reshape(-1, domain.dimension)
+
+    count = np.count_nonzero(cells)
+    means = sparse.kron(sparse.eye_array(count), (jacobians / jacobians.sum())[None])  # (cell, point)
+    columns = np.repeat(np.arange(count), len(domain.element.weights))
+    return Sampling(points, _to_nodes(domain, cells, columns) @ means)
 
 
-def _nearby_maximum(domain: Domain, values: Array) -> Array:
-    """The largest value among each cell and those that touch it."""
-    at_nodes = np.full(len(domain.nodes), -np.inf)
-    np.maximum.at(at_nodes, domain.cell_nodes.ravel(), np.repeat(values, domain.cell_nodes.shape[1]))
-    return at_nodes[domain.cell_nodes].max(axis=1)
-
-
-def _limited(values: Array, mean: Array, least: Array, most: Array) -> Array:
-    """Each row drawn towards its mean just far enough to lie between `least` and `most`."""
-    excess = values - mean
-    room = np.where(excess > 0, most, least) - mean
-    allowed = np.divide(room, excess, out=np.ones_like(excess), where=np.abs(excess) > np.abs(room))
-    return np.clip(mean + np.abs(allowed).min(axis=1, keepdims=True) * excess, least, most)
+def _to_nodes(domain: Domain, cells: Array, columns: Array) -> sparse.csr_array:
+    """The matrix that averages samples onto the nodes. `columns` has the sample for each node of each of the cells."""
+    nodes = domain.cell_nodes[cells]
+    shares = domain.element.weights * domain.volumes[cells, None] / domain.weights[nodes]
+    shape = (len(domain.nodes), columns.max(initial=-1) + 1)
+    return sparse.csr_array((shares.ravel(), (nodes.ravel(), columns)), shape=shape)

@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 
 from femsir.arrays import Array
 from femsir.space.domains.domain import Domain
-from femsir.space.fem.elements import lattice
+from femsir.space.fem.elements import cartesian_product
 
 Function = Callable[[Array], Array]
 
@@ -50,9 +50,9 @@ def _rule(dimension: int) -> tuple[Array, Array, Array]:
     weights = 1 / (_POINTS * (_POINTS - 1) * highest(roots) ** 2)
     # Points on a box's sides see every jump that crosses it. They are pulled in by a hair, differently on
     # each axis, so that round-off never decides on which side of a mesh line or a diagonal they fall.
-    points = lattice(*[(1 + roots * (1 - 1e-7 * np.sqrt(axis + 1))) / 2 for axis in range(dimension)])
+    points = cartesian_product(*[(1 + roots * (1 - 1e-7 * np.sqrt(axis + 1))) / 2 for axis in range(dimension)])
     tail = np.linalg.inv(legendre.legvander(roots, _POINTS - 1))[-2:]
-    return points, lattice(*dimension * [weights]).prod(axis=1), tail
+    return points, cartesian_product(*dimension * [weights]).prod(axis=1), tail
 
 
 def in_cells(function: Function, points: Array, cells: Array) -> Array:
@@ -66,7 +66,7 @@ def _samples(
 ) -> Iterator[tuple[slice, Array, Array]]:
     """A chunk of boxes at a time: the values at its points, and the volume that each stands for, as (point, box)."""
     points, weights, _ = _rule(domain.dimension)
-    corners, step = lattice(*domain.dimension * [[0, 1]]), _CHUNK // len(points)
+    corners, step = cartesian_product(*domain.dimension * [[0, 1]]), _CHUNK // len(points)
     # A box's image is multilinear, so its points are blends of its corners.
     blends = np.where(corners, points[:, None], 1 - points[:, None]).prod(axis=2)
     for first in range(0, len(cell), step):
@@ -84,7 +84,7 @@ def _samples(
 def _corners(domain: Domain, cell: Array, low: Array, size: Array, corners: Array) -> Array:
     """Coordinates as (axis, corner, box). With the boxes last, numpy's inner loops are long."""
     cube = low.T.copy()[:, None] + size.T.copy()[:, None] * corners.T[:, :, None]
-    reference, edges = domain.element.from_cube(cube.T)[0].T, domain.edges[cell].T.copy()
+    reference, edges = domain.element.from_cube(cube.T)[0].T, domain.cell_axes[cell].T.copy()
     return sum((edges[:, k, None] * reference[k] for k in range(len(cube))), domain.origins[cell].T[:, None])
 
 
@@ -104,7 +104,7 @@ def _survey(domain: Domain, function: Function, cells: Array) -> Boxes:
     """All the cells get the whole number of samples, and a few of them a quarter of it."""
     dimension = domain.dimension
     cuts = int(np.ceil((_SURVEY[dimension] / min(4 * len(cells), len(domain.volumes))) ** (1 / dimension) / _POINTS))
-    corners = lattice(*dimension * [np.arange(cuts) / cuts])
+    corners = cartesian_product(*dimension * [np.arange(cuts) / cuts])
     low = np.tile(corners, (len(cells), 1))
     return _examine(domain, function, np.repeat(cells, len(corners)), low, np.full(low.shape, 1 / cuts))
 

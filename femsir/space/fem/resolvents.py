@@ -63,7 +63,7 @@ def _rehearse() -> None:
     """Compile every way of solving the first time, so that another diffusion or tolerance never has to."""
     if is_cold(_iterate):
         line = Grid(np.array([[0.0, 1.0]]), [4], [False], 1)
-        factors, column, block = factorised(line.mass, line._dissection), np.ones(5), np.ones((5, 2))
+        factors, column, block = factorised(line.mass, line.dissection), np.ones(5), np.ones((5, 2))
         for kind in (factors, factors.rounded()):
             kind.solve_each(line.weights, column[None], np.array([0]), column[None])
         factors.solve_block(line.weights, block, block)
@@ -113,7 +113,7 @@ class Resolvent:
             self._factors = self._factorised()
 
     def _factorised(self) -> Any:
-        return factorised(self._matrix, self._domain._dissection)
+        return factorised(self._matrix, self._domain.dissection)
 
     @cached_property
     def _quick(self) -> Factors:

@@ -14,6 +14,7 @@ from femsir.errors import InputError, shown, warn
 from femsir.space.domains.domain import Domain, check_size, nodes_per_vertex
 from femsir.space.domains.facets import MATCH, bounds_of, originals
 from femsir.space.domains.grid import Grid
+from femsir.space.domains.node_copies import zones_of
 from femsir.space.domains.periodic import PeriodicSimplices
 from femsir.space.domains.simplices import Simplices
 from femsir.space.meshing.cutting import SHAPES, cut
@@ -41,9 +42,12 @@ def as_domain(raw: RawMesh, order: int, periodic: Any = None, mend: bool = True)
     if any(wraps):
         vertices = _aligned(vertices, wraps)
     sources = sparse.eye_array(len(raw.points), format="csr")[used]
+    zones = zones_of((alias[members] for members in raw.groups.values()), len(alias))
+    # A grid's nodes are a lattice, which has no room for copies on borders.
+    has_borders = np.ptp(zones[np.concatenate([numbers for _, _, numbers in blocks])]) > 0
 
     domain: Domain
-    if grid := any(wraps) and _as_grid(blocks, vertices, wraps, order):
+    if grid := any(wraps) and not has_borders and _as_grid(blocks, vertices, wraps, order):
         domain, (_, cells, numbers) = grid, blocks[0]
         owners = numbers[np.argsort(grid.locate(vertices[cells].mean(axis=1))[0])]
         sources = sources[KDTree(vertices).query(grid.linear.nodes)[1]]
@@ -60,14 +64,17 @@ def as_domain(raw: RawMesh, order: int, periodic: Any = None, mend: bool = True)
         domain = _as_simplices(raw, vertices, cells, order, wraps)
         sources = sources[np.unique(originals(vertices, wraps))]
 
-    domain.regions = {
+    regions = {
         name: inside
         for name, members in raw.groups.items()
         if len(inside := np.flatnonzero(np.isin(owners, alias[members])))
     }
+    domain = domain.with_regions(regions)
+    if domain.unsplit is not None:
+        sources = sources[domain.with_order(1).copies.sites]
     domain.cell_data = {name: values[owners] for name, values in raw.cell_data.items()}
     domain.point_data = {name: sources @ values for name, values in raw.point_data.items()}
-    domain._from_source = sources
+    domain.source_interpolation = sources
     return domain
 
 
@@ -216,7 +223,7 @@ def _as_simplices(raw: RawMesh, vertices: Array, cells: Array, order: int, wraps
 
         domain.map_projection = MapProjection(np.ravel(raw.map_centre))
     # A step out through a wall should leave the mesh.
-    corners, areas = domain._sides(domain.neighbours < 0)
+    corners, areas = domain.facets(domain.neighbours < 0)
     heights = 1 / np.linalg.norm(domain.gradients[domain.neighbours < 0], axis=1, keepdims=True)
     middles = corners.mean(axis=1)
     blind = domain.locate(middles + 1e-4 * heights * areas / np.linalg.norm(areas, axis=1, keepdims=True))[0] >= 0
