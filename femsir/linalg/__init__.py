@@ -1,4 +1,6 @@
-"""Sparse linear algebra: orderings, our own multifrontal factorisation, and threaded products.
+"""Sparse linear algebra, on plain arrays and sparse matrices. It knows nothing of domains.
 
-It works on plain arrays and sparse matrices, and knows nothing of domains.
+`dissection` orders a mesh's nodes for elimination, `multifrontal` factorises a matrix in that order, and `substitution`
+solves with the factors; `dense` has the small products that those two share. `products` multiplies on several
+threads, and `ordering` sorts points along a space-filling curve.
 """

@@ -20,10 +20,11 @@ def multiply(matrix: sparse.csr_array, block: Array) -> Array:
 def multiply_rows(
     first: int, last: int, starts: Array, indices: Array, entries: Array, block: Array, out: Array
 ) -> None:
+    """Rows `first` to `last` of the product, for a matrix given by its three CSR arrays."""
     columns = block.shape[1]
     for row in range(first, last):
         span = range(unsigned(starts[row]), unsigned(starts[row + 1]))
-        if columns == 1:
+        if columns == 1:  # the sum stays in a register
             total = 0.0
             for k in span:
                 total += entries[k] * block[np.uint32(indices[k]), 0]
@@ -33,6 +34,7 @@ def multiply_rows(
         for column in range(columns):
             target[column] = 0.0
         for k in span:
-            entry, source = entries[k], block[np.uint32(indices[k])]
+            entry = entries[k]
+            source = block[np.uint32(indices[k])]
             for column in range(columns):
                 target[column] += entry * source[column]

@@ -1,4 +1,5 @@
 """Products with integral kernels, (K f)(x) = ∫ K(x, y) f(y) dy.
 
-Functions of the distance go through the FFT, and other functions through low-rank blocks.
+A function of the distance is a `radial.Radial`. Its product is a `convolution` on an `fft_grid`, and its mass inside a
+domain is found by `wall_integrals`. Any other function of two points goes through the low-rank blocks of `pairwise`.
 """

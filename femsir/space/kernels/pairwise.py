@@ -1,11 +1,11 @@
 """Products (K f)(x) = ∫ K(x, y) f(y) dy with any function of two points.
 
-The matrix of values at the nodes is cut into blocks. A block is dropped if it is beyond the function's reach, kept as
-a product of a few of its rows and columns if that reproduces others, and otherwise cut again.
+The matrix of values at the nodes is a hierarchical matrix (Hackbusch, 1999). A block is dropped if it is beyond the
+function's reach. It is kept as a product of a few of its rows and columns if that reproduces others: a pseudo-skeleton
+approximation (Goreinov, Tyrtyshnikov and Zamarashkin, 1997). Otherwise it is cut in four.
 """
 
-from collections.abc import Callable
-from copy import copy
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
@@ -15,35 +15,44 @@ from scipy.spatial import KDTree
 
 from femsir.arrays import Array
 from femsir.errors import InputError
-from femsir.linalg.ordering import along_curve
+from femsir.linalg.ordering import hilbert_order
 from femsir.space.domains.domain import Domain
 
-# Takes two arrays of points, as (axis, pair).
+# Takes the targets x and the sources y, each as (axis, pair).
 PairFunction = Callable[[Array, Array], Array]
 
 MAX_ENTRIES = 250_000_000
 
 _ACCURACY = 1e-8
-_LEAF = 192
+_LEAF = 192  # a block with no more rows or columns than this is kept whole
+_BATCH = 2**17  # pairs in one call of the function
 
 
 def random_points(domain: Domain, rng: np.random.Generator, count: int) -> Array:
-    """Points all over the domain, evenly by volume but for a bias within simplices."""
+    """Points all over the domain as (point, axis), evenly by volume but for a bias within simplices."""
     cells = rng.choice(len(domain.volumes), count, p=domain.volumes / domain.measure)
-    return domain.place_each(cells, domain.element.from_cube(rng.random((count, domain.dimension)))[0])
+    reference, _ = domain.element.from_cube(rng.random((count, domain.dimension)))
+    return domain.place_each(cells, reference)
 
 
 @lru_cache(2)
 def random_pairs(domain: Domain, count: int) -> tuple[Array, Array, Array]:
-    """Up to `count` pairs of points of the domain, near and far, as (axis, pair); and their distances."""
+    """Up to `count` pairs of points of the domain: the targets and sources as (axis, pair), and their distances.
+
+    Half of the distances are drawn evenly, and half evenly in their logarithm, so that near pairs are well seen.
+    """
     rng = np.random.default_rng(0)
-    sources, directions = random_points(domain, rng, count), rng.standard_normal((count, domain.dimension))
+    sources = random_points(domain, rng, count)
+    directions = rng.standard_normal((count, domain.dimension))
     lengths = domain.diameter * np.where(rng.random(count) < 0.5, rng.random(count), 1e-4 ** rng.random(count))
     targets = sources + directions * (lengths / np.linalg.norm(directions, axis=1))[:, None]
+
     low, high = domain.bounds.T
     targets = np.where(domain.periodic, low + (targets - low) % domain.lengths, targets)
-    inside = ((targets >= low) & (targets <= high)).all(axis=1) & (domain.locate(targets)[0] >= 0)
-    targets, sources = targets[inside], sources[inside]
+    in_bounds = ((targets >= low) & (targets <= high)).all(axis=1)
+    inside = in_bounds & (domain.locate(targets)[0] >= 0)
+    targets = targets[inside]
+    sources = sources[inside]
     return targets.T.copy(), sources.T.copy(), domain.distance(targets, sources.T)
 
 
@@ -56,18 +65,20 @@ class DistanceBound:
 
     def __init__(self, domain: Domain, function: PairFunction) -> None:
         targets, sources, distances = random_pairs(domain, 2**18)
-        self._radii = np.geomspace(1e-4, 1, 400) * domain.diameter
-        tops = np.zeros(len(self._radii) + 1)
-        np.maximum.at(tops, np.searchsorted(self._radii, distances), np.abs(function(targets, sources)))
-        tops[tops < 1e-12 * tops.max()] = 0
-        # The farthest pairs are too rare to be sampled.
-        tops[np.searchsorted(self._radii, distances.max()) :] = tops[np.searchsorted(self._radii, distances.max())]
-        self._tops = 1.25 * np.maximum.accumulate(tops[::-1])[::-1]
-        self._radii *= 1.05
-        self.reach = float(self._radii[min(int(np.count_nonzero(self._tops)), len(self._radii) - 1)])
+        radii = np.geomspace(1e-4, 1, 400) * domain.diameter
+        shells = np.searchsorted(radii, distances)
+        peaks = np.zeros(len(radii) + 1)
+        np.maximum.at(peaks, shells, np.abs(function(targets, sources)))
+        peaks[peaks < 1e-12 * peaks.max()] = 0
+        peaks[shells.max() :] = peaks[shells.max()]  # the farthest pairs are too rare to be sampled
+
+        # The margins allow for what lies between the samples.
+        self._bounds = 1.25 * np.maximum.accumulate(peaks[::-1])[::-1]
+        self._radii = 1.05 * radii
+        self.reach = float(self._radii[min(int(np.count_nonzero(self._bounds)), len(radii) - 1)])
 
     def __call__(self, distances: Array | float) -> Array:
-        return self._tops[np.searchsorted(self._radii, distances)]
+        return self._bounds[np.searchsorted(self._radii, distances)]
 
 
 class _Block(NamedTuple):
@@ -78,92 +89,140 @@ class _Block(NamedTuple):
     factors: tuple[Array, ...]
     error: float
 
+    def transposed(self) -> "_Block":
+        return _Block(self.columns, self.rows, tuple(factor.T for factor in reversed(self.factors)), self.error)
 
-class PairProduct:
-    """The product with one function of two points on one domain."""
 
-    def __init__(self, domain: Domain, function: PairFunction, reach: float) -> None:
-        self._function, self._reach, self._weights = function, reach, domain.weights
-        self._coordinates, self._periods = domain.nodes.T.copy(), domain.lengths * domain.periodic
-        self._points = domain.nodes - domain.bounds[:, 0]
-        self._points[self._points >= np.where(domain.periodic, domain.lengths, np.inf)] = 0
-        self._blocks: list[_Block] = []
-        self._entries, order = 0, along_curve(domain.nodes)
-        self._add(order, order)
-        self.transposed = copy(self)
-        self.transposed._blocks = [
-            _Block(b.columns, b.rows, tuple(f.T for f in reversed(b.factors)), b.error) for b in self._blocks
-        ]
+class BlockProduct:
+    """The product with a matrix of blocks, times the nodes' weights."""
+
+    def __init__(self, blocks: list[_Block], weights: Array) -> None:
+        self._blocks = blocks
+        self._weights = weights
 
     def __call__(self, values: Array) -> Array:
         """K f for nodal values f, which may have several columns. What is within the error is taken as zero."""
-        masses = values.reshape(len(values), -1) * self._weights[:, None]
-        result, errors, sizes = np.zeros_like(masses), np.zeros(len(masses)), np.abs(masses).max(axis=1)
-        for rows, columns, factors, error in self._blocks:
-            part = masses[columns]
-            for factor in reversed(factors):
+        masses = values.reshape(len(values), -1) * self._weights[:, None]  # (node, column)
+        magnitudes = np.abs(masses).max(axis=1)
+        result = np.zeros_like(masses)
+        errors = np.zeros(len(masses))
+        for block in self._blocks:
+            part = masses[block.columns]
+            for factor in reversed(block.factors):
                 part = factor @ part
-            result[rows] += part
-            if error:
-                errors[rows] += error * sizes[columns].sum()
+            result[block.rows] += part
+            if block.error:
+                errors[block.rows] += block.error * magnitudes[block.columns].sum()
         result[np.abs(result).max(axis=1) <= errors] = 0
         return result.reshape(values.shape)
 
-    def _values(self, rows: Array, columns: Array) -> Array:
-        size, parts = max(2**17 // len(columns), 1), []
-        for some in (rows[first : first + size] for first in range(0, len(rows), size)):
-            targets = np.repeat(self._coordinates[:, some], len(columns), axis=1)
-            parts.append(self._function(targets, np.tile(self._coordinates[:, columns], len(some))))
-        return np.concatenate(parts).reshape(len(rows), len(columns))
+    def columnwise(self, values: Array) -> Array:
+        """K f for each column of (node, column). Each result depends on its own column only, to the last bit."""
+        result = np.zeros(values.shape)
+        for column in np.flatnonzero(values.any(axis=0)):
+            result[:, column] = self(values[:, column])
+        return result
 
-    def _near(self, these: Array, those: Array) -> tuple[Array, Array]:
-        """These nodes that are in reach of those, and the few that are nearest."""
-        tree = KDTree(self._points[those], boxsize=self._periods if self._periods.any() else None)
-        gaps = tree.query(self._points[these], distance_upper_bound=self._reach, eps=0.05)[0]
-        return these[np.isfinite(gaps)], these[np.argsort(gaps)[:8]]
 
-    def _add(self, rows: Array, columns: Array) -> None:
-        (rows, near_rows), (columns, near_columns) = self._near(rows, columns), self._near(columns, rows)
-        if not (len(rows) and len(columns)):
-            return
-        if min(len(rows), len(columns)) <= _LEAF:
-            block: _Block | None = _Block(rows, columns, (self._values(rows, columns),), 0.0)
-        else:
-            block = self._skeleton(rows, columns, near_rows, near_columns)
-        if block is None:
-            for halves in product(np.array_split(rows, 2), np.array_split(columns, 2)):
-                self._add(*halves)
-        elif block.factors[0].any():
-            self._blocks.append(block)
-            self._entries += sum(factor.size for factor in block.factors)
-            if self._entries > MAX_ENTRIES:
+class PairProduct(BlockProduct):
+    """The product with one function of two points, which is negligible beyond its `reach`, on one domain.
+
+    Attributes:
+        transposed: the product with K(y, x).
+    """
+
+    def __init__(self, domain: Domain, function: PairFunction, reach: float) -> None:
+        order = hilbert_order(domain.nodes)
+        blocks = []
+        entries = 0
+        for block in _Compressor(domain, function, reach).blocks(order, order):
+            blocks.append(block)
+            entries += sum(factor.size for factor in block.factors)
+            if entries > MAX_ENTRIES:
                 raise InputError(
                     f"this function of two points needs more than {MAX_ENTRIES:,} entries on this mesh. "
                     "Use fewer cells, or a kernel that depends on the distance only."
                 )
+        super().__init__(blocks, domain.weights)
+        self.transposed = BlockProduct([block.transposed() for block in blocks], domain.weights)
 
-    def _skeleton(self, rows: Array, columns: Array, near_rows: Array, near_columns: Array) -> _Block | None:
-        rng, count = np.random.default_rng(0), min(len(rows) // 2, len(columns) // 2, 400)
 
-        def spread(nodes: Array, count: int) -> Array:
-            return nodes[((np.arange(count) + rng.random(count)) * len(nodes) / count).astype(int)]
+class _Compressor:
+    """Cuts the matrix of a function's values at the nodes into blocks."""
 
-        some_rows, some_columns = (
-            np.append(spread(rows, count), near_rows),
-            np.append(spread(columns, count), near_columns),
-        )
-        left, strengths, right = np.linalg.svd(self._values(some_rows, some_columns))
-        rank = np.count_nonzero(strengths > 1e-4 * _ACCURACY * strengths[0])
+    def __init__(self, domain: Domain, function: PairFunction, reach: float) -> None:
+        self._function = function
+        self._reach = reach
+        self._coordinates = domain.nodes.T.copy()  # (axis, node)
+        # A periodic k-d tree wants its points in [0, period).
+        self._periods = domain.lengths * domain.periodic if any(domain.periodic) else None
+        self._points = domain.nodes - domain.bounds[:, 0]
+        self._points[self._points >= np.where(domain.periodic, domain.lengths, np.inf)] = 0
+
+    def blocks(self, all_rows: Array, all_columns: Array) -> Iterator[_Block]:
+        """The blocks that are not zero, within these rows and columns. Both are nodes in Hilbert order."""
+        rows, nearest_rows = self._in_reach(all_rows, all_columns)
+        columns, nearest_columns = self._in_reach(all_columns, all_rows)
+        if len(rows) == 0 or len(columns) == 0:
+            return
+        block: _Block | None
+        if min(len(rows), len(columns)) <= _LEAF:
+            block = _Block(rows, columns, (self._values(rows, columns),), 0.0)
+        else:
+            block = self._skeleton(rows, columns, nearest_rows, nearest_columns)
+        if block is None:
+            for halves in product(np.array_split(rows, 2), np.array_split(columns, 2)):
+                yield from self.blocks(*halves)
+        elif block.factors[0].any():
+            yield block
+
+    def _in_reach(self, nodes: Array, others: Array) -> tuple[Array, Array]:
+        """The nodes that are in reach of the others, and the few that are nearest to them."""
+        tree = KDTree(self._points[others], boxsize=self._periods)
+        gaps, _ = tree.query(self._points[nodes], distance_upper_bound=self._reach, eps=0.05)
+        return nodes[np.isfinite(gaps)], nodes[np.argsort(gaps)[:8]]
+
+    def _values(self, rows: Array, columns: Array) -> Array:
+        """The function, as (row, column)."""
+        size = max(_BATCH // len(columns), 1)
+        parts = []
+        for first in range(0, len(rows), size):
+            batch = rows[first : first + size]
+            targets = np.repeat(self._coordinates[:, batch], len(columns), axis=1)
+            sources = np.tile(self._coordinates[:, columns], len(batch))
+            parts.append(self._function(targets, sources))
+        return np.concatenate(parts).reshape(len(rows), len(columns))
+
+    def _skeleton(self, rows: Array, columns: Array, nearest_rows: Array, nearest_columns: Array) -> _Block | None:
+        """The block as A[:, J] A[I, J]⁺ A[I, :], for samples I and J; None if that is not small or not accurate."""
+        rng = np.random.default_rng(0)
+        count = min(len(rows) // 2, len(columns) // 2, 400)
+        sampled_rows = np.append(rows[_stratified(rng, len(rows), count)], nearest_rows)
+        sampled_columns = np.append(columns[_stratified(rng, len(columns), count)], nearest_columns)
+        u, singular_values, vt = np.linalg.svd(self._values(sampled_rows, sampled_columns))
+        rank = np.count_nonzero(singular_values > 1e-4 * _ACCURACY * singular_values[0])
         if rank > 0.6 * count:
             return None
-        first = self._values(rows, some_columns) @ (right[:rank].T / strengths[:rank])
-        second = left[:, :rank].T @ self._values(some_rows, columns)
-        across, down = spread(np.arange(len(rows)), 32), spread(np.arange(len(columns)), 32)
-        exact = self._values(rows[across], columns), self._values(rows, columns[down])
-        error = max(np.abs(exact[0] - first[across] @ second).max(), np.abs(exact[1] - first @ second[:, down]).max())
-        if error > _ACCURACY * max(np.abs(exact[0]).max(), np.abs(exact[1]).max(), strengths[0] / count):
+        left = self._values(rows, sampled_columns) @ (vt[:rank].T / singular_values[:rank])
+        right = u[:, :rank].T @ self._values(sampled_rows, columns)
+
+        # Other rows and columns test it.
+        test_rows = _stratified(rng, len(rows), 32)
+        test_columns = _stratified(rng, len(columns), 32)
+        exact_rows = self._values(rows[test_rows], columns)
+        exact_columns = self._values(rows, columns[test_columns])
+        row_error = np.abs(exact_rows - left[test_rows] @ right).max()
+        column_error = np.abs(exact_columns - left @ right[:, test_columns]).max()
+        error = max(row_error, column_error)
+        scale = max(np.abs(exact_rows).max(), np.abs(exact_columns).max(), singular_values[0] / count)
+        if error > _ACCURACY * scale:
             return None
-        return _Block(rows, columns, (first, second), 4 * error)
+        return _Block(rows, columns, (left, right), 4 * error)
+
+
+def _stratified(rng: np.random.Generator, length: int, count: int) -> Array:
+    """One random index from each of `count` equal parts of a list."""
+    return ((np.arange(count) + rng.random(count)) * length / count).astype(int)
 
 
 Outline = DistanceBound
