@@ -22,7 +22,7 @@ from femsir.runtime.intrinsics import either
 from femsir.runtime.jit import inlined, integer, subroutine, unsigned
 from femsir.runtime.random_numbers import uniform
 from femsir.space.domains.domain import Domain
-from femsir.space.fem.elements import lattice
+from femsir.space.fem.elements import cartesian_product
 
 
 class Channels(NamedTuple):
@@ -136,10 +136,10 @@ def make_bins(domain: Domain, ceilings: Sequence[Ceiling], width: float, margin:
             break
         size *= 1.1
     shape = shape.astype(int)
-    offsets = lattice(*map(np.arange, -back, forth + 1))
+    offsets = cartesian_product(*map(np.arange, -back, forth + 1))
     gaps = np.linalg.norm(np.maximum(np.abs(offsets) - 1, 0) * domain.lengths / shape, axis=1) - margin
     offsets, gaps = offsets[gaps <= reach - margin], gaps[gaps <= reach - margin]
-    index = lattice(*map(np.arange, shape))[:, None] + offsets
+    index = cartesian_product(*map(np.arange, shape))[:, None] + offsets
     outside = (((index < 0) | (index >= shape)) & ~wraps).any(axis=2)
     around = np.where(outside, -1, np.ravel_multi_index(tuple(np.moveaxis(index, 2, 0)), shape, mode="wrap"))
     bounds = np.array([c(gaps) for c in ceilings]).reshape(len(ceilings), len(gaps))

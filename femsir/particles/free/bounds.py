@@ -16,7 +16,7 @@ from femsir.particles.envelopes import Envelope, enveloped, packed
 from femsir.particles.free.brownian import terrain_of
 from femsir.particles.free.state import LISTED, SKIPPED, UPDATED, Rules
 from femsir.space.domains.domain import Domain
-from femsir.space.fem.elements import lattice
+from femsir.space.fem.elements import cartesian_product
 
 
 def make_rules(model: Model, marks: Array, population: int) -> tuple[Rules, list[Envelope], float]:
@@ -68,10 +68,13 @@ class _Sites:
         """Points that cover each site, as (point, site, axis)."""
         domain, dimension = self._domain, self._domain.dimension
         if not domain.element.simplex:
-            index = lattice(*map(np.arange, self.shape)) + lattice(*dimension * [[1e-9, 0.5, 1 - 1e-9]])[:, None]
+            index = (
+                cartesian_product(*map(np.arange, self.shape))
+                + cartesian_product(*dimension * [[1e-9, 0.5, 1 - 1e-9]])[:, None]
+            )
             return domain.bounds[:, 0] + index * domain.lengths / self.shape
         cuts = max(3, int((16 * self._count / len(domain.volumes)) ** (1 / dimension)))
-        steps = lattice(*dimension * [np.arange(cuts + 1)])
+        steps = cartesian_product(*dimension * [np.arange(cuts + 1)])
         reference = (steps[steps.sum(axis=1) <= cuts] + 1e-9) / (cuts + 4e-9)
         return domain.place(np.arange(len(domain.volumes)), reference).transpose(1, 0, 2).copy()
 

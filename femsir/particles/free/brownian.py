@@ -49,7 +49,7 @@ def terrain_of(domain: Domain, moving: bool) -> Terrain:
     room = np.zeros(len(domain.cells))
     if moving:
         room = domain.walls.clearance(domain.origins, domain.diameter)
-        room -= np.linalg.norm(domain.edges, axis=2).max(axis=1)
+        room -= np.linalg.norm(domain.cell_axes, axis=2).max(axis=1)
     strides = np.maximum(room / 4, domain.spacing / 2) ** 2
     return Terrain(*frame, domain.origins, domain.gradients, domain.neighbours, strides)
 

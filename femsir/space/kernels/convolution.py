@@ -17,7 +17,7 @@ from femsir.runtime.jit import compiled
 from femsir.runtime.threads import by_rows, threads_for
 from femsir.space.domains.domain import Domain
 from femsir.space.domains.grid import Grid
-from femsir.space.fem.elements import lattice
+from femsir.space.fem.elements import cartesian_product
 from femsir.space.kernels.radial import Radial
 
 # Transforms leave round-off everywhere, and an epidemic would grow it into an outbreak where nobody is ill.
@@ -62,7 +62,7 @@ class FFTGrid:
         """Pᵀ: from the grid to the nodes."""
         count, dimension = self.centres.shape
         splines = self.splines
-        stencil = lattice(*dimension * [[0, 1, 2]])  # (point, axis)
+        stencil = cartesian_product(*dimension * [[0, 1, 2]])  # (point, axis)
         weights = np.empty((count, len(stencil)))
         columns = np.empty((count, len(stencil)), np.int32)
         for k, offset in enumerate(stencil):
@@ -212,7 +212,7 @@ def _table(domain: Domain, radial: Radial, grid: FFTGrid) -> Array:
         blur += 1 / 12
     if blur == 0:
         return table
-    squares = (lattice(*offsets) ** 2).sum(axis=1).reshape(table.shape)
+    squares = (cartesian_product(*offsets) ** 2).sum(axis=1).reshape(table.shape)
     return _sharpened(table, blur, volumes, squares)
 
 

@@ -18,7 +18,7 @@ from femsir.arrays import Array
 from femsir.linalg.ordering import hilbert_order
 from femsir.runtime.jit import compiled, inlined
 from femsir.runtime.threads import by_rows
-from femsir.space.fem.elements import lattice
+from femsir.space.fem.elements import cartesian_product
 from femsir.space.kernels.radial import SPHERE_AREA, Radial
 
 _DEGREE = 3
@@ -125,7 +125,7 @@ def _level(sites: Array, areas: Array) -> tuple[Array, Array, Array, Array]:
     for axis in range(dimension - 1, 0, -1):
         areas = (weights[:, :, axis, :, None] * areas[:, :, None]).reshape(clusters, size, -1)
     proxy_areas = weights[:, :, 0].transpose(0, 2, 1) @ areas
-    proxy_sites = centres + half_sides * lattice(*dimension * [_PROXIES])
+    proxy_sites = centres + half_sides * cartesian_product(*dimension * [_PROXIES])
     radii = np.linalg.norm(half_sides[:, 0], axis=1)
     return proxy_sites.reshape(-1, dimension), proxy_areas.reshape(-1, dimension), centres[:, 0], radii
 
