@@ -1,7 +1,11 @@
 """Random numbers inside compiled loops.
 
 numpy's generators cost a call through a pointer for every draw, which is a third of an event's work. This
-continues the stream of its SFC64 generator inline, with the ziggurat of Marsaglia and Tsang (2000) on top.
+continues the stream of its SFC64 generator inline. A *stream* is that generator's state: four unsigned 64-bit words.
+
+Normal and exponential numbers come from the ziggurat of Marsaglia and Tsang (2000). It covers a falling density with
+256 horizontal layers of equal area, and draws a point in one of them. Nearly always the point lies below the next
+layer too, and so under the density, which is then not evaluated.
 """
 
 from collections.abc import Callable
@@ -11,147 +15,199 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.runtime.jit import inlined, integer, subroutine
 
+Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
+
+_PADDING = 16  # words on either side of a stream, which keep two threads' streams off one cache line
+_WIDTH, _HEIGHT = range(2)  # the columns of a ziggurat
+
 
 def generator(seed: int, run: int) -> np.random.Generator:
-    """Each run's own stream."""
+    """The generator of one run, independent of those of all the others."""
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(run,))))
 
 
 def take_over(rng: np.random.Generator) -> Array:
-    """The state of a stream of its own, spawned from the generator, for the functions below."""
-    # The padding keeps two threads' states off one cache line.
-    return np.pad(rng.spawn(1)[0].bit_generator.state["state"]["state"], 16)[16:20]
+    """A stream of its own, spawned from the generator, for the functions below."""
+    words = rng.spawn(1)[0].bit_generator.state["state"]["state"]
+    return np.pad(words, _PADDING)[_PADDING:-_PADDING]
 
 
-def _layers(density: Callable[[float], float], inverse: Callable[[float], float], edge: float, area: float) -> Array:
-    """The widths and heights of 256 strips of equal area under a falling density; the first has the tail."""
+def streams(rng: np.random.Generator, count: int) -> Array:
+    """Many streams side by side as (word, stream), for `fill_uniform`."""
+    return rng.integers(2**64, size=(4, count), dtype=np.uint64)
+
+
+def _ziggurat(density: Callable[[float], float], inverse: Callable[[float], float], edge: float, area: float) -> Array:
+    """The width and the height of the floor of each layer, and then of the peak, as (layer, 2).
+
+    Each layer has this `area`. The lowest includes the tail, which begins at `edge`.
+    """
     widths = [area / density(edge), edge]
     while len(widths) < 256:
-        widths.append(inverse(density(widths[-1]) + area / widths[-1]))
+        ceiling = density(widths[-1]) + area / widths[-1]
+        widths.append(inverse(ceiling))
     return np.array([[width, density(width)] for width in [*widths, 0.0]])
 
 
-_NORMAL = _layers(
-    lambda x: np.exp(-x * x / 2), lambda y: np.sqrt(-2 * np.log(y)), 3.654152885361009, 4.928673233974655e-3
+_NORMAL = _ziggurat(
+    density=lambda x: np.exp(-x * x / 2),
+    inverse=lambda y: np.sqrt(-2 * np.log(y)),
+    edge=3.654152885361009,
+    area=4.928673233974655e-3,
 )
-_EXPONENTIAL = _layers(lambda x: np.exp(-x), lambda y: -np.log(y), 7.697117470131050, 3.949659822581557e-3)
-
-
-Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
+_EXPONENTIAL = _ziggurat(
+    density=lambda x: np.exp(-x),
+    inverse=lambda y: -np.log(y),
+    edge=7.697117470131050,
+    area=3.949659822581557e-3,
+)
 
 
 @inlined
-def _next(words: Words) -> tuple[np.uint64, Words]:
+def _load(stream: Array) -> Words:
+    return stream[0], stream[1], stream[2], stream[3]
+
+
+@inlined
+def _store(stream: Array, words: Words) -> None:
+    stream[0], stream[1], stream[2], stream[3] = words
+
+
+@inlined
+def _sfc64(words: Words) -> tuple[np.uint64, Words]:
+    """One step of Doty-Humphrey's small fast chaotic generator: 64 random bits, and the next state."""
     a, b, c, counter = words
-    result = a + b + counter
+    bits = a + b + counter
     rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
-    return result, (b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), rotated + result, counter + np.uint64(1))
+    next_a = b ^ (b >> np.uint64(11))
+    next_b = c + (c << np.uint64(3))
+    return bits, (next_a, next_b, rotated + bits, counter + np.uint64(1))
 
 
 @inlined
-def _bits(state: Array) -> np.uint64:
-    result, (state[0], state[1], state[2], state[3]) = _next((state[0], state[1], state[2], state[3]))
-    return result
+def _bits(stream: Array) -> np.uint64:
+    bits, words = _sfc64(_load(stream))
+    _store(stream, words)
+    return bits
 
 
 @inlined
-def _share(bits: np.uint64) -> float:
+def _fraction(bits: np.uint64) -> float:
+    """The highest 53 bits, as a number in [0, 1)."""
     return float(integer(bits >> np.uint64(11))) * 2.0**-53
 
 
 @inlined
-def uniform(state: Array) -> float:
-    """On [0, 1)."""
-    return _share(_bits(state))
-
-
-def streams(rng: np.random.Generator, count: int) -> Array:
-    """The states of many streams side by side, for `fill_uniform`."""
-    return rng.integers(2**64, size=(4, count), dtype=np.uint64)
-
-
-@subroutine
-def fill_uniform(states: Array, out: Array) -> None:
-    """One number from each of the `streams`, which vector instructions make several at a time."""
-    a, b, c, counter = states[0], states[1], states[2], states[3]
-    for k in range(len(out)):
-        bits, (a[k], b[k], c[k], counter[k]) = _next((a[k], b[k], c[k], counter[k]))
-        out[k] = _share(bits)
-
-
-@subroutine
-def fill_exponential(state: Array, out: Array) -> None:
-    """As many calls of `exponential`, with the generator's state in registers."""
-    words = state[0], state[1], state[2], state[3]
-    for k in range(len(out)):
-        bits, following = _next(words)
-        layer = bits & np.uint64(255)
-        out[k] = _share(bits) * _EXPONENTIAL[layer, 0]
-        if out[k] >= _EXPONENTIAL[layer + np.uint64(1), 0]:
-            state[0], state[1], state[2], state[3] = words
-            out[k] = exponential(state)
-            following = state[0], state[1], state[2], state[3]
-        words = following
-    state[0], state[1], state[2], state[3] = words
+def _layer(bits: np.uint64) -> np.uint64:
+    """The lowest 8 bits, which `_fraction` leaves unused."""
+    return bits & np.uint64(255)
 
 
 @inlined
-def exponential(state: Array) -> float:
+def _height_in(stream: Array, ziggurat: Array, layer: int) -> float:
+    """A uniform height within a layer."""
+    floor = ziggurat[layer, _HEIGHT]
+    return floor + uniform(stream) * (ziggurat[layer + 1, _HEIGHT] - floor)
+
+
+@inlined
+def uniform(stream: Array) -> float:
+    """On [0, 1)."""
+    return _fraction(_bits(stream))
+
+
+@subroutine
+def fill_uniform(side_by_side: Array, out: Array) -> None:
+    """One number from each of the `streams`, which vector instructions make several at a time."""
+    a, b, c, counter = _load(side_by_side)
+    for k in range(len(out)):
+        bits, words = _sfc64((a[k], b[k], c[k], counter[k]))
+        a[k], b[k], c[k], counter[k] = words
+        out[k] = _fraction(bits)
+
+
+@inlined
+def exponential(stream: Array) -> float:
+    """With mean 1."""
     shift = 0.0
     while True:
-        bits = _bits(state)
-        layer = integer(bits & np.uint64(255))
-        x = _share(bits) * _EXPONENTIAL[layer, 0]
-        if x < _EXPONENTIAL[layer + 1, 0]:
+        bits = _bits(stream)
+        layer = integer(_layer(bits))
+        x = _fraction(bits) * _EXPONENTIAL[layer, _WIDTH]
+        if x < _EXPONENTIAL[layer + 1, _WIDTH]:
             return shift + x
         if layer == 0:  # the tail is the same law again
-            shift += _EXPONENTIAL[1, 0]
-        elif _height(state, _EXPONENTIAL, layer) < np.exp(-x):
+            shift += _EXPONENTIAL[1, _WIDTH]
+        elif _height_in(stream, _EXPONENTIAL, layer) < np.exp(-x):
             return shift + x
 
 
-@inlined
-def _strip(bits: np.uint64) -> tuple[np.uint64, float]:
-    """A layer of the normal ziggurat, and a point along it."""
-    layer = bits & np.uint64(255)
-    return layer, (2 * _share(bits) - 1) * _NORMAL[layer, 0]
-
-
-@inlined
-def normal(state: Array) -> float:
-    layer, x = _strip(_bits(state))
-    return x if abs(x) < _NORMAL[layer + np.uint64(1), 0] else _outer_normal(state, integer(layer), x)
-
-
 @subroutine
-def fill_normal(state: Array, out: Array) -> None:
-    """As many calls of `normal`, with the generator's state in registers."""
-    words = state[0], state[1], state[2], state[3]
+def fill_exponential(stream: Array, out: Array) -> None:
+    """As many calls of `exponential`, with the generator's state in registers."""
+    words = _load(stream)
     for k in range(len(out)):
-        bits, words = _next(words)
-        layer, x = _strip(bits)
-        if abs(x) >= _NORMAL[layer + np.uint64(1), 0]:
-            state[0], state[1], state[2], state[3] = words
-            x = _outer_normal(state, integer(layer), x)
-            words = state[0], state[1], state[2], state[3]
-        out[k] = x
-    state[0], state[1], state[2], state[3] = words
-
-
-@subroutine
-def _outer_normal(state: Array, layer: int, x: float) -> float:
-    """Go on from a point that may lie outside the density."""
-    while True:
-        if abs(x) < _NORMAL[layer + 1, 0] or (layer > 0 and _height(state, _NORMAL, layer) < np.exp(-x * x / 2)):
-            return x
-        while layer == 0:
-            beyond = -np.log(1 - uniform(state)) / _NORMAL[1, 0]
-            if -2 * np.log(1 - uniform(state)) > beyond * beyond:
-                return _NORMAL[1, 0] + beyond if x > 0 else -_NORMAL[1, 0] - beyond
-        strip, x = _strip(_bits(state))
-        layer = integer(strip)
+        bits, following = _sfc64(words)
+        layer = _layer(bits)
+        out[k] = _fraction(bits) * _EXPONENTIAL[layer, _WIDTH]
+        if out[k] >= _EXPONENTIAL[layer + np.uint64(1), _WIDTH]:  # the rare case starts again from the same bits
+            _store(stream, words)
+            out[k] = exponential(stream)
+            following = _load(stream)
+        words = following
+    _store(stream, words)
 
 
 @inlined
-def _height(state: Array, layers: Array, layer: int) -> float:
-    return layers[layer, 1] + uniform(state) * (layers[layer + 1, 1] - layers[layer, 1])
+def _normal_candidate(bits: np.uint64) -> tuple[np.uint64, float]:
+    """A layer of the normal ziggurat, and a point along it on either side of 0."""
+    layer = _layer(bits)
+    return layer, (2 * _fraction(bits) - 1) * _NORMAL[layer, _WIDTH]
+
+
+@inlined
+def normal(stream: Array) -> float:
+    """With mean 0 and variance 1."""
+    layer, x = _normal_candidate(_bits(stream))
+    if abs(x) < _NORMAL[layer + np.uint64(1), _WIDTH]:
+        return x
+    return _normal_by_rejection(stream, integer(layer), x)
+
+
+@subroutine
+def fill_normal(stream: Array, out: Array) -> None:
+    """As many calls of `normal`, with the generator's state in registers."""
+    words = _load(stream)
+    for k in range(len(out)):
+        bits, words = _sfc64(words)
+        layer, x = _normal_candidate(bits)
+        if abs(x) >= _NORMAL[layer + np.uint64(1), _WIDTH]:
+            _store(stream, words)
+            x = _normal_by_rejection(stream, integer(layer), x)
+            words = _load(stream)
+        out[k] = x
+    _store(stream, words)
+
+
+@subroutine
+def _normal_by_rejection(stream: Array, layer: int, x: float) -> float:
+    """Go on from a candidate that may lie above the density."""
+    while True:
+        if abs(x) < _NORMAL[layer + 1, _WIDTH]:
+            return x
+        if layer == 0:
+            return _normal_tail(stream) if x > 0 else -_normal_tail(stream)
+        if _height_in(stream, _NORMAL, layer) < np.exp(-x * x / 2):
+            return x
+        next_layer, x = _normal_candidate(_bits(stream))
+        layer = integer(next_layer)
+
+
+@inlined
+def _normal_tail(stream: Array) -> float:
+    """A normal number beyond the edge of the lowest layer, by the method of Marsaglia (1964)."""
+    edge = _NORMAL[1, _WIDTH]
+    while True:
+        beyond = -np.log(1 - uniform(stream)) / edge
+        if -2 * np.log(1 - uniform(stream)) > beyond * beyond:
+            return edge + beyond
