@@ -1,26 +1,23 @@
 """What every domain offers: a mesh with finite elements on it."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from femsir.arrays import Array
-from femsir.errors import InputError, shown, whole
+from femsir.errors import InputError, whole
 from femsir.linalg.dissection import Dissection, dissect
 from femsir.runtime.resources import check_memory
+from femsir.space.domains.mesh import Mesh
 from femsir.space.domains.node_copies import NodeCopies, split_by_zone, zones_of
 from femsir.space.fem.elements import Element
 from femsir.space.fem.links import graph_laplacian, links_of
-from femsir.space.kernels.radial import Radial
-
-if TYPE_CHECKING:
-    from femsir.space.domains.geography import MapProjection
 
 MAX_NODES = 20_000_000
 _BYTES_PER_NODE = 1000  # about the least that making a mesh and solving on it take
@@ -36,7 +33,7 @@ class Drawing(NamedTuple):
     nodes: Array  # the node that each point shows
 
 
-class Domain(ABC):
+class Domain(Mesh):
     """A part of space, its mesh and its finite elements. Made by `torus`, `box`, `disc`, `mesh` or `outline`.
 
     Attributes:
@@ -52,21 +49,10 @@ class Domain(ABC):
         point_data: named arrays with a value for each node at order 1.
     """
 
-    dimension: int
     order: int
-    bounds: Array
-    periodic: tuple[bool, ...]
-    nodes: Array
-    spacing: float
-
-    # Cell k is the image of the reference cell under ξ ↦ origins[k] + ξ @ cell_axes[k].
     element: Element
+    nodes: Array  # (node, axis)
     cell_nodes: Array  # (cell, local node)
-    origins: Array  # (cell, axis)
-    cell_axes: Array  # (cell, reference axis, axis)
-    volumes: Array  # (cell,)
-    map_projection: "MapProjection | None" = None
-    unbounded: bool = False  # whether the bounds only cut a window out of all space
 
     regions: Mapping[str, Array] = MappingProxyType({})
     cell_data: Mapping[str, Array] = MappingProxyType({})
@@ -110,37 +96,8 @@ class Domain(ABC):
         """The same cells with elements of another order."""
 
     @abstractmethod
-    def locate(self, points: Array) -> tuple[Array, Array]:
-        """Each point's cell (−1 if it is outside) and reference coordinates."""
-
-    @abstractmethod
-    def nearest(self, points: Array) -> Array:
-        """The points themselves where they are inside, and otherwise a nearest point of the boundary."""
-
-    @abstractmethod
-    def mass_around(self, radial: Radial, points: Array) -> Array:
-        """∫ K(|y − x|) dy over the domain, for each x among the points."""
-
-    @abstractmethod
     def _assemble_stiffness(self) -> sparse.csr_array:
         """∫ ∇φᵢ·∇φⱼ, summed over the cells."""
-
-    # Sizes
-
-    @property
-    def measure(self) -> float:
-        """Length, area or volume."""
-        return float(self.volumes.sum())
-
-    @property
-    def lengths(self) -> Array:
-        """The extent along each axis."""
-        return self.bounds[:, 1] - self.bounds[:, 0]
-
-    @property
-    def diameter(self) -> float:
-        """No two points are further apart than this."""
-        return float(np.linalg.norm(self.lengths / np.where(self.periodic, 2, 1)))
 
     # Matrices
 
@@ -237,55 +194,6 @@ class Domain(ABC):
         points = self.nodes.copy()
         points[on_border] = self.place_each(cells, self.element.inner_points(_HAIR)[local_nodes])
         return points
-
-    # Points
-
-    def place(self, cells: Array, reference: Array) -> Array:
-        """Coordinates of reference points, given as (cell, point, axis) or as (point, axis) for all cells."""
-        return self.origins[cells, None] + reference @ self.cell_axes[cells]
-
-    def place_each(self, cells: Array, reference: Array) -> Array:
-        """Coordinates of one reference point in each of the cells."""
-        return self.origins[cells] + np.einsum("pk,pka->pa", reference, self.cell_axes[cells])
-
-    def locate_near(self, points: Array) -> tuple[Array, Array]:
-        """As `locate`, with points outside taken to the boundary first."""
-        cells, reference = self.locate(points)
-        outside = cells < 0
-        if outside.any():
-            cells[outside], reference[outside] = self.locate(self.nearest(points[outside]))
-        return cells, reference
-
-    def distance(self, points: Array, centre: Array) -> Array:
-        """Distances to `centre`, the short way along periodic axes."""
-        squares = np.zeros(len(points))
-        for axis, length in enumerate(self.lengths):
-            gaps = points[:, axis] - centre[axis]
-            if self.periodic[axis]:
-                turns = gaps * (1 / length)
-                np.rint(turns, out=turns)
-                turns *= length
-                gaps -= turns
-            gaps *= gaps
-            squares += gaps
-        return np.sqrt(squares, out=squares)
-
-    def from_lonlat(self, points: Any) -> Array:
-        """Rows of (longitude, latitude) as the kilometres of a domain made from a geographic outline."""
-        if self.map_projection is None:
-            raise InputError("this domain has no longitude and latitude; give points by their x and y.")
-        return self.map_projection(self.as_points(points))
-
-    def as_points(self, points: Any) -> Array:
-        """Points as users give them, as an array with a row for each."""
-        try:
-            rows = np.asarray(points, dtype=float)
-            rows = rows.reshape(-1, 1) if self.dimension == 1 and rows.ndim < 2 else np.atleast_2d(rows)
-        except (TypeError, ValueError):
-            rows = np.empty(0)
-        if rows.shape[1:] != (self.dimension,) or not np.isfinite(rows).all():
-            raise InputError(f"points must be rows of {self.dimension} finite numbers, not {shown(points)}.")
-        return rows
 
     # Nodal values
 

@@ -1,8 +1,9 @@
 """Boxes and tori: uniform cells, periodic on any axes."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -15,35 +16,45 @@ from femsir.errors import InputError, number, positive, shown, whole
 from femsir.space.domains.domain import Domain, Drawing, check_size, checked_order, padded_to_3d
 from femsir.space.domains.node_copies import zones_of
 from femsir.space.fem.elements import cartesian_product, tensor_element
+from femsir.space.fem.forms import assembled
 from femsir.space.kernels.radial import Radial
 
 _VTK_CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 
 
 class Grid(Domain):
-    """A box of equal cells. Its nodes are a uniform lattice of `shape`, the last axis varying fastest."""
+    """A box of equal cells. Its nodes are a uniform lattice, with the last axis varying fastest.
+
+    Attributes:
+        cells, cell_size: the number and the length of the cells along each axis.
+        shape: the number of nodes along each axis.
+    """
 
     def __init__(self, bounds: Array, cells: Sequence[int], periodic: Sequence[bool], order: int) -> None:
-        self.dimension, self.order = len(bounds), order
-        self.bounds, self.periodic, self.cells = bounds, tuple(periodic), np.array(cells)
+        self.dimension = len(bounds)
+        self.order = order
+        self.bounds = bounds
+        self.periodic = tuple(periodic)
         self.element = tensor_element(self.dimension, order)
+        self.cells = np.array(cells)
         self.cell_size = self.lengths / self.cells
         self.spacing = float(self.cell_size.max())
-        self.shape = tuple(int(n) * order + (not wraps) for n, wraps in zip(cells, periodic, strict=True))
-        self.nodes = self._position(cartesian_product(*map(np.arange, self.shape)))
+        self.shape = tuple(np.where(periodic, self.cells * order, self.cells * order + 1).tolist())
+        self.nodes = self._position(_indices(self.shape))
 
-        corners = cartesian_product(*map(np.arange, cells)) * order
-        local = np.rint(self.element.points * order).astype(int)
-        self.cell_nodes = np.stack([self._node(corners + offset) for offset in local], axis=1)
-        self.origins = self._position(corners)
-        self.cell_axes = np.broadcast_to(np.diag(self.cell_size), (len(corners), *2 * [self.dimension]))
-        self.volumes = np.full(len(corners), self.cell_size.prod())
+        first_corners = _indices(cells) * order
+        local_offsets = np.rint(self.element.points * order).astype(int)
+        self.cell_nodes = np.stack([self._node(first_corners + offset) for offset in local_offsets], axis=1)
+        self.origins = self._position(first_corners)
+        cell_count = len(first_corners)
+        self.cell_axes = np.broadcast_to(np.diag(self.cell_size), (cell_count, self.dimension, self.dimension))
+        self.volumes = np.full(cell_count, self.cell_size.prod())
 
-    def _position(self, index: Array) -> Array:
-        return self.bounds[:, 0] + index * self.lengths / (self.cells * self.order)
+    def _position(self, indices: Array) -> Array:
+        return self.bounds[:, 0] + indices * self.lengths / (self.cells * self.order)
 
-    def _node(self, index: Array) -> Array:
-        return np.ravel_multi_index(tuple(index.T), self.shape, mode="wrap").astype(np.int32)
+    def _node(self, indices: Array) -> Array:
+        return np.ravel_multi_index(tuple(indices.T), self.shape, mode="wrap").astype(np.int32)
 
     def with_regions(self, regions: Mapping[str, Array]) -> Self:
         if zones_of(regions.values(), len(self.volumes)).any():
@@ -57,44 +68,39 @@ class Grid(Domain):
 
     @cached_property
     def basis(self) -> Any:
-        kind = (skfem.MeshLine1, skfem.MeshQuad1, skfem.MeshHex1)[self.dimension - 1]
-        lines = [np.linspace(low, high, n + 1) for (low, high), n in zip(self.bounds, self.cells, strict=True)]
-        rule = (self.element.points.T, self.element.weights)
-        return skfem.Basis(kind.init_tensor(*lines), self.element.skfem, quadrature=rule)
+        lines = [np.linspace(low, high, count + 1) for (low, high), count in zip(self.bounds, self.cells, strict=True)]
+        mesh = self.element.mesh_type.init_tensor(*lines)
+        return skfem.Basis(mesh, self.element.skfem, quadrature=self.element.quadrature)
 
     @cached_property
     def basis_nodes(self) -> Array:
-        index = (self.basis.doflocs.T - self.bounds[:, 0]) / self.cell_size * self.order
-        return self._node(np.rint(index).astype(int))
+        indices = (self.basis.doflocs.T - self.bounds[:, 0]) / self.cell_size * self.order
+        return self._node(np.rint(indices).astype(int))
 
     def _assemble_stiffness(self) -> sparse.csr_array:
         if self.dimension == 1:
-            rows = np.arange(self.basis.N)
-            fold = sparse.csr_array((np.ones(len(rows)), (rows, self.basis_nodes)))
-            return sparse.csr_array(fold.T @ laplace.assemble(self.basis) @ fold)
-        # The nodal rule is a tensor product, so the matrix is a sum of Kronecker products.
+            return assembled(laplace, self)
+        # The nodal rule is a tensor product, so in the plane the matrix is Kx ⊗ My + Mx ⊗ Ky.
         lines = [
-            Grid(np.array([[0.0, length]]), [n], [wraps], self.order)
-            for length, n, wraps in zip(self.lengths, self.cells, self.periodic, strict=True)
+            Grid(np.array([[0.0, length]]), [count], [wraps], self.order)
+            for length, count, wraps in zip(self.lengths, self.cells, self.periodic, strict=True)
         ]
-        terms = [
-            reduce(
-                lambda left, right: sparse.kron(left, right, format="csr"),
-                [line.stiffness if line is along else line.mass for line in lines],
-            )
-            for along in lines
-        ]
+        terms = []
+        for differentiated in lines:
+            factors = [line.stiffness if line is differentiated else line.mass for line in lines]
+            terms.append(reduce(partial(sparse.kron, format="csr"), factors))
         return sparse.csr_array(sum(terms[1:], terms[0]))
 
     @cached_property
     def drawing(self) -> Drawing:
         counts = self.cells * self.order
-        index = cartesian_product(*map(np.arange, counts + 1))
-        first = cartesian_product(*map(np.arange, counts))
-        corners = _VTK_CORNERS[: 2**self.dimension, : self.dimension]
-        cells = np.stack([np.ravel_multi_index(tuple((first + c).T), counts + 1) for c in corners], axis=1)
+        point_indices = _indices(counts + 1)
+        first_corners = _indices(counts)
+        offsets = _VTK_CORNERS[: 2**self.dimension, : self.dimension]
+        corners = [np.ravel_multi_index(tuple((first_corners + offset).T), counts + 1) for offset in offsets]
         kind = ("line", "quad", "hexahedron")[self.dimension - 1]
-        return Drawing(padded_to_3d(self._position(index)), kind, cells, self._node(index))
+        points = padded_to_3d(self._position(point_indices))
+        return Drawing(points, kind, np.stack(corners, axis=1), self._node(point_indices))
 
     def place_each(self, cells: Array, reference: Array) -> Array:
         return self.origins.take(cells, axis=0) + reference * self.cell_size
@@ -105,28 +111,35 @@ class Grid(Domain):
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         inside = self.nearest(points)
-        scaled = (inside - self.bounds[:, 0]) / self.cell_size
-        index = np.minimum(scaled.astype(int), self.cells - 1)
-        outside = ((np.abs(inside - points) > 1e-9 * self.lengths) & ~np.array(self.periodic)).any(axis=1)
-        outside &= not self.unbounded  # fields go on as they are at the bounds
-        return np.where(outside, -1, np.ravel_multi_index(tuple(index.T), self.cells)), scaled - index
+        in_cell_units = (inside - self.bounds[:, 0]) / self.cell_size
+        indices = np.minimum(in_cell_units.astype(int), self.cells - 1)
+        cells = np.ravel_multi_index(tuple(indices.T), self.cells)
+        if not self.unbounded:  # in open space, fields go on as they are at the bounds
+            beyond_wall = (np.abs(inside - points) > 1e-9 * self.lengths) & ~np.array(self.periodic)
+            cells[beyond_wall.any(axis=1)] = -1
+        return cells, in_cell_units - indices
 
     def mass_around(self, radial: Radial, points: Array) -> Array:
-        # Seen from a point, the domain is 2^d boxes with a corner at that point.
-        marks, sides = [], []
+        # Seen from a point, the domain is 2^d boxes with a corner at that point. Their masses come from one table.
+        table_axes = []
+        entries = []  # for each axis, as (direction, point): the table's entry for the distance to the side
         for axis, (low, high) in enumerate(self.bounds):
-            room = np.stack([points[:, axis] - low, high - points[:, axis]])
+            distances = np.stack([points[:, axis] - low, high - points[:, axis]])
             if self.periodic[axis]:
-                room[:] = (high - low) / 2
-            room = np.clip(room, 0, radial.reach) / radial.reach
-            distinct, which = np.unique(np.append(room.round(9), 0.0), return_inverse=True)
-            marks.append(distinct * radial.reach)
-            sides.append(which[:-1].reshape(2, -1))
-        masses = np.pad(radial.box_masses(marks), (1, 0))
+                distances[:] = (high - low) / 2
+            shares_of_reach = (np.clip(distances, 0, radial.reach) / radial.reach).round(9)
+            distinct, which = np.unique(np.append(shares_of_reach, 0.0), return_inverse=True)
+            table_axes.append(distinct * radial.reach)
+            entries.append(which[:-1].reshape(2, -1))
+        table = np.pad(radial.box_masses(table_axes), (1, 0))
         for axis in range(self.dimension):
-            masses = masses.cumsum(axis)
-        orthants = cartesian_product(*self.dimension * [[0, 1]])
-        return np.sum([masses[tuple(s[k] for s, k in zip(sides, o, strict=True))] for o in orthants], axis=0)
+            table = table.cumsum(axis)
+        return np.sum([table[orthant] for orthant in itertools.product(*entries)], axis=0)
+
+
+def _indices(shape: Any) -> Array:
+    """Every index into an array of this shape, as (entry, axis)."""
+    return cartesian_product(*map(np.arange, shape))
 
 
 def box(
@@ -146,7 +159,8 @@ def box(
         periodic: whether each axis wraps around.
         order: of the elements, 1 or 2. Order 1 is the usual lattice.
     """
-    ends, order = _checked_bounds(bounds), checked_order(order)
+    ends = _checked_bounds(bounds)
+    order = checked_order(order)
     if (cells is None) == (spacing is None):
         raise InputError("give either cells or spacing, such as cells = 48.")
     if spacing is not None:

@@ -71,8 +71,7 @@ class Simplices(Domain):
         return positions
 
     def _skfem_mesh(self) -> Any:
-        kind = (skfem.MeshLine1, skfem.MeshTri1, skfem.MeshTet1)[self.dimension - 1]
-        return kind(np.ascontiguousarray(self.vertices.T), np.ascontiguousarray(self.cells.T))
+        return self.element.mesh_type(np.ascontiguousarray(self.vertices.T), np.ascontiguousarray(self.cells.T))
 
     def with_order(self, order: int) -> "Simplices":
         return Simplices(self.vertices, self.cells, checked_order(order), self.map_projection).labelled_like(self)
@@ -88,7 +87,7 @@ class Simplices(Domain):
         dofs = skfem.assembly.Dofs(mesh, self.element.skfem)
         dofs.element_dofs = np.ascontiguousarray(self._cell_dofs.T)
         dofs.N = int(dofs.element_dofs.max()) + 1
-        return skfem.Basis(mesh, self.element.skfem, intorder=self._quadrature_degree, dofs=dofs)
+        return skfem.Basis(mesh, self.element.skfem, quadrature=self.element.quadrature, dofs=dofs)
 
     @property
     def basis_nodes(self) -> Array:
@@ -96,17 +95,12 @@ class Simplices(Domain):
         nodes[self._cell_dofs] = self.cell_nodes
         return nodes
 
-    @property
-    def _quadrature_degree(self) -> int:
-        """That of the products of gradients, or more: orders above 1 have bubbles."""
-        return 2 if self.order == 1 else 2 * max(self.dimension, self.element.skfem.maxdeg - 1)
-
     def _assemble_stiffness(self) -> sparse.csr_array:
         # This is `forms.diffusion` with a coefficient of 1. Cells are affine images of one another, so the integrals
         # are taken once, on the reference cell (the tensor representation of Kirby and Logg, 2006). That is many
         # times quicker than assembling the form, and needs no array of every quadrature point.
         size = self.cell_nodes.shape[1]
-        points, weights = skfem.quadrature.get_quadrature(self.element.skfem.refdom, self._quadrature_degree)
+        points, weights = self.element.quadrature
         slopes = np.array([self.element.skfem.lbasis(points, i)[1] for i in range(size)])  # (node, axis, point)
         reference = np.einsum("iaq,jbq,q->abij", slopes, slopes, weights / weights.sum())
         parts = []

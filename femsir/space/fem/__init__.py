@@ -1,4 +1,6 @@
 """Finite elements with a diagonal mass matrix.
 
-Here are the reference elements, the projection of data, motion as flows along edges, and implicit diffusion steps.
+`elements` has the reference cells and `forms` the weak forms. `projection` puts data on the mesh, by `quadrature`.
+Motion is a flow along each of the `edges`: see `laplacian`, `reversible` and `upwinding`. `resolvents` takes its
+implicit steps.
 """

@@ -1,7 +1,8 @@
-"""Reference elements whose nodes are a quadrature rule, so that the mass matrix is diagonal.
+"""Reference elements whose nodes are a quadrature rule, so that the mass matrix is diagonal (mass lumping).
 
-On boxes they are Gauss–Lobatto tensor elements. On simplices, order 2 is P2 enriched with bubbles: 7 nodes
-on a triangle, 15 on a tetrahedron. Triangles also have the orders in `triangles`.
+On boxes they are Gauss–Lobatto tensor elements. On simplices, order 2 is P2 enriched with bubbles: 7 nodes on a
+triangle (Cohen, Joly, Roberts and Tordjman, 2001) and 15 on a tetrahedron (Geevers, Mulder and van der Vegt, 2018).
+Triangles also have the orders in `lumped_triangles`.
 """
 
 import itertools
@@ -28,10 +29,11 @@ class _NodalTriP2B(skfem.ElementTriP2B):
     def lbasis(self, X: Array, i: int) -> tuple[Array, Array]:
         value, slope = super().lbasis(X, i)
         bubble, bubble_slope = super().lbasis(X, 6)
-        share = (1 / 9, -4 / 9, 0.0)[i // 3]
+        share = (1 / 9, -4 / 9, 0.0)[i // 3]  # for a vertex, the middle of an edge, and the bubble itself
         return value + share * bubble, slope + share * bubble_slope
 
 
+# By dimension and order: the element, and each node's share of the volume.
 _SIMPLEX = {
     (1, 1): (skfem.ElementLineP1, [1 / 2] * 2),
     (1, 2): (skfem.ElementLineP2, [1 / 6, 1 / 6, 2 / 3]),
@@ -52,62 +54,110 @@ _TENSOR = {
 
 @dataclass(frozen=True)
 class Element:
-    """A scikit-fem element with its nodes, and their weights as shares of the cell's volume."""
+    """A reference cell with its shape functions.
+
+    Attributes:
+        skfem: the scikit-fem element.
+        simplex: whether the cell is a simplex, and not a box.
+        points: the nodes as (node, axis), with the corners first.
+        weights: each node's share of the cell's volume.
+    """
 
     skfem: Any
     simplex: bool
     points: Array
     weights: Array
 
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def corners(self) -> Array:
+        return self.points[: self.dimension + 1 if self.simplex else 2**self.dimension]
+
+    @property
+    def is_linear(self) -> bool:
+        return len(self.points) == len(self.corners)
+
+    @property
+    def mesh_type(self) -> Any:
+        """scikit-fem's class for meshes of such cells."""
+        if self.simplex:
+            return (skfem.MeshLine1, skfem.MeshTri1, skfem.MeshTet1)[self.dimension - 1]
+        return (skfem.MeshLine1, skfem.MeshQuad1, skfem.MeshHex1)[self.dimension - 1]
+
+    @property
+    def quadrature(self) -> tuple[Array, Array]:
+        """The rule for weak forms: points as (axis, point), and weights that add up to the reference volume.
+
+        On a simplex it is exact for products of gradients. On a box it is the nodal rule, with which order 1 is the
+        usual lattice.
+        """
+        if not self.simplex:
+            return self.points.T, self.weights
+        degree = 2 if self.is_linear else 2 * max(self.dimension, self.skfem.maxdeg - 1)
+        return skfem.quadrature.get_quadrature(self.skfem.refdom, degree)
+
     def shapes(self, reference: Array) -> Array:
-        """The value of each shape function (last axis) at reference points."""
+        """The value of each shape function (last axis) at reference points, given as (..., axis)."""
         if isinstance(self.skfem, LumpedTriangle):
             return self.skfem.shapes(reference)
-        axes = np.moveaxis(reference, -1, 0)
-        if not self.simplex and len(axes) > 1:  # products of the line's, which is far quicker than the whole formulas
-            line = tensor_element(1, 1 if len(self.weights) == 2 ** len(axes) else 2)
-            factors = np.ascontiguousarray(np.moveaxis(line.shapes(axes[..., None]), -1, 1))
-            places = np.abs(self.points[..., None] - line.points[:, 0]).argmin(axis=2)
-            parts = (factor[which] for factor, which in zip(factors, places.T, strict=True))
-            return np.moveaxis(reduce(np.multiply, parts), 0, -1)
-        return np.stack([self.skfem.lbasis(axes, i)[0] for i in range(len(self.weights))], axis=-1)
+        coordinates = np.moveaxis(reference, -1, 0)
+        if not self.simplex and self.dimension > 1:
+            return self._tensor_shapes(coordinates)
+        return np.stack([self.skfem.lbasis(coordinates, i)[0] for i in range(len(self.weights))], axis=-1)
+
+    def _tensor_shapes(self, coordinates: Array) -> Array:
+        """As products of the line's shape functions, which is far quicker than the whole formulas."""
+        line = tensor_element(1, 1 if self.is_linear else 2)
+        line_shapes = np.moveaxis(line.shapes(coordinates[..., None]), -1, 1)  # (axis, node of the line, ...)
+        line_shapes = np.ascontiguousarray(line_shapes)
+        line_nodes = np.abs(self.points.T[..., None] - line.points[:, 0]).argmin(axis=2)  # (axis, node)
+        factors = (line_shapes[axis][line_nodes[axis]] for axis in range(self.dimension))
+        return np.moveaxis(reduce(np.multiply, factors), 0, -1)
 
     def inner_points(self, hair: float) -> Array:
         """The nodes, each moved this share of the way to the cell's centre."""
         return self.points + hair * (self.points.mean(axis=0) - self.points)
 
     def from_cube(self, cube: Array) -> tuple[Array, Array]:
-        """Map points of the unit cube onto the reference cell; give the Jacobian too, scaled to mean 1."""
-        density = np.ones(cube.shape[:-1])
+        """Map points of the unit cube onto the reference cell; give the Jacobian too, scaled to mean 1.
+
+        For a simplex this is the collapsed map of Duffy (1982).
+        """
+        jacobian = np.ones(cube.shape[:-1])
         if not self.simplex:
-            return cube, density
-        reference, left = np.empty_like(cube), density
-        for axis in range(cube.shape[-1]):
-            reference[..., axis] = left * cube[..., axis]
-            density = density * left
-            left = left - reference[..., axis]
-        return reference, density * math.factorial(cube.shape[-1])
+            return cube, jacobian
+        reference = np.empty_like(cube)
+        room = jacobian  # what the coordinates so far leave of 1
+        for axis in range(self.dimension):
+            reference[..., axis] = room * cube[..., axis]
+            jacobian = jacobian * room
+            room = room - reference[..., axis]
+        return reference, jacobian * math.factorial(self.dimension)
 
 
 @cache
 def simplex_element(dimension: int, order: int) -> Element:
     if dimension == 2 and order in HIGH_ORDERS:
         triangle = LumpedTriangle(order)
-        return Element(triangle, True, triangle.doflocs, triangle.weights)
-    _check_low(order)
+        return Element(triangle, simplex=True, points=triangle.doflocs, weights=triangle.weights)
+    _refuse_high_order(order)
     kind, weights = _SIMPLEX[dimension, order]
-    return Element(kind(), True, kind.doflocs, np.array(weights))
+    return Element(kind(), simplex=True, points=kind.doflocs, weights=np.array(weights))
 
 
 @cache
 def tensor_element(dimension: int, order: int) -> Element:
-    _check_low(order)
+    _refuse_high_order(order)
     kind = _TENSOR[dimension, order]
-    along_axes = np.where(kind.doflocs == 0.5, 2 / 3, 1 / 2 if order == 1 else 1 / 6)
-    return Element(kind(), False, kind.doflocs, along_axes.prod(axis=1))
+    end_weight = 1 / 2 if order == 1 else 1 / 6  # of the trapezoidal rule, or of Simpson's
+    weights_by_axis = np.where(kind.doflocs == 0.5, 2 / 3, end_weight)
+    return Element(kind(), simplex=False, points=kind.doflocs, weights=weights_by_axis.prod(axis=1))
 
 
-def _check_low(order: int) -> None:
+def _refuse_high_order(order: int) -> None:
     if order > 2:
         raise InputError(
             f"order must be at most 2 here, not {order}: only triangles have higher orders. Use more cells."
@@ -116,17 +166,20 @@ def _check_low(order: int) -> None:
 
 def linear_pieces(element: Element) -> Array:
     """The simplices, as rows of local nodes, that tile a simplex element and use all its nodes."""
-    corners = element.points.shape[1] + 1
-    if len(element.points) == corners:
-        return np.arange(corners)[None]
+    corner_count = len(element.corners)
+    if element.is_linear:
+        return np.arange(corner_count)[None]
     if isinstance(element.skfem, LumpedTriangle):
         equilateral = element.points @ np.array([[1, 0], [0.5, 0.75**0.5]])
         pieces = Delaunay(equilateral).simplices
-        return pieces[np.abs(np.linalg.det(equilateral[pieces[:, 1:]] - equilateral[pieces[:, :1]])) > 1e-9]
+        areas = np.abs(np.linalg.det(equilateral[pieces[:, 1:]] - equilateral[pieces[:, :1]]))
+        return pieces[areas > 1e-9]
+    # The barycentric subdivision: each piece joins a corner to the centres of an edge, a face and the cell.
     pieces = []
-    for path in itertools.permutations(element.points[:corners]):
-        centres = np.cumsum(path, axis=0) / np.arange(1, corners + 1)[:, None]
-        pieces.append(np.abs(centres[:, None] - element.points).sum(axis=2).argmin(axis=1))
+    for path in itertools.permutations(element.corners):
+        centres = np.cumsum(path, axis=0) / np.arange(1, corner_count + 1)[:, None]
+        distances = np.abs(centres[:, None] - element.points).sum(axis=2)  # (centre, node)
+        pieces.append(distances.argmin(axis=1))
     return np.array(pieces)
 
 

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import skfem
 from scipy import sparse
-from skfem.helpers import dot, grad
+from skfem.helpers import dot, grad, mul
 
+from femsir.arrays import Array
 from femsir.space.domains.domain import Domain
 
 
@@ -14,6 +15,12 @@ from femsir.space.domains.domain import Domain
 def diffusion(u: Any, v: Any, w: Any) -> Any:
     """∫ k ∇u·∇v, for a `coefficient` k."""
     return w.coefficient * dot(grad(u), grad(v))
+
+
+@skfem.BilinearForm
+def anisotropic_diffusion(u: Any, v: Any, w: Any) -> Any:
+    """∫ (K ∇u)·∇v, for a `coefficient` K that is a matrix."""
+    return dot(mul(w.coefficient, grad(u)), grad(v))
 
 
 @skfem.BilinearForm
@@ -28,3 +35,18 @@ def assembled(form: Any, domain: Domain, **parameters: Any) -> sparse.csr_array:
     dofs = np.arange(len(nodes))
     joining = sparse.csr_array((np.ones(len(dofs)), (dofs, nodes)))  # (degree of freedom, node)
     return sparse.csr_array(joining.T @ form.assemble(domain.basis, **parameters) @ joining)
+
+
+def cellwise_basis(domain: Domain) -> Any:
+    """A basis on the domain's cells taken apart. Its cells and their nodes are in the order of `domain.cell_nodes`."""
+    element = domain.element
+    corners = domain.place(np.arange(len(domain.volumes)), element.corners)  # (cell, corner, axis)
+    points = corners.reshape(-1, domain.dimension)
+    cells = np.arange(len(points)).reshape(corners.shape[:2])
+    mesh = element.mesh_type(np.ascontiguousarray(points.T), np.ascontiguousarray(cells.T))
+    return skfem.Basis(mesh, element.skfem, quadrature=element.quadrature, disable_doflocs=True)
+
+
+def cell_matrices(form: Any, basis: Any, **parameters: Any) -> Array:
+    """A symmetric form's matrix on each cell, as (cell, local node, local node)."""
+    return np.ascontiguousarray(form.elemental(basis, **parameters).tolocal())

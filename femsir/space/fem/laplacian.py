@@ -8,20 +8,24 @@ from femsir.runtime.jit import compiled, unsigned
 from femsir.runtime.threads import by_rows
 from femsir.space.domains.domain import Domain
 from femsir.space.fem.edges import Edges
-from femsir.space.fem.resolvents import Resolvents
+from femsir.space.fem.links import graph_laplacian
+from femsir.space.fem.resolvents import Resolvents, SkewSystem, SymmetricSystem
 
 
 class Laplacian:
     """Acts on blocks of nodal values, as (node, column). It is its own adjoint.
 
     Attributes:
-        resolvent: gives the solver of (1 − shift·Δ) x = b.
+        resolvent: gives the solver of (1 − shift·Δ) x = b, to a relative `accuracy`.
+        work: about how many operations it takes on one column.
     """
 
     def __init__(self, domain: Domain, accuracy: float) -> None:
-        links, self._weights = domain.links, domain.weights
-        self._graph, self.work = (links.indptr, links.indices, links.data), links.nnz
-        self.resolvent = Resolvents(domain, (sparse.diags_array(links.sum(axis=1)) - links).tocsr(), accuracy, True)
+        links = domain.links
+        self._weights = domain.weights
+        self._graph = (links.indptr, links.indices, links.data)
+        self.work = links.nnz
+        self.resolvent = Resolvents(SymmetricSystem(domain, graph_laplacian(links), domain.weights), accuracy)
 
     def apply(self, factor: float, block: Array, out: Array) -> None:
         """out = factor · Δ block."""
@@ -29,28 +33,63 @@ class Laplacian:
         by_rows(_apply, len(block), self.work * block.shape[1], *arguments)
 
     def add_energy(self, factor: float, density: Array, block: Array, out: Array) -> None:
-        """Add Q ψ to `out`, where ψᵀ Q ψ = factor · Σ_edges weight (uᵢ + uⱼ)(ψᵢ − ψⱼ)² ≈ factor · ∫ 2u|∇ψ|²."""
+        """Add Q ψ to `out`, where ψᵀ Q ψ = factor · Σ_edges link (uᵢ + uⱼ)(ψᵢ − ψⱼ)² ≈ factor · ∫ 2u|∇ψ|²."""
         arguments = (*self._graph, density, factor, block, out)
         by_rows(_add_energy, len(block), self.work * block.shape[1], *arguments)
 
 
 class Generator:
-    """Offers what a `Laplacian` does, for any flows: it moves densities or, as the `adjoint`, acts on ψ."""
+    """Offers what a `Laplacian` does, for any flows: it moves densities or, as the `adjoint`, acts on ψ.
 
-    def __init__(self, edges: Edges, flows: Array, accuracy: float, adjoint: bool) -> None:
-        self._edges, self._flows, self.work = edges, flows, len(flows)
+    Args:
+        equilibrium: a positive density at which the flows are in detailed balance, if one is known. The implicit
+            steps are then symmetric, and several times as quick.
+        losses: the rate at which each node loses its density otherwise than along the edges.
+    """
+
+    def __init__(
+        self,
+        edges: Edges,
+        flows: Array,
+        accuracy: float,
+        adjoint: bool,
+        equilibrium: Array | None = None,
+        losses: Array | None = None,
+    ) -> None:
+        self._edges = edges
+        self._flows = flows
+        self._losses = losses
         self._add = edges.add_generator if adjoint else edges.add_transport
-        stiffness = -edges.matrix(flows)
-        symmetric = np.allclose(flows, flows[edges.reverse], rtol=1e-13, atol=0)
-        self.resolvent = Resolvents(edges.domain, stiffness if adjoint else stiffness.T.tocsr(), accuracy, symmetric)
+        self.work = len(flows)
+        self.resolvent = Resolvents(_implicit_system(edges, flows, adjoint, equilibrium, losses), accuracy)
 
     def apply(self, factor: float, block: Array, out: Array) -> None:
-        out[:] = 0
+        if self._losses is None:
+            out[:] = 0
+        else:
+            np.multiply(-self._losses[:, None], block, out=out)
         self._add(self._flows, block, out)
         out *= factor
 
     def add_energy(self, factor: float, density: Array, block: Array, out: Array) -> None:
-        self._edges.add_energy(self._edges.conductances(self._flows, factor * density), block, out)
+        conductances = self._edges.conductances(self._flows, factor * density)
+        self._edges.add_energy(conductances, block, out)
+
+
+def _implicit_system(
+    edges: Edges, flows: Array, adjoint: bool, equilibrium: Array | None, losses: Array | None
+) -> SymmetricSystem | SkewSystem:
+    domain = edges.domain
+    if losses is None:
+        if np.allclose(flows, flows[edges.reverse], rtol=1e-11, atol=0):
+            return SymmetricSystem(domain, -edges.matrix(flows), domain.weights)
+        if equilibrium is not None:
+            stiffness = -edges.matrix(edges.conductances(flows, equilibrium) / 2)
+            return SymmetricSystem(domain, stiffness, domain.weights * equilibrium, None if adjoint else equilibrium)
+    stiffness = -edges.matrix(flows)
+    if losses is not None:
+        stiffness += sparse.diags_array(domain.weights * losses)
+    return SkewSystem(domain, sparse.csr_array(stiffness if adjoint else stiffness.T), domain.weights)
 
 
 @compiled
@@ -58,7 +97,7 @@ def _apply(
     first: int,
     last: int,
     starts: Array,
-    others: Array,
+    neighbours: Array,
     links: Array,
     weights: Array,
     factor: float,
@@ -68,20 +107,24 @@ def _apply(
     # Written with differences, so that constants and the total mass are kept exactly.
     columns = block.shape[1]
     for node in range(first, last):
-        span = range(unsigned(starts[node]), unsigned(starts[node + 1]))
-        here, target, scale = block[node], out[node], factor / weights[node]
+        own_edges = range(unsigned(starts[node]), unsigned(starts[node + 1]))
+        here = block[node]
+        target = out[node]
+        scale = factor / weights[node]
         if columns == 1:
-            even = odd = 0.0  # two sums, so that each addition need not wait for the last
-            for k in span:
-                even, odd = odd, even + links[k] * (block[np.uint32(others[k]), 0] - here[0])
+            even = odd = 0.0  # two sums that take turns, so that each addition need not wait for the last
+            for edge in own_edges:
+                term = links[edge] * (block[np.uint32(neighbours[edge]), 0] - here[0])
+                even, odd = odd, even + term
             target[0] = scale * (even + odd)
             continue
         for column in range(columns):
             target[column] = 0.0
-        for k in span:
-            weight, there = scale * links[k], block[np.uint32(others[k])]
+        for edge in own_edges:
+            rate = scale * links[edge]
+            there = block[np.uint32(neighbours[edge])]
             for column in range(columns):
-                target[column] += weight * (there[column] - here[column])
+                target[column] += rate * (there[column] - here[column])
 
 
 @compiled
@@ -89,7 +132,7 @@ def _add_energy(
     first: int,
     last: int,
     starts: Array,
-    others: Array,
+    neighbours: Array,
     links: Array,
     density: Array,
     factor: float,
@@ -97,9 +140,11 @@ def _add_energy(
     out: Array,
 ) -> None:
     for node in range(first, last):
-        here, target = block[node], out[node]
-        for k in range(unsigned(starts[node]), unsigned(starts[node + 1])):
-            other = np.uint32(others[k])
-            weight, there = factor * links[k] * (density[node] + density[other]), block[other]
+        here = block[node]
+        target = out[node]
+        for edge in range(unsigned(starts[node]), unsigned(starts[node + 1])):
+            neighbour = np.uint32(neighbours[edge])
+            conductance = factor * links[edge] * (density[node] + density[neighbour])
+            there = block[neighbour]
             for column in range(block.shape[1]):
-                target[column] += weight * (here[column] - there[column])
+                target[column] += conductance * (here[column] - there[column])

@@ -11,13 +11,15 @@ def remove_undershoots(weights: Array, before: Array, after: Array, positive: bo
     if positive:
         np.maximum(after, 0, out=after)
     sizes = np.abs(after)
-    after += sizes * (weights @ (before - after) / (weights @ sizes + 1e-300))
+    lost = weights @ (before - after)
+    after += sizes * (lost / (weights @ sizes + 1e-300))
 
 
 @summing
 def restore_mass(weights: Array, before: Array, after: Array) -> None:
     """Give `after` the integral of `before`, changing each value in proportion to its size."""
-    lost, size = 0.0, 0.0
+    lost = 0.0
+    size = 0.0
     for node in range(len(weights)):
         lost += weights[node] * (before[node] - after[node])
         size += weights[node] * abs(after[node])

@@ -1,10 +1,10 @@
 """The flows of a drift, with just enough diffusion added to keep densities from oscillating.
 
-Where drift outweighs diffusion along an edge, one of its two flows is negative. Adding the same amount to both
-mends that. At order 1 this is always done, so the scheme is linear and individuals can follow it. At order 2 it is
-done only as far as the density would otherwise gain a new extremum, by the limiter of Barrenechea, John and
-Knobloch, "An algebraic flux correction scheme satisfying the discrete maximum principle and linearity preservation
-on general meshes" (2017).
+Where drift outweighs diffusion along an edge, one of its two flows is negative. Adding the same amount to both mends
+that (the discrete upwinding of Kuzmin and Turek, 2002). At order 1 this is always done, so the scheme is linear and
+individuals can follow it. At higher orders it is done only as far as the density would otherwise gain a new extremum,
+by the limiter of Barrenechea, John and Knobloch, "An algebraic flux correction scheme satisfying the discrete maximum
+principle and linearity preservation on general meshes" (2017).
 """
 
 from typing import NamedTuple
@@ -23,6 +23,7 @@ class Upwinded(NamedTuple):
     """The drift's flows.
 
     Attributes:
+        flows: along each edge.
         lean: on the edges whose own drift decides the added diffusion, the share of it that is added; else 0.
         pace: the fastest rate at which drift empties a node, along edges on which it outweighs diffusion.
     """
@@ -33,29 +34,36 @@ class Upwinded(NamedTuple):
 
 
 def upwinded(edges: Edges, advances: Array, room: Array, density: Array | None = None) -> Upwinded:
-    """Args:
-    advances: b·(head − tail) on each edge.
-    room: how negative a flow may be, because diffusion makes up for it.
-    density: the one to limit for; without it, nothing is limited.
+    """The central flows of a drift b, plus the added diffusion.
+
+    Args:
+        advances: b·(head − tail) on each edge.
+        room: how negative each flow may be, because diffusion makes up for it.
+        density: the one to limit for; without it, all the diffusion is added.
     """
     flows, added, lean = np.empty((3, len(advances)))
-    pace = _central(edges.starts, edges.reverse, edges.links, edges.domain.weights, advances, room, flows, added, lean)
-    if pace:
-        if density is not None:
-            spared = np.empty((2, len(density)))
-            _limit(edges.starts, edges.heads, np.ascontiguousarray(density), flows, spared, added, lean)
-        flows += added
+    weights = edges.domain.weights
+    pace = _central_flows(edges.starts, edges.reverse, edges.links, weights, advances, room, flows, added, lean)
+    if pace == 0:
+        return Upwinded(flows, lean, pace)
+    if density is not None:
+        density = np.ascontiguousarray(density)
+        may_rise, may_fall = np.empty((2, len(density)))
+        _removable_shares(edges.starts, edges.heads, density, flows, added, may_rise, may_fall)
+        _limit(edges.starts, edges.heads, density, may_rise, may_fall, added, lean)
+    flows += added
     return Upwinded(flows, lean, pace)
 
 
 def carried(edges: Edges, lean: Array, density: Array) -> Array:
     """The derivative, by each edge's advance, of the net mass that goes along it. The limiter is held fixed."""
     behind = density[edges.tails]
-    return edges.links / 2 * (behind + lean * (density[edges.heads] - behind))
+    ahead = density[edges.heads]
+    return edges.links / 2 * (behind + lean * (ahead - behind))
 
 
 @compiled
-def _central(
+def _central_flows(
     starts: Array,
     reverse: Array,
     links: Array,
@@ -66,41 +74,60 @@ def _central(
     added: Array,
     lean: Array,
 ) -> float:
+    """Fill in the central `flows`, the diffusion to be `added` to them, and `lean`. Returns the pace."""
+    for edge in range(len(flows)):
+        flows[edge] = links[edge] * advances[edge] / 2
     pace = 0.0
-    for k in range(len(flows)):
-        flows[k] = links[k] * advances[k] / 2
     for node in range(len(weights)):
         leaving = 0.0
-        for k in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
-            back = np.uint64(reverse[k])
-            own, other = -flows[k] - room[k], -flows[back] - room[back]
-            added[k] = max(own, other, 0.0)
-            lean[k] = 0.0 if own <= 0 or own < other else 1.0 if own > other else 0.5
-            if added[k] > 0:
-                leaving += abs(flows[k] + added[k])
+        for edge in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
+            back = np.uint64(reverse[edge])
+            deficit = -flows[edge] - room[edge]
+            deficit_back = -flows[back] - room[back]
+            added[edge] = max(deficit, deficit_back, 0.0)
+            if deficit <= 0 or deficit < deficit_back:
+                lean[edge] = 0.0
+            else:
+                lean[edge] = 1.0 if deficit > deficit_back else 0.5
+            if added[edge] > 0:
+                leaving += abs(flows[edge] + added[edge])
         pace = max(pace, leaving / weights[node])
     return pace
 
 
 @compiled
-def _limit(starts: Array, heads: Array, density: Array, flows: Array, spared: Array, added: Array, lean: Array) -> None:
+def _removable_shares(
+    starts: Array, heads: Array, density: Array, flows: Array, added: Array, may_rise: Array, may_fall: Array
+) -> None:
+    """At each node, how much of the added diffusion may be taken back where that raises it, and where it lowers it."""
     for node in range(len(density)):
-        total = rising = falling = above = below = 0.0
-        for k in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
-            gap = density[node] - density[heads[k]]
-            total += abs(flows[k])
-            rising, falling = rising + added[k] * max(gap, 0.0), falling + added[k] * max(-gap, 0.0)
-            above, below = max(above, -gap), max(below, gap)
-        spared[0, node] = min(1.0, _ALLOWANCE * total * above / rising) if rising > 0 else 1.0
-        spared[1, node] = min(1.0, _ALLOWANCE * total * below / falling) if falling > 0 else 1.0
+        total_flow = 0.0
+        rise = fall = 0.0  # what taking all of it back would do
+        headroom = footroom = 0.0  # to the highest neighbour, and to the lowest
+        for edge in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
+            excess = density[node] - density[heads[edge]]
+            total_flow += abs(flows[edge])
+            rise += added[edge] * max(excess, 0.0)
+            fall += added[edge] * max(-excess, 0.0)
+            headroom = max(headroom, -excess)
+            footroom = max(footroom, excess)
+        may_rise[node] = min(1.0, _ALLOWANCE * total_flow * headroom / rise) if rise > 0 else 1.0
+        may_fall[node] = min(1.0, _ALLOWANCE * total_flow * footroom / fall) if fall > 0 else 1.0
+
+
+@compiled
+def _limit(
+    starts: Array, heads: Array, density: Array, may_rise: Array, may_fall: Array, added: Array, lean: Array
+) -> None:
+    """Take back as much of each edge's added diffusion as both its ends allow."""
     for node in range(len(density)):
-        for k in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
-            other = heads[k]
-            if density[node] > density[other]:
-                share = 1 - min(spared[0, node], spared[1, other])
-            elif density[node] < density[other]:
-                share = 1 - min(spared[1, node], spared[0, other])
+        for edge in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
+            head = heads[edge]
+            if density[node] > density[head]:
+                removed = min(may_rise[node], may_fall[head])
+            elif density[node] < density[head]:
+                removed = min(may_fall[node], may_rise[head])
             else:
-                share = 1 - min(spared[0, node], spared[1, node], spared[0, other], spared[1, other])
-            added[k] *= share
-            lean[k] *= share
+                removed = min(may_rise[node], may_fall[node], may_rise[head], may_fall[head])
+            added[edge] *= 1 - removed
+            lean[edge] *= 1 - removed
