@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from femsir.fluctuations.paths import Paths
     from femsir.fluctuations.peaks import Peak
     from femsir.fluctuations.result import Fluctuations, fluctuate
+    from femsir.io.data.flows import flows
     from femsir.io.data.outlines import outline
     from femsir.io.data.places import places
     from femsir.io.data.rasters import raster
@@ -26,7 +27,18 @@ if TYPE_CHECKING:
     from femsir.io.store.stored import Results, load_results
     from femsir.limit.result import Limit, solve
     from femsir.model import kernels, laws
-    from femsir.model.parts import Attraction, Compartment, Infection, Interaction, Progression
+    from femsir.model.parts import (
+        Arrival,
+        Attraction,
+        Birth,
+        Compartment,
+        Death,
+        Infection,
+        Interaction,
+        Progression,
+        Random,
+        Seed,
+    )
     from femsir.model.run import Run
     from femsir.particles.result import Runs, simulate
     from femsir.plotting.figure import plot
@@ -39,9 +51,12 @@ if TYPE_CHECKING:
     from femsir.validation.studies import Convergence, convergence
 
 __all__ = [
+    "Arrival",
     "Attraction",
+    "Birth",
     "Compartment",
     "Convergence",
+    "Death",
     "Domain",
     "FemsirWarning",
     "Fluctuations",
@@ -53,15 +68,18 @@ __all__ = [
     "Paths",
     "Peak",
     "Progression",
+    "Random",
     "Results",
     "Run",
     "Runs",
+    "Seed",
     "Sweep",
     "Validation",
     "box",
     "convergence",
     "disc",
     "distance",
+    "flows",
     "fluctuate",
     "kernels",
     "laws",
@@ -102,7 +120,19 @@ _HOMES = {
     "io.data.timelines": ("timeline",),
     "limit.result": ("Limit", "solve"),
     "compiled.model": ("Model", "sir"),
-    "model.parts": ("Attraction", "Compartment", "Infection", "Interaction", "Progression"),
+    "model.parts": (
+        "Arrival",
+        "Attraction",
+        "Birth",
+        "Compartment",
+        "Death",
+        "Infection",
+        "Interaction",
+        "Progression",
+        "Random",
+        "Seed",
+    ),
+    "io.data.flows": ("flows",),
     "model.run": ("Run",),
     "particles.result": ("Runs", "simulate"),
     "space.domains.domain": ("Domain",),

@@ -1,10 +1,10 @@
 """What femsir raises and warns, and the small checks that word it."""
 
 import difflib
+import inspect
 import math
 import numbers
 import os
-import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -40,9 +40,11 @@ def warn(message: str) -> None:
         messages.append(message)
         return
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, FemsirWarning, stacklevel=level)
 
 
@@ -63,11 +65,11 @@ def shown(value: object) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among the known ones, with the nearest of them."""
+def unknown(kind: str, name: object, known: Iterable[str], similarity: float = 0.5) -> InputError:
+    """The error for a name that is not among the known ones, with the nearest of them if it is similar enough."""
     names = list(known)
     folded = {other.casefold(): other for other in names}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=similarity)
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     choices = f" Choose from: {', '.join(names)}." if names else ""
     return InputError(f"unknown {kind} {shown(name)}.{hint}{choices}")

@@ -9,12 +9,15 @@ from scipy import special
 
 from femsir.arrays import Array
 from femsir.errors import InputError, located, number, positive, shown
-from femsir.expressions.fields import Scope
+from femsir.expressions.scope import Scope
 from femsir.model import laws
 
 
 def stretched(shares: Array) -> tuple[Array, Array]:
-    """Evenly spread points of (0, 1) crowded towards its ends, with their weights, to reach far into tails."""
+    """Evenly spread points of (0, 1) crowded towards its ends, with their weights, to reach far into tails.
+
+    This is Korobov's polynomial substitution, whose derivative vanishes to second order at both ends.
+    """
     levels = shares**3 * (10 - 15 * shares + 6 * shares**2)
     return np.clip(levels, 1e-15, 1 - 1e-15), 30 * (shares * (1 - shares)) ** 2
 
@@ -64,7 +67,7 @@ def _frozen(key: str, law: laws.Law, scope: Scope) -> Any:
     from scipy import stats  # slow to import, and Markov models do without it
 
     def read(name: str) -> float:
-        return scope.field(f"{key}.{name}", getattr(law, name), signed=True, in_time=False, axes=()).at()
+        return scope.number(f"{key}.{name}", getattr(law, name), signed=True)
 
     def size(name: str) -> float:
         return positive(f"{key}.{name}", read(name))
@@ -76,30 +79,34 @@ def _frozen(key: str, law: laws.Law, scope: Scope) -> Any:
         case laws.Fixed():
             return np.array([read("value")])
         case laws.Empirical(values=values):
-            if not isinstance(values, list | tuple | np.ndarray) or np.shape(np.array(values, object))[:1] in (
-                (),
-                (0,),
-            ):
+            is_list = isinstance(values, list | tuple) or (isinstance(values, np.ndarray) and values.ndim > 0)
+            if not is_list or len(values) == 0:
                 raise InputError(f"{key}.values must be a list of numbers, not {shown(values)}.")
             return np.array([number(f"{key}.values", value) for value in values])
         case laws.Exponential():
             return stats.expon(scale=size("mean"))
-        case laws.Gamma(sd=sd, shape=given):
-            if (sd is None) == (given is None):
+        case laws.Gamma():
+            if (law.sd is None) == (law.shape is None):
                 raise InputError(f"{key}: give a gamma law either sd or shape, beside its mean.")
-            shape = size("shape") if sd is None else variation() ** -2
+            shape = size("shape") if law.sd is None else variation() ** -2
             return stats.gamma(shape, scale=size("mean") / shape)
         case laws.Lognormal():
-            variance = np.log1p(variation() ** 2)
-            return stats.lognorm(np.sqrt(variance), scale=size("mean") * np.exp(-variance / 2))
+            log_variance = np.log1p(variation() ** 2)
+            return stats.lognorm(np.sqrt(log_variance), scale=size("mean") * np.exp(-log_variance / 2))
         case laws.Weibull():
-            goal = np.log1p(variation() ** 2)
-            power = scipy.optimize.brentq(
-                lambda p: special.gammaln(1 + 2 * p) - 2 * special.gammaln(1 + p) - goal, 0, 20
-            )
-            return stats.weibull_min(1 / power, scale=size("mean") / special.gamma(1 + power))
+            shape = _weibull_shape(variation())
+            return stats.weibull_min(shape, scale=size("mean") / special.gamma(1 + 1 / shape))
         case laws.Uniform():
             if read("low") >= read("high"):
                 raise InputError(f"{key}: low must be below high, and they are {read('low'):g} and {read('high'):g}.")
             return stats.uniform(read("low"), read("high") - read("low"))
     raise InputError(f"{key}: expected one of the laws in femsir.laws, not {shown(law)}.")
+
+
+def _weibull_shape(variation: float) -> float:
+    """The shape k with this ratio of sd to mean, from 1 + variation² = Γ(1 + 2/k) / Γ(1 + 1/k)²."""
+
+    def mismatch(inverse: float) -> float:
+        return special.gammaln(1 + 2 * inverse) - 2 * special.gammaln(1 + inverse) - np.log1p(variation**2)
+
+    return 1 / scipy.optimize.brentq(mismatch, 0, 20)

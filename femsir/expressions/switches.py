@@ -6,7 +6,8 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.errors import InputError
-from femsir.expressions.parser import Term
+from femsir.expressions.operations import ROUNDINGS, TESTS
+from femsir.expressions.tree import Call, Expression, External
 
 MAX_SWITCHES = 10_000
 
@@ -14,63 +15,104 @@ MAX_SWITCHES = 10_000
 RESOLUTION = 1e-10
 
 
-def switches_of_conditions(conditions: Iterable[Term], until: float) -> list[float]:
-    """When any of these piecewise constant functions of t changes, or any named function among them switches.
+def conditions_in(expression: Expression) -> list[Expression]:
+    """Piecewise constant expressions, inner ones first. The expression can jump or bend only where one changes."""
+    found: list[Expression] = []
+    for node in expression.walk():
+        if isinstance(node, External) and node.switches:
+            found.append(node)
+        elif isinstance(node, Call):
+            if node.operation in TESTS or node.operation in ROUNDINGS:
+                found.append(node)
+            elif node.operation == "abs":
+                found.append(Call("sign", *node.arguments))
+            elif node.operation == "mod":
+                found.append(Call("floor", Call("divide", *node.arguments)))
+            elif node.operation in ("minimum", "maximum"):
+                found.append(Call("less", *node.arguments))
+    return found
+
+
+def switches_of_expression(expression: Expression, until: float) -> list[float]:
+    """When a condition on t alone changes, or a table or a Python function in the expression switches.
 
     Each one's switches are sample points for the next, so `abs(t - 3) < 1e-6` is found however short it is.
     """
-    samples, found = np.linspace(0, until, 2**16 + 1), np.empty(0)
-    with np.errstate(all="ignore"):
-        for condition in conditions:
-            if condition.switches:
-                found = np.union1d(found, condition.switches(until))
-                samples = np.union1d(samples, found)
-                continue
-            values = np.nan_to_num(condition.evaluate({"t": samples}))
-            changes = np.flatnonzero(values[1:] != values[:-1])
-            if len(changes) + len(found) > MAX_SWITCHES:
-                raise InputError(f"a condition on t switches more than {MAX_SWITCHES:,} times; smooth it.")
-            low, high = samples[changes], samples[changes + 1]
-            for _ in range(40):
-                middle = (low + high) / 2
-                same = np.nan_to_num(condition.evaluate({"t": middle})) == values[changes]
-                low, high = np.where(same, middle, low), np.where(same, high, middle)
-            found, samples = np.union1d(found, high), np.union1d(samples, high)
+    samples = np.linspace(0, until, 2**16 + 1)
+    found = np.empty(0)
+    for condition in conditions_in(expression):
+        if isinstance(condition, External) and condition.switches:
+            found = np.union1d(found, condition.switches(until))
+        elif condition.uses == {"t"}:
+            found = np.union1d(found, _changes_of(condition, samples, most=MAX_SWITCHES - len(found)))
+        else:
+            continue
+        samples = np.union1d(samples, found)
     return found.tolist()
+
+
+def _changes_of(condition: Expression, samples: Array, most: int) -> Array:
+    """The first time after each change that the samples show, by bisection."""
+
+    def value_at(times: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(condition.evaluate({"t": times}))
+
+    values = value_at(samples)
+    changes = np.flatnonzero(values[1:] != values[:-1])
+    if len(changes) > most:
+        raise InputError(f"a condition on t switches more than {MAX_SWITCHES:,} times; smooth it.")
+    low = samples[changes]
+    high = samples[changes + 1]
+    for _ in range(40):
+        middle = (low + high) / 2
+        unchanged = value_at(middle) == values[changes]
+        low = np.where(unchanged, middle, low)
+        high = np.where(unchanged, high, middle)
+    return high
 
 
 def switches_of_function(function: Callable[[float], Array], until: float) -> list[float]:
     """When a function that can only be sampled jumps. Episodes under 1/1024 of the run may be missed."""
     times = np.linspace(0, until, 1025)
-    values = np.array([function(t) for t in times])
+    values = np.array([function(time) for time in times])  # (time, point)
     changes = np.abs(np.diff(values, axis=0)).max(axis=1)
     padded = np.pad(changes, 2, mode="reflect")
-    usual = np.min([padded[k : k + len(changes)] for k in (0, 1, 3, 4)], axis=0)
-    found = []
-    for k in np.flatnonzero(changes > 2 * usual + 1e-12 * np.abs(values).max()):
-        low, high, before, after = times[k], times[k + 1], values[k], values[k + 1]
-        for _ in range(45):
-            middle = (low + high) / 2
-            value = function(middle)
-            if np.abs(value - before).max() < np.abs(after - value).max():
-                low, before = middle, value
-            else:
-                high, after = middle, value
-            if np.abs(after - before).max() < changes[k] / 8:  # steep, but no jump
-                break
+    least_nearby = np.min([padded[shift : shift + len(changes)] for shift in (0, 1, 3, 4)], axis=0)
+    suspects = np.flatnonzero(changes > 2 * least_nearby + 1e-12 * np.abs(values).max())
+    jumps = [_jump_between(function, times[k], times[k + 1]) for k in suspects]
+    return [time for time in jumps if time is not None]
+
+
+def _jump_between(function: Callable[[float], Array], low: float, high: float) -> float | None:
+    """The time of a jump, by bisection; None if the function is only steep."""
+    before = function(low)
+    after = function(high)
+    whole_change = np.abs(after - before).max()
+    for _ in range(45):
+        middle = (low + high) / 2
+        value = function(middle)
+        if np.abs(value - before).max() < np.abs(after - value).max():
+            low = middle
+            before = value
         else:
-            found.append(float(high))
-    return found
+            high = middle
+            after = value
+        if np.abs(after - before).max() < whole_change / 8:
+            return None
+    return float(high)
 
 
 def merged(times: Iterable[float], switches: Iterable[float]) -> Array:
     """Zero, the `times`, and the switches between them that are not too close to another to tell apart."""
-    marks = np.union1d([0.0], list(times))
-    extra = np.unique([s for s in switches if 0 < s < marks[-1]])
-    gap = RESOLUTION * marks[-1]
-    after = np.searchsorted(marks, extra)
-    apart = (marks[after] - extra > gap) & (extra - marks[after - 1] > gap) & (np.diff(extra, prepend=0) > gap)
-    return np.union1d(marks, extra[apart])
+    breakpoints = np.union1d([0.0], list(times))
+    extra = np.unique([time for time in switches if 0 < time < breakpoints[-1]])
+    gap = RESOLUTION * breakpoints[-1]
+    following = np.searchsorted(breakpoints, extra)
+    apart = np.diff(extra, prepend=0) > gap
+    apart &= breakpoints[following] - extra > gap
+    apart &= extra - breakpoints[following - 1] > gap
+    return np.union1d(breakpoints, extra[apart])
 
 
 def inside(time: float, start: float, end: float) -> float:

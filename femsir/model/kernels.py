@@ -5,7 +5,7 @@ parameters and t, or a function of t.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
@@ -24,10 +24,10 @@ _Size: TypeAlias = float | str | Callable[[float], float]
 class Kernel:
     """The base class of the kernels in this module."""
 
-    _smooth: ClassVar[bool] = False
+    is_smooth: ClassVar[bool] = False
 
 
-class _Shape(Kernel, ABC):
+class Shape(Kernel, ABC):
     """A built-in kernel. Its first field is a length."""
 
     @staticmethod
@@ -35,16 +35,17 @@ class _Shape(Kernel, ABC):
     def _unit(s: Array, dimension: int, *others: float) -> Array:
         """The kernel of length 1 at distance s, scaled to have the mass of the unit sphere's area."""
 
-    def _profile(self, r: Array, dimension: int, length: float, *others: float) -> Array:
+    def profile(self, r: Array, dimension: int, length: float, *others: float) -> Array:
+        """K at the distances r, given the values of the kernel's fields."""
         return self._unit(r / length, dimension, *others) / (SPHERE_AREA[dimension] * length**dimension)
 
 
 @dataclass(frozen=True)
-class Gaussian(_Shape):
+class Gaussian(Shape):
     """K ∝ exp(−r² / 2·scale²): `scale` is the standard deviation along an axis."""
 
     scale: _Size
-    _smooth = True
+    is_smooth = True
 
     @staticmethod
     def _unit(s: Array, dimension: int, *others: float) -> Array:
@@ -52,11 +53,11 @@ class Gaussian(_Shape):
 
 
 @dataclass(frozen=True)
-class Bump(_Shape):
+class Bump(Shape):
     """K ∝ (1 − r²/radius²)⁴ within `radius`."""
 
     radius: _Size
-    _smooth = True
+    is_smooth = True
 
     @staticmethod
     def _unit(s: Array, dimension: int, *others: float) -> Array:
@@ -64,7 +65,7 @@ class Bump(_Shape):
 
 
 @dataclass(frozen=True)
-class Disc(_Shape):
+class Disc(Shape):
     """K is constant within `radius`, and 0 beyond."""
 
     radius: _Size
@@ -75,7 +76,7 @@ class Disc(_Shape):
 
 
 @dataclass(frozen=True)
-class Exponential(_Shape):
+class Exponential(Shape):
     """K ∝ exp(−r / scale)."""
 
     scale: _Size
@@ -86,7 +87,7 @@ class Exponential(_Shape):
 
 
 @dataclass(frozen=True)
-class Power(_Shape):
+class Power(Shape):
     """K ∝ (1 + r/scale)^−power. The mass is finite only if `power` exceeds the dimension."""
 
     scale: _Size
@@ -110,4 +111,17 @@ class Expression(Kernel):
     expression: float | str | Callable[..., Any]
 
 
-_SHAPES = {kind.__name__.lower(): kind for kind in (Gaussian, Bump, Disc, Exponential, Power)}
+@dataclass(frozen=True, eq=False, repr=False)
+class Flows(Kernel):
+    """Travel between regions, as `femsir.flows` reads it: a count for each origin and destination."""
+
+    origins: Sequence[str]
+    destinations: Sequence[str]
+    counts: Array
+    source: str = "flows"
+
+    def __repr__(self) -> str:
+        return f"<{len(self.counts):,} flows from {self.source}>"
+
+
+BY_NAME = {kind.__name__.lower(): kind for kind in (Gaussian, Bump, Disc, Exponential, Power)}

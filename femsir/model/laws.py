@@ -71,4 +71,4 @@ class Empirical(Law):
     values: Sequence[float]
 
 
-_KINDS = {kind.__name__.lower(): kind for kind in (Fixed, Exponential, Gamma, Lognormal, Weibull, Uniform, Empirical)}
+BY_NAME = {kind.__name__.lower(): kind for kind in (Fixed, Exponential, Gamma, Lognormal, Weibull, Uniform, Empirical)}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from femsir.expressions.fields import FieldLike
 from femsir.model.kernels import Kernel
@@ -14,12 +14,15 @@ class Compartment:
 
     Args:
         initial: the density at time 0. All compartments are scaled together to a total of 1.
-        diffusion: D in ∂u/∂t = ∇∇:(D u) − ∇·(b u); a step in time dt has the covariance 2D dt. A function of place, or
-            a symmetric matrix of them as a list of rows, or its diagonal.
+        diffusion: D in ∂u/∂t = ∇∇:(D u) − ∇·(b u); a step in time dt has the covariance 2D dt. A function of place and
+            time, or a symmetric matrix of them as a list of rows, or its diagonal.
         drift: the given part of b: a function of place and time for each axis.
         infectivity: a member's weight in the infections that name this compartment in `by`. A number, or an
             expression or function of `age` (the time since entering), the member's own `duration`, and its traits.
         traits: laws by name, from which each individual draws independently on entering.
+        settled: whether members mix without the population spreading out: ∂u/∂t = ∇·(D B₀ ∇(u/B₀)), where B₀ is the
+            initial population of their group.
+        motion: a scikit-fem `BilinearForm` a, for (∂u/∂t, v) = −a(u, v), in place of `diffusion`.
     """
 
     initial: FieldLike = 0.0
@@ -27,6 +30,8 @@ class Compartment:
     drift: Sequence[FieldLike] | Callable[..., Any] | None = None
     infectivity: float | str | Callable[..., Any] = 1.0
     traits: Mapping[str, Any] | None = None
+    settled: bool = False
+    motion: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +46,9 @@ class Infection:
         normalise: "source" for W = ∫K(z,y) B(z) dz, "target" for W = B(x), "none" for W = 1, where B is
             the density of the whole population.
         exponent: between 0 and 1.
+        mixing: ``mixing[a][b]`` is the contacts that a member of group a has with group b: rows in the order of the
+            model's groups, or a table by their names. Without it the groups mix as one.
+        name: by which observables count it.
     """
 
     from_: str
@@ -51,6 +59,8 @@ class Infection:
     kernel: Kernel | Callable[..., Any] | None = None
     normalise: str = "source"
     exponent: float | str = 1.0
+    mixing: Sequence[Sequence[float | str]] | Mapping[str, Mapping[str, float | str]] | None = None
+    name: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +76,83 @@ class Progression:
     _: KW_ONLY
     rate: FieldLike | None = None
     duration: Any = None
+    name: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Birth:
+    """Each member of `by` (by default everyone) has offspring in `to`, at this `rate` and at its own place.
+
+    Offspring take their parent's group, unless `to` names another.
+    """
+
+    to: str
+    _: KW_ONLY
+    rate: FieldLike
+    by: Sequence[str] | str | None = None
+    name: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Death:
+    """Removes each member of `from_` (by default everyone) at a `rate`, or of one compartment after a `duration`."""
+
+    from_: Sequence[str] | str | None = None
+    _: KW_ONLY
+    rate: FieldLike | None = None
+    duration: Any = None
+    name: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Arrival:
+    """Newcomers from outside, who join `to`.
+
+    Args:
+        people: a head count for each unit of time, which may vary in time.
+        where: a weight on the initial population, in proportion to which they are placed.
+    """
+
+    to: str
+    _: KW_ONLY
+    people: FieldLike
+    where: FieldLike = 1.0
+    name: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Seed:
+    """Moves a head count from `from_` to `to` at time 0: the first cases.
+
+    Args:
+        people: how many.
+        where: a weight on the members of `from_`, in proportion to which they are chosen.
+    """
+
+    from_: str
+    to: str
+    _: KW_ONLY
+    people: float | str
+    where: FieldLike = 1.0
+
+
+Transition: TypeAlias = Infection | Progression | Birth | Death | Arrival
+
+
+@dataclass(frozen=True, kw_only=True)
+class Random:
+    """A Gaussian field of mean 0 that rates can name, as in ``"contacts*exp(name)"``.
+
+    Args:
+        sd: its standard deviation, the same everywhere.
+        in_time: the time over which its correlation falls by the factor e. Without it the field is constant in time.
+        in_space: the distance at which its Matérn correlation has fallen to 0.14, or "region" to make regions
+            independent. Without it the field is constant in space.
+    """
+
+    sd: float | str
+    in_time: float | str | None = None
+    in_space: float | str | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

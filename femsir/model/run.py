@@ -1,18 +1,26 @@
 """How a model is run: output times, population, start, engine and tolerance."""
 
+import datetime
+import re
 import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.errors import InputError, choice, number, positive, shown, whole
+from femsir.errors import InputError, choice, located, number, positive, shown, whole
+from femsir.expressions.dates import as_date, days_since
 
 MAX_TIMES = 100_000
 STARTS = ("random", "fixed-counts", "fixed")
-ENGINES = ("free", "mesh")
+ENGINES = ("free", "mesh", "leap")
+
+
+class DefaultStart(str):
+    """The start of a run that names none. A model with seeds turns it into "fixed-counts"."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,34 +28,49 @@ class Run:
     """A model's defaults for `solve`, `fluctuate` and `simulate`: a scenario's ``[run]`` table.
 
     Args:
-        until: the last output time.
+        until: the last output time, or its date.
         every: the gap between output times; by default a tenth of `until`.
-        population: the total number of individuals, N.
+        population: the number of individuals at time 0, N; or the name of a field, whose total it then is.
         start: "random" draws each individual's compartment and place, "fixed-counts" rounds the head counts
-            and draws the places, "fixed" rounds the counts at every node.
-        engine: "free" or "mesh"; by default "free" if the model allows it.
+            and draws the places, "fixed" rounds the counts at every node. With seeds the default is "fixed-counts".
+        engine: "free", "mesh" or "leap"; by default "free" if the model allows it, and otherwise "mesh".
         tolerance: the relative error allowed in one time step.
+        begin: the date of time 0. Time is then in days.
     """
 
     until: float | None = None
     every: float | None = None
-    population: int | None = None
-    start: str = "random"
+    population: int | str | None = None
+    start: str = DefaultStart("random")
     engine: str | None = None
     tolerance: float = 1e-5
+    begin: datetime.date | None = None
 
     def __post_init__(self) -> None:
+        if self.begin is not None:
+            with located("begin"):
+                object.__setattr__(self, "begin", as_date(self.begin))
+        if (last_day := _date_in(self.until)) is not None:
+            with located("until"):
+                object.__setattr__(self, "until", days_since(self.begin, last_day))
         for key in ("until", "every"):
             if getattr(self, key) is not None:
                 positive(key, getattr(self, key))
         if self.until and self.every and self.until / self.every > MAX_TIMES:
             raise InputError(f"until / every is {self.until / self.every:.3g}, above the limit of {MAX_TIMES:,}.")
-        if self.population is not None:
+        if self.population is not None and not (isinstance(self.population, str) and self.population.isidentifier()):
             object.__setattr__(self, "population", whole("population", self.population, most=1e18))
         choice("start", self.start, STARTS)
         if self.engine is not None:
             choice("engine", self.engine, ENGINES)
         number("tolerance", self.tolerance, least=1e-12, most=0.1)
+
+
+def _date_in(until: Any) -> Any:
+    """The date, if `until` is one, or is text such as "2014-09-01" or "date('2014-09-01')"."""
+    if isinstance(until, str) and (found := re.fullmatch(r"(?:date\(['\"])?(\d{4}-\d\d-\d\d)(?:['\"]\))?", until)):
+        return found[1]
+    return until if isinstance(until, datetime.date) else None
 
 
 def overridden(run: Run, **settings: Any) -> Run:
@@ -58,7 +81,7 @@ def overridden(run: Run, **settings: Any) -> Run:
 def population_of(run: Run) -> int:
     if run.population is None:
         raise InputError("the population is not given. Set population under [run], or pass population=.")
-    return run.population
+    return whole("population", run.population)
 
 
 def seed_of(seed: int | None) -> int:
@@ -72,11 +95,12 @@ def output_times(run: Run, times: Iterable[float] | None) -> Array:
         if run.until is None:
             raise InputError("the end time is not given. Set until under [run], or pass times=.")
         every = run.every or run.until / 10
-        before = range(int(np.ceil(run.until / every * (1 - 1e-9))))
-        return np.array([*(float(f"{k * every:.15g}") for k in before), float(run.until)])
+        count = int(np.ceil(run.until / every * (1 - 1e-9)))
+        earlier = [float(f"{k * every:.15g}") for k in range(count)]  # 0.3, and not 0.30000000000000004
+        return np.array([*earlier, float(run.until)])
     if not isinstance(times, Iterable) or isinstance(times, str):
         raise InputError(f"times must be a list of times, such as range(7), not {shown(times)}.")
-    checked = np.array([number("times", t, least=0) for t, _ in zip(times, range(MAX_TIMES + 2), strict=False)])
+    checked = np.array([number("times", time, least=0) for time in islice(times, MAX_TIMES + 2)])
     if not 0 < len(checked) <= MAX_TIMES + 1 or (np.diff(checked) <= 0).any():
         raise InputError(f"times must be 1 to {MAX_TIMES:,} increasing numbers, not {shown(times)}.")
     return checked

@@ -1,3 +1,4 @@
+import datetime
 import math
 
 import numpy as np
@@ -6,11 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import femsir as fs
-from femsir.expressions.fields import Scope
+from femsir.expressions.scope import Scope
 from tests.support import SQUARE
 
 DOMAIN = fs.torus(SQUARE, 4)
-SCOPE = Scope(DOMAIN, {"beta": 2, "half": "beta/4"}, {"ramp": "3*x"})
+SCOPE = Scope(DOMAIN, compartments=["S", "I"], begin=datetime.date(2014, 5, 12))
+SCOPE.define_parameter("beta", 2)
+SCOPE.define_parameter("half", "beta/4")
+SCOPE.define_field("ramp", "3*x")
 POINT = np.array([[0.1, 0.7]])
 
 
@@ -135,5 +139,5 @@ def test_other_things_are_no_fields(bad):
     ],
 )
 def test_switches_are_found(given, times):
-    found = np.unique(np.round(SCOPE.field("key", given).switches(6, DOMAIN.nodes), 10))
+    found = np.unique(np.round(SCOPE.field("key", given).switches(6), 10))
     assert found == pytest.approx(times, abs=1e-9)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import re
 import tomllib
 from collections.abc import Collection, Mapping
 from copy import deepcopy
@@ -13,25 +12,25 @@ from femsir.compiled.model import Model
 from femsir.errors import InputError, choice, located, shown, whole
 from femsir.io.keys import checked_table
 from femsir.io.scenario.inputs import domain_of, field_of
-from femsir.io.text import as_path, read_text
-from femsir.model import kernels, laws
-from femsir.model.parts import Attraction, Compartment, Infection, Progression
+from femsir.io.scenario.overrides import override
+from femsir.io.text import as_path, read_text, recorded_files
+from femsir.model import kernels, laws, parts
+from femsir.model.description import Description
 from femsir.model.run import Run
 
 FORMAT = 1
 
-_TABLES = (
-    "format",
-    "domain",
-    "parameters",
-    "fields",
-    "compartments",
-    "infection",
-    "progression",
-    "attraction",
-    "observe",
-    "run",
-)
+# The arrays of tables, with the part that each table becomes.
+_TRANSITIONS = {
+    "infection": parts.Infection,
+    "progression": parts.Progression,
+    "birth": parts.Birth,
+    "death": parts.Death,
+    "arrival": parts.Arrival,
+    "seed": parts.Seed,
+}
+_INTERACTIONS = {"attraction": parts.Attraction}
+_TABLES = ("format", "domain", "groups", "parameters", "fields", "random", "compartments", "observe", "run")
 
 
 def load(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Model:
@@ -50,52 +49,37 @@ def load(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
             raise InputError(f"this is not valid TOML: {error}. Expressions and names need quotes.") from None
         for key, value in (overrides or {}).items():
             with located(f"cannot set {key}"):
-                _override(scenario, key, deepcopy(value))
-        model = _model(scenario, path.parent)
-    model._file, model._scenario = str(path), scenario
-    return model
+                override(scenario, key, deepcopy(value))
+        with recorded_files() as inputs:
+            description = _description(scenario, path.parent)
+        return Model.of(dataclasses.replace(description, file=str(path), scenario=scenario, inputs=tuple(inputs)))
 
 
-def _model(scenario: dict[str, Any], folder: Path) -> Model:
+def _description(scenario: dict[str, Any], folder: Path) -> Description:
     if whole("format", scenario.get("format", FORMAT)) > FORMAT:
         raise InputError(f"format {scenario['format']} is newer than this femsir, which reads {FORMAT}. Upgrade it.")
-    checked_table("", scenario, _TABLES, required=("domain", "compartments"))
-    compartments = {
-        name: _compartment(f"compartments.{name}", table)
-        for name, table in checked_table("compartments", scenario["compartments"]).items()
-    }
-    transitions = [
-        _transition(f"{name}[{k}]", kind, table)
-        for name, kind in (("infection", Infection), ("progression", Progression))
-        for k, table in enumerate(_array(name, scenario.get(name, [])))
-    ]
-    attractions = [
-        _transition(f"attraction[{k}]", Attraction, table)
-        for k, table in enumerate(_array("attraction", scenario.get("attraction", [])))
-    ]
+    checked_table("", scenario, [*_TABLES, *_TRANSITIONS, *_INTERACTIONS], required=("domain", "compartments"))
+
+    def entries(table: str) -> list[tuple[str, str, Any]]:
+        """The name, the key and the value of each entry."""
+        return [
+            (name, f"{table}.{name}", value) for name, value in checked_table(table, scenario.get(table, {})).items()
+        ]
+
+    # The domain comes last, so that a slip elsewhere is reported before any meshing.
     run = _built("run", Run, scenario.get("run", {}))
-    fields = {
-        name: field_of(f"fields.{name}", given, folder)
-        for name, given in checked_table("fields", scenario.get("fields", {})).items()
-    }
-    observe, parameters = scenario.get("observe"), scenario.get("parameters")
-    domain = domain_of(checked_table("domain", scenario["domain"]), folder)
-    return Model(
-        domain,
-        compartments,
-        transitions,
-        interactions=attractions,
-        observe=observe,
-        parameters=parameters,
-        fields=fields,
+    return Description(
+        compartments={name: _compartment(key, table) for name, key, table in entries("compartments")},
+        transitions=_parts(scenario, _TRANSITIONS, folder),
+        interactions=_parts(scenario, _INTERACTIONS, folder),
+        observe=scenario.get("observe", {}),
+        parameters=scenario.get("parameters", {}),
+        groups=scenario.get("groups", {}),
+        random={name: _built(key, parts.Random, table) for name, key, table in entries("random")},
+        fields={name: field_of(key, given, folder, run.begin) for name, key, given in entries("fields")},
         run=run,
+        domain=domain_of(checked_table("domain", scenario["domain"]), folder),
     )
-
-
-def _array(key: str, tables: Any) -> list[Any]:
-    if not isinstance(tables, list):
-        raise InputError(f"{key}: write [[{key}]], with double brackets, above each one.")
-    return tables
 
 
 def _built(key: str, kind: type, table: Any, also: Collection[str] = ()) -> Any:
@@ -107,59 +91,64 @@ def _built(key: str, kind: type, table: Any, also: Collection[str] = ()) -> Any:
         return kind(**{fields[name].name: value for name, value in table.items() if name in fields})
 
 
-def _transition(key: str, kind: type, table: Any) -> Any:
-    transition = _built(key, kind, table)
+def _parts(scenario: dict[str, Any], kinds: Mapping[str, type], folder: Path) -> tuple[Any, ...]:
+    built = []
+    for name, kind in kinds.items():
+        tables = scenario.get(name, [])
+        if not isinstance(tables, list):
+            raise InputError(f"{name}: write [[{name}]], with double brackets, above each one.")
+        built += [_part(f"{name}[{index}]", kind, table, folder) for index, table in enumerate(tables)]
+    return tuple(built)
+
+
+def _part(key: str, kind: type, table: Any, folder: Path) -> Any:
+    part = _built(key, kind, table)
     if "kernel" in table:
-        return dataclasses.replace(transition, kernel=_kernel(f"{key}.kernel", table["kernel"]))
+        part = dataclasses.replace(part, kernel=_kernel(f"{key}.kernel", table["kernel"], folder))
     if "duration" in table:
-        return dataclasses.replace(transition, duration=_law(f"{key}.duration", table["duration"]))
-    return transition
+        part = dataclasses.replace(part, duration=_law(f"{key}.duration", table["duration"]))
+    if "mixing" in table:
+        part = dataclasses.replace(part, mixing=_mixing(f"{key}.mixing", table["mixing"], folder))
+    return part
 
 
-def _compartment(key: str, table: Any) -> Compartment:
-    compartment = _built(key, Compartment, table)
-    traits = checked_table(f"{key}.traits", table.get("traits", {}))
-    return dataclasses.replace(compartment, traits={n: _law(f"{key}.traits.{n}", law) for n, law in traits.items()})
+def _compartment(key: str, table: Any) -> parts.Compartment:
+    compartment = _built(key, parts.Compartment, table)
+    written = checked_table(f"{key}.traits", table.get("traits", {}))
+    traits = {name: _law(f"{key}.traits.{name}", law) for name, law in written.items()}
+    return dataclasses.replace(compartment, traits=traits)
 
 
 def _law(key: str, table: Any) -> laws.Law:
     if not isinstance(table, dict) or "law" not in table:
         raise InputError(f'{key}: expected a law, such as {{ law = "fixed", value = 2 }}, not {shown(table)}.')
     with located(f"{key}.law"):
-        kind = laws._KINDS[choice("law", table["law"], laws._KINDS)]
+        kind = laws.BY_NAME[choice("law", table["law"], laws.BY_NAME)]
     return _built(key, kind, table, also=["law"])
 
 
-def _kernel(key: str, table: Any) -> kernels.Kernel:
+def _kernel(key: str, table: Any, folder: Path) -> kernels.Kernel:
     if "expression" in checked_table(key, table):
         return _built(key, kernels.Expression, table)
+    if "flows" in table:
+        from femsir.io.data.flows import flows
+
+        file = checked_table(key, table, ["flows"])["flows"]
+        with located(f"{key}.flows"):
+            return flows(folder / as_path(file))
     if "shape" not in table:
-        checked_table(key, table, ("shape", "expression", "scale", "radius", "power"), required=["shape"])
+        checked_table(key, table, ("shape", "expression", "flows", "scale", "radius", "power"), required=["shape"])
     with located(f"{key}.shape"):
-        kind = kernels._SHAPES[choice("shape", table["shape"], kernels._SHAPES)]
+        kind = kernels.BY_NAME[choice("shape", table["shape"], kernels.BY_NAME)]
     return _built(key, kind, table, also=["shape"])
 
 
-def _override(scenario: dict[str, Any], key: str, value: Any) -> None:
-    *parents, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
-    if parents == ["parameters"]:  # a new parameter would change nothing, so it is a slip
-        choice("parameter", last, checked_table("parameters", scenario.get("parameters", {})))
-    if parents[:1] == ["compartments"] and len(parents) > 1:
-        choice("compartment", parents[1], checked_table("compartments", scenario.get("compartments", {})))
-    holder: Any = scenario
-    for part in [*parents, None]:
-        name = last if part is None else part
-        if isinstance(holder, list) and len(holder) == 1 and not name.isdecimal():
-            holder = holder[0]
-        if isinstance(holder, list):
-            if not name.isdecimal() or int(name) >= len(holder):
-                raise InputError(f"there are {len(holder)} entries; choose one by its number, counting from [0].")
-        elif not isinstance(holder, dict):
-            raise InputError(f"{shown(holder)} is a single value, with no key {name!r} in it.")
-        slot: Any = int(name) if isinstance(holder, list) else name
-        if part is None:
-            holder[slot] = value
-        else:
-            holder = holder[slot] if isinstance(holder, list) else holder.setdefault(slot, {})
-    if parents == ["domain"] and last in ("cells", "spacing"):
-        holder.pop("cells" if last == "spacing" else "spacing", None)
+def _mixing(key: str, given: Any, folder: Path) -> Any:
+    """A matrix as it is written, or the one in a file, which is named alone or as ``{ table = FILE }``."""
+    file = given["table"] if isinstance(given, dict) and list(given) == ["table"] else given
+    if not isinstance(file, str):
+        return given
+    from femsir.io.data.mixing import read_mixing
+
+    with located(key):
+        return read_mixing(folder / as_path(file))

@@ -45,7 +45,7 @@ def test_a_scenario_and_a_script_give_the_same_model():
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.stem)
 def test_every_example_loads_with_a_unit_population(path):
     limit = fs.solve(fs.load(path), [0])
-    assert sum(limit.series[name][0] for name in limit.fields) == pytest.approx(1)
+    assert sum(limit.series[name][0] for name in limit.model.compartments) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,6 @@ def test_every_example_loads_with_a_unit_population(path):
         ('"2.5 + sin(2*pi*x)"', "nan", "finite"),
         ('"2.5 + sin(2*pi*x)"', "2 + x", "not valid TOML"),
         ("1 + 0.3*cos(2*pi*x)", "cos(2*pi*x)", r"compartments\.S\.initial: .* cannot be negative"),
-        ("diffusion = 8e-3", 'diffusion = "t"', "diffusion"),
         ("diffusion = 8e-3", "diffusion = -1", "cannot be negative"),
         ("ripple =", '"=SUM(A1)" =', "cannot be a name"),
         ("ripple =", '"<b>" =', "cannot be a name"),
