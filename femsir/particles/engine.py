@@ -1,28 +1,36 @@
-"""What the two engines have in common."""
+"""What the two exact engines have in common."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compiled.model import Model
-from femsir.particles.envelopes import Epochs, Oracle
+from femsir.compiled.compiled_model import CompiledModel
+from femsir.errors import InputError, warn
+from femsir.particles.envelopes import Callback, Epochs
 from femsir.particles.start import Placement
 from femsir.particles.timetable import Timetable, stages_of
+from femsir.runtime.resources import check_memory
+from femsir.runtime.threads import workers
 
 # Runs the event loop from one time towards another. Returns the time reached and the number of events.
 Leg = Callable[[float, float], tuple[float, int]]
+
+# A run is given up when its population has grown past this, and also past so many times N. It would hardly ever end.
+_MOST_INDIVIDUALS = 10**8
+_MOST_GROWTH = 100
 
 
 class Frame(NamedTuple):
     """One run at one output time.
 
     Attributes:
-        shares: the observables.
+        shares: (observable,) as shares of the initial population.
         events: the transitions and hops since the last frame.
-        points, compartments: of the individuals who are shown.
+        points, compartments: the places and the density rows of the individuals who are shown.
+        arrivals: (region,) the time of the first infection there; NaN if there has been none.
     """
 
     shares: Array
@@ -33,48 +41,85 @@ class Frame(NamedTuple):
 
 
 class Engine(ABC):
-    """Holds what all the runs of a model share. Several threads may run it at once."""
+    """Holds what all the runs of a model share. Several threads may run it at once.
 
-    oracle: Oracle
-    _epochs: Epochs
+    Attributes:
+        population: N, the number of individuals at time 0.
+        most_individuals: to which that may grow.
+    """
 
-    def __init__(self, model: Model, times: Array, placement: Placement, population: int) -> None:
-        self._model, self._times, self._placement, self._population = model, times, placement, population
-        self._stages = stages_of(model, times[-1])
+    callback: Callback
+    epochs: Epochs
+
+    def __init__(self, model: CompiledModel, times: Array, placement: Placement, population: int) -> None:
+        self._model: Any = model  # TRANSITIONAL
+        self._times, self._placement, self._population = times, placement, population  # TRANSITIONAL
+        model = getattr(model, "compiled", model)  # TRANSITIONAL
+        self.model = model
+        self.times = times
+        self.placement = placement
+        self.population = population
+        self.most_individuals = max(_MOST_INDIVIDUALS, _MOST_GROWTH * population)
+        self._stages = stages_of(model, float(times[-1]))
+        self._incidences = model.observations.are_incidences(*model.observations.named)
+        self._concurrent_runs = workers()
+        if keys := dict.fromkeys(event.key for event in model.events if event.random_formula):
+            warn(
+                f"the exact engines leave out the random fields in the rate of {', '.join(keys)}, and take them as 0. "
+                'With engine = "leap" each run draws its own.'
+            )
+
+    oracle = property(lambda self: self.callback, lambda self, value: setattr(self, "callback", value))  # TRANSITIONAL
+    _epochs = property(lambda self: self.epochs, lambda self, value: setattr(self, "epochs", value))  # TRANSITIONAL
+
+    def frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
+        """One run, showing at most this many of its individuals."""
+        before = np.zeros(len(self._incidences))
+        for frame in self._frames(rng, shown):
+            self.callback.check()
+            yield frame._replace(shares=np.where(self._incidences, frame.shares - before, frame.shares))
+            before = frame.shares
 
     def stop(self, failure: BaseException) -> None:
         """Halt all the runs, which then raise this."""
-        self.oracle.stop(failure)
-
-    def _timetable(self, holders: list[Array], rng: np.random.Generator) -> Timetable:
-        by_row = {stay.compartment: given for stay, given in zip(self._model._stays, holders, strict=True)}
-        return Timetable(self._stages, len(self._model._names), self._times[-1], by_row, rng, 1)
-
-    def _advance(self, timetable: Timetable, start: float, end: float, leg: Leg) -> int:
-        """Run from `start` to `end` by legs, each with a new agenda. Returns the number of events."""
-        events, time = 0, start
-        # Many durations may end together at the very end, and use up the agenda.
-        while start < end and (time < end or timetable.is_due(end)) and not self.oracle.halt[0]:
-            stop = min(end, self._epochs.end_of(time))
-            if self._model._stays:
-                timetable.renew(time, stop)
-            time, count = leg(time, stop)
-            events += count
-        return events
-
-    def frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
-        """One run, showing this many of its individuals."""
-        per_interval, before = self._model._per_interval(*self._model.observables), np.zeros(1)
-        for frame in self._frames(rng, shown):
-            self.oracle.check()
-            yield frame._replace(shares=frame.shares - per_interval * before)
-            before = frame.shares
+        self.callback.stop(failure)
 
     @abstractmethod
     def _frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
         """As `frames`, with incidences counted from time 0."""
 
+    def _timetable(self, holders: dict[int, Array], rng: np.random.Generator, rows: int | None = None) -> Timetable:
+        """For the first members of each row with memory. By default the engine has only the density `rows`."""
+        if isinstance(holders, list):  # TRANSITIONAL
+            holders = {stay.compartment: given for stay, given in zip(self.model.stays, holders, strict=True)}
+        rows = rows or self.model.layout.densities
+        return Timetable(self._stages, rows, float(self.times[-1]), holders, rng, self._concurrent_runs)
 
-def evenly(population: int, count: int) -> Array:
-    """`count` evenly spaced ranks in the population."""
-    return ((np.arange(count) + 0.5) * (population / max(count, 1))).astype(np.int64)
+    def _advance(self, timetable: Timetable, start: float, end: float, leg: Leg) -> int:
+        """Run from `start` to `end` by legs, each with a new queue. Returns the number of events."""
+        events = 0
+        time = start
+        # Many durations may end together at the very end, and use up the spare tickets.
+        while start < end and (time < end or timetable.is_due(end)) and not self.callback.halt[0]:
+            stop = min(end, self.epochs.end_of(time))
+            if self._stages:
+                timetable.renew(time, stop)
+            time, count = leg(time, stop)
+            events += count
+        return events
+
+    def _check_growth(self, head_count: int, time: float, bytes_each: int = 0) -> None:
+        """Refuse a population that has outgrown the memory, or the reach of an exact engine."""
+        if head_count <= self.population:
+            return
+        grown = f"the population has grown from {self.population:,} to {head_count:,} by t = {time:.4g}"
+        remedy = 'Check the rates of birth and arrival, end the run sooner, or use engine = "leap".'
+        if head_count > self.most_individuals:
+            raise InputError(f"{grown}, which is more than an exact engine can follow one by one. {remedy}")
+        check_memory(self._concurrent_runs * bytes_each * head_count, f"That is because {grown}. {remedy}")
+
+
+def evenly(head_count: int, shown: int) -> Array:
+    """Up to `shown` evenly spaced ranks in a population."""
+    count = min(head_count, shown)
+    return ((np.arange(count) + 0.5) * (head_count / max(count, 1))).astype(np.int64)

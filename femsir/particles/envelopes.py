@@ -27,7 +27,7 @@ NOWHERE = (0.0, 0.0, 0.0)
 _TABLE_SIZE = 2**20
 _LEAST_SLABS = 64
 _MOST_SLABS = 256
-# A new epoch begins where the rates rise to this many times their mean, to its square, and so on.
+# A new epoch begins where a rate rises to this many times its mean, to its square, and so on.
 _SPIKE = 8
 
 # The least and the greatest sample of a function in each site, at a time.
@@ -77,6 +77,11 @@ def enveloped(key: str, extremes: Extremes, exact: Exact, breakpoints: Array | N
     return Envelope(key, edges, np.maximum(low - margin, floor), np.minimum(high + margin, high.max() + beyond), exact)
 
 
+def unbounded(key: str, exact: Exact) -> Envelope:
+    """For a function that compiled code always asks Python for."""
+    return Envelope(key, np.zeros(1), np.full((1, 1), -np.inf), np.full((1, 1), np.inf), exact)
+
+
 def _sampled(extremes: Extremes, breakpoints: Array, slabs: int) -> tuple[Array, Array, Array]:
     """About so many slabs, none across a breakpoint, with the extremes at the two ends and the middle of each."""
     edges, lows, highs = [], [], []
@@ -103,12 +108,13 @@ class Epochs:
     def __init__(self, rates: Sequence[Envelope], until: float) -> None:
         self._rates = rates
         edges = reduce(np.union1d, (rate.edges for rate in rates), np.zeros(1))
-        peaks = np.zeros(len(edges))
+        lengths = np.diff(edges, append=until)
+        heights = np.ones(len(edges))  # how far the most extreme rate is above its mean
         for rate in rates:
-            slabs = np.searchsorted(rate.edges, edges, "right") - 1
-            peaks += np.abs(rate.high.max(axis=1))[slabs]
-        mean_peak = peaks @ np.diff(edges, append=until) / (until or 1.0) + 1e-300
-        levels = np.floor(np.log(np.maximum(peaks / mean_peak, 1)) / np.log(_SPIKE))
+            peaks = np.abs(rate.high.max(axis=1))[np.searchsorted(rate.edges, edges, "right") - 1]
+            mean = peaks @ lengths / until if until else 0.0
+            heights = np.maximum(heights, peaks / (mean or np.inf))
+        levels = np.floor(np.log(heights) / np.log(_SPIKE))
         self.starts = edges[np.diff(levels, prepend=-1) != 0]
         self._ends = np.append(self.starts[1:], np.inf)
         self._bounds = lru_cache(8)(self._bounds_in)

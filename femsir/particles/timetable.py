@@ -17,7 +17,8 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from femsir.arrays import Array
-from femsir.compiled.model import Model
+from femsir.compiled.compiled_model import CompiledModel
+from femsir.compiled.layout import NOBODY
 from femsir.compiled.stays import JUST_AFTER, Stay
 from femsir.errors import InputError
 from femsir.particles.event_queue import NO_TICKET, UNUSED, EventQueue
@@ -50,12 +51,15 @@ class Stage(NamedTuple):
         return [stay.compartment for stay in self.stays]
 
 
-def stages_of(model: Model, until: float) -> list[Stage]:
-    linked = np.zeros((len(model._names), len(model._names)), bool)
+def stages_of(model: CompiledModel, until: float) -> list[Stage]:
+    linked = np.zeros((model.layout.densities, model.layout.densities), bool)
+    for event in model.events:
+        if event.keeps_clock:
+            linked[event.origin, event.to] = True
     labels = csgraph.connected_components(linked, directed=False)[1]
     stages = []
-    for label in dict.fromkeys(labels[stay.compartment] for stay in model._stays):
-        stays = [stay for stay in model._stays if labels[stay.compartment] == label]
+    for label in dict.fromkeys(labels[stay.compartment] for stay in model.stays):
+        stays = [stay for stay in model.stays if labels[stay.compartment] == label]
         infectious = list({stay.infectivity: stay for stay in stays if stay.infectivity}.values())
         samples = max((_samples_needed(stay, until) for stay in infectious), default=0)
         stages.append(Stage(stays, infectious, samples))
@@ -136,10 +140,17 @@ class Timetable:
 
     def infectivity(self, row: int, time: float) -> tuple[Array, Array]:
         """The holders whose infectivity is summed in this row of the state, and their infectivities now."""
-        k, stay = next((k, stay) for k, stage in enumerate(self._stages) for stay in stage.stays if stay.row == row)
+        k, stay = self._summed_in(row)
         members = self._members(k)
         members = members.take(np.flatnonzero(members.row == stay.compartment))
         return members.holder, stay.values(time - members.entered, members.marks)
+
+    def most_infectivity(self, row: int) -> float:
+        """A bound on their sum, until the queue is renewed."""
+        return float(self._tickets[self._summed_in(row)[0]].bound.sum())
+
+    def _summed_in(self, row: int) -> tuple[int, Stay]:
+        return next((k, stay) for k, stage in enumerate(self._stages) for stay in stage.stays if stay.row == row)
 
     def renew(self, time: float, end: float) -> None:
         """Make the `queue` from `time` to `end`, with enough contacts for what the engine last demanded."""
@@ -295,7 +306,7 @@ def _holdings(tickets: Sequence[Tickets]) -> dict[str, Array]:
 
 def _empty_queue(stages: Sequence[Stage], rows: int, tickets: Sequence[Tickets]) -> EventQueue:
     """A queue with the first members, and no events yet."""
-    to = np.full(rows, -1)
+    to = np.full(rows, NOBODY)
     column = np.zeros(rows, np.int64)
     for stage in stages:
         infectivities = [stay.infectivity for stay in stage.infectious]
