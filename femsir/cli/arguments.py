@@ -20,9 +20,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"femsir {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    families = [import_module(f"{commands.__name__}.{found.name}") for found in pkgutil.iter_modules(commands.__path__)]
-    for family in sorted(families, key=lambda family: family.RANK):
-        family.register(subparsers)
+    modules = [import_module(f"{commands.__name__}.{found.name}") for found in pkgutil.iter_modules(commands.__path__)]
+    for module in sorted(modules, key=lambda module: module.RANK):
+        module.register(subparsers)
     return parser.parse_args(argv)
 
 
@@ -47,12 +47,6 @@ def add_scenario(command: argparse.ArgumentParser, what: str | None = "a TOML sc
         metavar="KEY=VALUE",
         help="override a key of the scenario, as in run.population=1000; may be repeated",
     )
-
-
-def add_runs(command: argparse.ArgumentParser, runs: int, seed: int | None = None) -> None:
-    """--runs and --seed, with these defaults."""
-    command.add_argument("--runs", type=int, default=runs, metavar="M", help=f"how many (default: {runs})")
-    add_seed(command, seed)
 
 
 def add_seed(command: argparse.ArgumentParser, seed: int | None = None) -> None:

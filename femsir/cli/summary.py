@@ -1,66 +1,123 @@
 """What the commands print."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from femsir.analysis.threshold import Threshold
+from femsir.compiled.model import Model
 from femsir.io.scenario.sweeps import Sweep
 from femsir.io.store.folder import Folder
-from femsir.io.store.results import sorted_views
+from femsir.plotting.take_off import outbreak_sentences
+from femsir.plotting.views import Views
+from femsir.space.data.census import census_lines
+from femsir.validation.result import Validation
 
-_MOST_ROWS = 20
+_MOST_ROWS = 25
+_MOST_COLUMNS = 8
+_LINE_WIDTH = 100
+
+Columns = dict[str, list[str]]  # the cells of a printed table, by their titles
 
 
-def print_summary(file: Path, results: Sequence[Any], validation: Any) -> None:
-    model, limit, noise, runs = sorted_views(tuple(results))
-    print(f"{file.name}: {repr(model.domain).strip('<>')}")
-    columns: dict[str, list[str]] = {"": list(model.observables)}
-
-    def column(title: str, values: Any) -> None:
-        columns[title] = [f"{value:.4g}" for value in values]
-
-    if limit:
+def print_summary(file: Path, model: Model, results: Sequence[Any], validation: Validation | None) -> None:
+    views = Views.of(results)
+    _print_heading(file, model)
+    if limit := views.limit:
         print(f"limit: {limit.steps:,} time steps")
-        column("limit", (series[-1] for series in limit.series.values()))
-    if noise:
+    if noise := views.noise:
         print(f"fluctuations: {noise.population:,} individuals, {noise.start} start")
-        column("sd", (series[-1] for series in noise.series.values()))
-    if runs:
+    if runs := views.runs:
         print(f"particles: {repr(runs).strip('<>')}, {runs.events.sum():,} events")
-        column("mean of runs", (runs.mean(name)[-1] for name in model.observables))
-        if len(runs) > 1:
-            column("sd of runs", (runs.std(name)[-1] for name in model.observables))
-    if limit:
-        column("limit's peak", (series.max() for series in limit.series.values()))
-        column("at t", (limit.times[series.argmax()] for series in limit.series.values()))
 
-    print(f"\nShares of the population at t = {results[0].times[-1]:g}:")
-    _print_table(columns)
+    print(f"\nShares of the population at t = {views.curves[0].times[-1]:g}:")
+    _print_table(_final_values(views), "observables")
+    print_paragraph(_doubts_about_bands(views))
+    print_paragraph(" ".join(outbreak_sentences(views)))
     if validation:
-        print("", textwrap.fill(f"Validation: {validation.verdict}. {validation.summary}", 100), sep="\n")
+        print_paragraph(f"Validation: {validation.verdict}. {validation.summary}")
 
 
-def print_sweep(sweep: Sweep, folder: Folder, seconds: float) -> None:
-    shown = range(min(len(sweep), _MOST_ROWS))
-    print(f"The limit's shares of the population at t = {sweep.times[-1]:g}:")
-    columns = {"case": [str(k) for k in shown]} | {
-        key: [str(sweep.cases[k][key]) for k in shown] for key in sweep.cases[0]
-    }
-    _print_table(
-        columns | {name: [f"{values[k, -1]:.4g}" for k in shown] for name, values in list(sweep.series.items())[:8]}
+def _print_heading(file: Path, model: Model) -> None:
+    print(f"{file.name}: {repr(model.domain).strip('<>')}")
+    for line in census_lines(model.domain, model.description.fields):
+        print(textwrap.fill(line, _LINE_WIDTH, subsequent_indent="  "))
+
+
+def _final_values(views: Views) -> Columns:
+    names = views.model.observables
+    columns = {"": list(names)}
+    if limit := views.limit:
+        columns["limit"] = _cells(limit.series[name][-1] for name in names)
+    if noise := views.noise:
+        marks = [" " if noise.reliable(name)[-1] else "?" for name in names]
+        deviations = _cells(noise.series[name][-1] for name in names)
+        columns["sd"] = [cell + mark for cell, mark in zip(deviations, marks, strict=True)]
+    if runs := views.runs:
+        columns["mean of runs"] = _cells(runs.mean(name)[-1] for name in names)
+        if len(runs) > 1:
+            columns["sd of runs"] = _cells(runs.std(name)[-1] for name in names)
+    if limit:
+        columns["limit's peak"] = _cells(limit.series[name].max() for name in names)
+        columns["at t"] = _cells(limit.times[limit.series[name].argmax()] for name in names)
+    return columns
+
+
+def _doubts_about_bands(views: Views) -> str:
+    if views.noise is None:
+        return ""
+    reliable = np.array([views.noise.reliable(name) for name in views.model.observables], bool)  # (observable, time)
+    if reliable.all():
+        return ""
+    marked = "" if reliable[:, -1].all() else ", among them those marked ?"
+    return (
+        f"{np.count_nonzero(~reliable):,} of the {reliable.size:,} standard deviations cannot be trusted{marked}. "
+        "reliable.csv says which; go by particle runs there."
     )
-    if len(sweep) > _MOST_ROWS:
-        print(f"  and {len(sweep) - _MOST_ROWS:,} more cases")
-    print_written(folder, seconds)
 
 
-def _print_table(columns: dict[str, list[str]]) -> None:
-    rows = list(zip(*([title, *cells] for title, cells in columns.items()), strict=True))
-    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-    for name, *cells in rows:
-        print(f"  {name:<{widths[0]}}", *(cell.rjust(w + 2) for cell, w in zip(cells, widths[1:], strict=True)))
+def print_threshold(file: Path, threshold: Threshold) -> None:
+    _print_heading(file, threshold.model)
+    print_paragraph(str(threshold))
+    print()
+    frames = np.unique(np.rint(np.linspace(0, len(threshold.times) - 1, _MOST_ROWS)).astype(int))
+    columns = {"time": _cells(threshold.times[frames])}
+    columns |= {name.replace("_", " "): _cells(values[frames]) for name, values in threshold.series.items()}
+    _print_table(columns, "times")
+
+
+def print_sweep(sweep: Sweep) -> None:
+    print(f"The limit's shares of the population at t = {sweep.times[-1]:g}:")
+    columns = {"case": [str(number) for number in range(len(sweep))]}
+    for key in sweep.cases[0]:
+        columns[key] = [str(case[key]) for case in sweep.cases]
+    for name in list(sweep.series)[:_MOST_COLUMNS]:
+        columns[name] = _cells(sweep.series[name][:, -1])
+    _print_table(columns, "cases")
 
 
 def print_written(folder: Folder, seconds: float) -> None:
     print(f"\nWrote {', '.join(path.name for path in folder.written)} into {folder.path} in {seconds:.1f} s.")
+
+
+def print_paragraph(text: str) -> None:
+    if text:
+        print(f"\n{textwrap.fill(text, _LINE_WIDTH)}")
+
+
+def _cells(values: Iterable[float]) -> list[str]:
+    return [f"{value:.4g}" for value in values]
+
+
+def _print_table(columns: Columns, row_noun: str) -> None:
+    """The first column is set to the left, and the others to the right."""
+    shown = [[title, *cells[:_MOST_ROWS]] for title, cells in columns.items()]
+    first_width, *widths = [max(map(len, column)) for column in shown]
+    for name, *cells in zip(*shown, strict=True):
+        print(f"  {name:<{first_width}}", *(cell.rjust(width + 2) for cell, width in zip(cells, widths, strict=True)))
+    left_out = len(next(iter(columns.values()))) - _MOST_ROWS
+    if left_out > 0:
+        print(f"  and {left_out:,} more {row_noun}")

@@ -1,114 +1,106 @@
-"""A model in words and in TOML, for the report."""
+"""A model in words, for the report."""
 
 import dataclasses
-import json
-import re
+import datetime
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from femsir.compiled.model import Model
+from femsir.io.store.model_info import ModelInfo, info_of
+from femsir.model.description import keyed
 from femsir.space.domains.domain import Domain
 
-_LONGEST = 300
+_LONGEST = 300  # characters in one value
+_TOLD_ELSEWHERE = ("format", "domain", "run")
 
 
-def tables_of(model: Model) -> dict[str, list[tuple[str, str]]]:
-    """Rows of (name, description) under each heading, from the scenario or else from the parts given in Python."""
+def model_tables(model: Model | ModelInfo) -> dict[str, list[tuple[str, str]]]:
+    """Rows of (name, words) under each heading, from the scenario or else from the parts given in Python."""
     tables = {}
-    for heading, content in (model._scenario or _as_scenario(model)).items():
-        if heading in ("format", "domain", "run") or not content:
+    for heading, content in (info_of(model).scenario or _as_scenario(model)).items():
+        if heading in _TOLD_ELSEWHERE or not content:
             continue
         if isinstance(content, Mapping):
-            tables[heading] = [(str(name), _said(value, bare=True)) for name, value in content.items()]
+            tables[heading] = [(str(name), _settings_in_words(value)) for name, value in content.items()]
         else:
-            tables[heading] = [_arrow(k, entry) for k, entry in enumerate(content)]
+            tables[heading] = [_event_row(heading, number, entry) for number, entry in enumerate(content)]
     return tables
 
 
-def region_of(domain: Domain) -> str:
+def place_in_words(domain: Domain) -> str:
+    """Where the individuals live, to end a sentence with."""
     if domain.map_projection:
-        return f"in a region of {domain.measure:,.0f} km²"
+        where = f"{len(domain.regions):,} regions that cover" if len(domain.regions) > 1 else "a region of"
+        return f"in {where} {domain.measure:,.0f} km²"
     sides = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in domain.bounds).replace("-", "−")
     if domain.unbounded:
         return f"in open space, seen through the window {sides}"
     if all(domain.periodic):
         return f"on the {'ring' if domain.dimension == 1 else 'torus'} {sides}"
-    return f"in {sides}" if np.isclose(domain.measure, domain.lengths.prod()) else f"in a region within {sides}"
+    is_box = np.isclose(domain.measure, domain.lengths.prod())
+    return f"in {sides}" if is_box else f"in a region within {sides}"
 
 
-def as_toml(scenario: Mapping[str, Any]) -> str:
-    """The scenario, overrides included, as a file that loads again."""
-    plain: list[str] = []
-    sections: list[tuple[str, Any]] = []
-    for name, content in scenario.items():
-        if isinstance(content, Mapping):
-            nested = name in ("compartments", "fields") and all(isinstance(v, Mapping) for v in content.values())
-            sections += [(f"[{name}.{_key(k)}]", v) for k, v in content.items()] if nested else [(f"[{name}]", content)]
-        elif isinstance(content, list) and content:
-            sections += [(f"[[{name}]]", entry) for entry in content]
-        else:
-            plain.append(_pair(name, content))
-    blocks = [plain, *([header, *(_pair(*item) for item in table.items())] for header, table in sections)]
-    return "\n\n".join("\n".join(block) for block in blocks if block)
+def _as_scenario(model: Model | ModelInfo) -> dict[str, Any]:
+    """The parts of a model that was made in Python, under the headings that a scenario would give them."""
+    if isinstance(model, ModelInfo):  # a folder keeps only the names
+        return {
+            "compartments": {name: {} for name in model.compartments},
+            "groups": {name: {} for name in model.groups},
+        }
+    said = model.description
+    scenario: dict[str, Any] = {"parameters": said.parameters, "fields": said.fields, "random": said.random}
+    scenario |= {"groups": said.groups, "compartments": said.compartments}
+    for key, part in keyed([*said.transitions, *said.interactions]):
+        scenario.setdefault(key.partition("[")[0], []).append(part)
+    return scenario | {"observe": said.observe}
 
 
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)
+def _settings_of(part: Any) -> Any:
+    """A part's keys and values, where they differ from the defaults. Anything else is left as it is."""
+    if not dataclasses.is_dataclass(part):
+        return part
+    settings = {}
+    for field in dataclasses.fields(part):
+        value = getattr(part, field.name)
+        is_default = type(value) is type(field.default) and value == field.default
+        if not is_default and not (isinstance(value, Mapping) and not value):
+            settings[field.name.rstrip("_")] = value
+    return settings
 
 
-def _pair(name: str, value: Any) -> str:
-    return f"{_key(name)} = {_value(value)}"
+def _event_row(heading: str, number: int, entry: Any) -> tuple[str, str]:
+    """An arrow such as "S → I", with nothing on the side where individuals enter or leave, and the other settings."""
+    settings = dict(_settings_of(entry))
+    origin = settings.pop("from", "all" if heading == "death" else "")
+    target = settings.pop("to", "")
+    arrow = f"{in_words(origin)} → {in_words(target)}".strip() if origin or target else str(number)
+    return arrow, _settings_in_words(settings)
 
 
-def _value(value: Any) -> str:
-    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+def _settings_in_words(value: Any) -> str:
+    settings = _settings_of(value)
+    if not isinstance(settings, Mapping):
+        return in_words(value)
+    return ";  ".join(f"{key} = {in_words(entry)}" for key, entry in settings.items())
+
+
+def in_words(value: Any) -> str:
+    """Any value of a model, cut short if it is long."""
     if isinstance(value, Mapping):
-        return f"{{ {', '.join(_pair(*item) for item in value.items())} }}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_value, value))}]"
-    if isinstance(value, float):
-        return repr(value)
-    return json.dumps(value, ensure_ascii=False, default=_said).replace("\x7f", "\\u007f")
-
-
-def _as_scenario(model: Model) -> dict[str, Any]:
-    if not isinstance(model, Model):  # stored results keep only the names
-        return {"compartments": {name: {} for name in model._names}}
-    scenario: dict[str, Any] = {"compartments": {name: _given(part) for name, part in model.compartments.items()}}
-    for part in (*model.transitions, *model.interactions):
-        scenario.setdefault(type(part).__name__.lower(), []).append(_given(part))
-    others = {name: content for name, content in model._given.items() if isinstance(content, Mapping | list | tuple)}
-    return scenario | others
-
-
-def _given(part: Any) -> dict[str, Any]:
-    """What differs from the defaults."""
-    values = ((field, getattr(part, field.name)) for field in dataclasses.fields(part))
-    return {f.name.rstrip("_"): v for f, v in values if not (type(v) is type(f.default) and v == f.default)}
-
-
-def _arrow(number: int, entry: Any) -> tuple[str, str]:
-    entry = entry if isinstance(entry, Mapping) else _given(entry)
-    if "from" not in entry:
-        return str(number), _said(entry, bare=True)
-    rest = {key: value for key, value in entry.items() if key not in ("from", "to")}
-    return f"{entry['from']} → {entry['to']}", _said(rest, bare=True)
-
-
-def _said(value: Any, bare: bool = False) -> str:
-    if isinstance(value, Mapping):
-        parts = [f"{key} = {_said(entry)}" for key, entry in value.items()]
-        return ";  ".join(parts) if bare else f"({', '.join(parts)})"
-    if isinstance(value, list | tuple):
-        text = f"[{', '.join(map(_said, value))}]"
+        text = f"({', '.join(f'{key} = {in_words(entry)}' for key, entry in value.items())})"
+    elif isinstance(value, list | tuple):
+        text = f"[{', '.join(map(in_words, value))}]"
     elif isinstance(value, np.ndarray):
         text = f"{value.size:,} values"
     elif dataclasses.is_dataclass(value):
-        text = type(value).__name__ + _said(_given(value))
-    elif isinstance(value, str | int | float | np.generic):
+        text = type(value).__name__ + in_words(_settings_of(value))
+    elif isinstance(value, str | int | float | np.generic | datetime.date):
         text = str(value)
+    elif callable(value):
+        text = "a Python function"
     else:
-        text = f"a Python {'function' if callable(value) else type(value).__name__}"
+        text = f"a Python {type(value).__name__}"
     return text if len(text) <= _LONGEST else text[: _LONGEST - 1] + "…"

@@ -4,7 +4,8 @@ import base64
 import io
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -14,25 +15,32 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-import femsir
+from femsir.analysis.threshold import Threshold
 from femsir.errors import InputError
 from femsir.fluctuations.result import Fluctuations
-from femsir.io.files import write_text
-from femsir.io.store.results import Views, sorted_views
+from femsir.io.files import utf8, write_text
 from femsir.io.store.verdicts import validation_record
 from femsir.io.text import as_path
 from femsir.limit.result import Limit
 from femsir.particles.result import Runs
-from femsir.plotting.figure import MOST_CURVES, curves_height, draw_curves
-from femsir.plotting.maps import draw_maps, head_count, map_height
-from femsir.plotting.model_summary import as_toml, region_of, tables_of
+from femsir.plotting.curves import curves_height, draw_curves, drawn_observables
+from femsir.plotting.maps import draw_maps, map_height
+from femsir.plotting.model_summary import model_tables, place_in_words
+from femsir.plotting.outbreak import draw_outbreak, outbreak_height
+from femsir.plotting.recipe import recipe
+from femsir.plotting.take_off import arrival_quantile, arrival_times, outbreak_sentences
+from femsir.plotting.toml_text import as_toml
+from femsir.plotting.views import Views
 from femsir.validation.judgement import Comparison
 from femsir.validation.result import Validation
 from femsir.validation.summary import overview
+from femsir.version import __version__
 
-_WIDTH = 11.0
+_WIDTH = 11.0  # inches
 _MOST_MAPS = 5
+_MOST_POINTS_IN_A_DRAWING = 30_000  # more would take megabytes, and pixels are used
 _QUESTIONS = {
+    "start": "Do the runs start where the limit does?",
     "mean": "Do the runs centre on the limit?",
     "spread": "Is their standard deviation the predicted one?",
     "correlation": "Do observables vary together as predicted?",
@@ -42,12 +50,12 @@ _QUESTIONS = {
 }
 
 
-def write_report(file: str | os.PathLike[str], *results: Limit | Fluctuations | Runs | Validation) -> Path:
-    """Write one self-contained page: the verdict, curves, maps, the model, and how to reproduce them.
+def write_report(file: str | os.PathLike[str], *results: Limit | Fluctuations | Runs | Threshold | Validation) -> Path:
+    """Write one self-contained page: the outbreak, curves, maps, the verdict, the model, and how to reproduce them.
 
     Args:
         file: ending in ``.html``; or a folder, to hold ``report.html``.
-        results: from `solve`, `fluctuate`, `simulate` and `validate`, in any order. Stored ones will do.
+        results: from `solve`, `fluctuate`, `simulate`, `threshold` and `validate`, in any order. Stored ones will do.
     """
     path = as_path(file)
     if path.is_dir() or not path.suffix:
@@ -60,118 +68,167 @@ def write_report(file: str | os.PathLike[str], *results: Limit | Fluctuations | 
 
 def report_html(*results: Any, command: str | None = None) -> str:
     """The page. A validation may be given as its stored record, and `command` is the line that made the results."""
-    checks = [result for result in results if isinstance(result, Validation | Mapping)]
-    if len(checks) > 1 or (checks and len(checks) == len(results)):
-        raise InputError("a report takes at most one validation, and with it a result of solve, fluctuate or simulate.")
-    if checks and isinstance(checks[0], Mapping) and "comparisons" not in checks[0]:
-        raise InputError("expected the result of validate, or the contents of validation.json.")
-    views = sorted_views(tuple(result for result in results if not isinstance(result, Validation | Mapping)))
-    model, record = views.model, None
-    if checks:
-        record = validation_record(checks[0]) if isinstance(checks[0], Validation) else checks[0]
-    comparisons = [Comparison(*(c[key] for key in Comparison._fields)) for c in record["comparisons"]] if record else []
-    others = [name for name in model._names if name != views.compartment][: _MOST_MAPS - 1] if views.limit else []
-    people = head_count(views)
+    validation = _validation_among(results)
+    views = Views.of([result for result in results if not isinstance(result, Validation | Mapping)])
+    model = views.model
 
     template = files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     page = environment.from_string(template).render(
-        title=Path(model._file).stem if model._file else " – ".join(model._names),
+        title=Path(model.file).stem if model.file else " – ".join(model.compartments),
         views=views,
-        until=(views.limit or views.runs).times[-1],  # type: ignore[union-attr]
         domain=model.domain,
-        region=region_of(model.domain),
-        people=people,
-        validation=record,
-        checks=list(overview(comparisons)),
+        place=place_in_words(model.domain),
+        until=views.curves[0].times[-1],
+        validation=validation,
+        checks=_checks(validation),
         questions=_QUESTIONS,
-        curves=_curves(views),
-        undrawn=max(len(model.observables) - MOST_CURVES, 0),
-        figures=list(_figures(views, people)),
-        maps=_maps(views, views.compartment),
-        other_maps={name: _maps(views._replace(runs=None), name) for name in others},
-        tables=tables_of(model),
-        scenario=model._scenario and as_toml(model._scenario),
-        file=Path(model._file or "").name,
+        outbreak_sentences=outbreak_sentences(views),
+        outbreak=_outbreak_picture(views),
+        arrivals=list(_arrival_rows(views)),
+        curves=_curves_picture(views),
+        bands=_state_of_bands(views),
+        undrawn=len(model.observables) - len(drawn_observables(views)),
+        numbers=list(_number_rows(views)),
+        maps=_maps_picture(views, views.compartment),
+        other_maps={name: _maps_picture(replace(views, runs=None), name) for name in _other_mapped(views)},
+        tables=model_tables(views.curves[0].model),
+        scenario=model.scenario and as_toml(model.scenario),
+        file=Path(model.file or "").name,
         command=command,
-        recipe=_recipe(views, record),
-        version=femsir.__version__,
+        recipe=recipe(views, validation),
+        version=__version__,
     )
-    return page.encode("utf-8", "backslashreplace").decode()  # a file's name may not be valid text
+    return utf8(page).decode()
 
 
-def _curves(views: Views) -> str:
+def _validation_among(results: Sequence[Any]) -> Mapping[str, Any] | None:
+    """The record of the validation, if there is one."""
+    found = [result for result in results if isinstance(result, Validation | Mapping)]
+    if not found:
+        return None
+    if len(found) > 1 or len(results) == 1:
+        raise InputError("a report takes at most one validation, and with it a result of solve, fluctuate or simulate.")
+    (validation,) = found
+    if isinstance(validation, Validation):
+        return validation_record(validation)
+    if "comparisons" not in validation:
+        raise InputError("expected the result of validate, or the contents of validation.json.")
+    return validation
+
+
+def _checks(validation: Mapping[str, Any] | None) -> list[Any]:
+    """The rows of the table of checks."""
+    records = validation["comparisons"] if validation else []
+    comparisons = [
+        Comparison(**{key: record[key] for key in Comparison._fields if key in record}) for record in records
+    ]
+    return list(overview(comparisons))
+
+
+def _state_of_bands(views: Views) -> str | None:
+    """Whether the Gaussian bands are all "reliable", "partly reliable" or "unchecked"."""
+    if views.noise is None:
+        return None
+    flags = [views.reliable(name) for name in views.model.observables]
+    if flags[0] is None:
+        return "unchecked"
+    return "reliable" if np.all(flags) else "partly reliable"
+
+
+def _other_mapped(views: Views) -> list[str]:
+    """The densities whose maps are folded away: the main compartment in each group first, then the others."""
+    if views.limit is None:
+        return []
+    model = views.model
+    in_groups = [model.rows[row] for row in model.rows_of(views.compartment)]
+    names = dict.fromkeys([views.compartment, *in_groups[: _MOST_MAPS - 2], *model.compartments])
+    return list(names)[1:_MOST_MAPS]
+
+
+def _outbreak_picture(views: Views) -> str | None:
+    height = outbreak_height(views, _WIDTH)
+    if not height:
+        return None
+    figure = Figure((_WIDTH, height), layout="constrained")
+    draw_outbreak(figure, views)
+    return _data_url(figure, "png")
+
+
+def _curves_picture(views: Views) -> str:
     figure = Figure((_WIDTH, curves_height(views)), layout="constrained")
     draw_curves(figure, views)
-    # Thousands of output times would make a drawing of megabytes.
-    points = sum(len(view.times) * count for view, count in ((views.limit, 3), (views.runs, 30)) if view)
-    return _address(figure, "svg" if points * len(figure.axes) < 30_000 else "png")
+    points = 3 * len(views.limit.times) if views.limit else 0
+    if views.runs:
+        points += len(views.runs.times) * (5 if views.has_many_runs else len(views.runs))
+    return _data_url(figure, "svg" if points * len(figure.axes) < _MOST_POINTS_IN_A_DRAWING else "png")
 
 
-def _maps(views: Views, compartment: str) -> str:
+def _maps_picture(views: Views, compartment: str) -> str:
     figure = Figure((_WIDTH, map_height(views, _WIDTH)), layout="constrained")
     draw_maps(figure, views, compartment)
-    return _address(figure, "png")
+    return _data_url(figure, "png")
 
 
-def _address(figure: Figure, kind: str) -> str:
-    """A data URL. In a drawing text stays text, so the browser supplies any letters that matplotlib lacks."""
+def _data_url(figure: Figure, kind: str) -> str:
+    """In an SVG drawing text stays text, so the browser supplies any letters that matplotlib lacks."""
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "femsir"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer, format=kind, dpi=140, metadata={"Date": None} if kind == "svg" else None)
-    return f"data:image/{'svg+xml' if kind == 'svg' else kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    media_type = "image/svg+xml" if kind == "svg" else "image/png"
+    return f"data:{media_type};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def _figures(views: Views, people: int | None) -> Iterator[dict[str, str]]:
-    """The row of each observable in the table of numbers."""
-    _, limit, noise, runs = views
+def _amount(views: Views, share: float) -> str:
+    """A share in the unit that is shown."""
+    value = views.scale * float(share)
+    if views.population and abs(value) < 0.005:  # a trace of a person is none
+        return "0"
+    digits = f"{abs(value):,.0f}" if abs(value) >= 100 else f"{abs(value):.3g}"
+    return f"−{digits}" if value < 0 else digits
 
-    def amount(share: float) -> str:
-        value = float(share) * (people or 1)
-        return (f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}").replace("-", "−", value < 0)
 
+def _number_rows(views: Views) -> Iterator[tuple[str, dict[str, str]]]:
+    """Each observable, and its cells by their headings."""
     for name in views.model.observables:
-        row = {"": name}
-        if limit:
+        cells = {}
+        if limit := views.limit:
             series = limit.series[name]
-            row |= {"highest": amount(series.max()), "at time": f"{limit.times[series.argmax()]:g}"}
-            row["limit at the end"] = amount(series[-1]) + (f" ± {amount(noise.series[name][-1])}" if noise else "")
-        if runs:
-            spread = f" ± {amount(runs.std(name)[-1])}" if len(runs) > 1 else ""
-            row["runs at the end"] = amount(runs.mean(name)[-1]) + spread
-        yield row
+            cells["highest"] = _amount(views, series.max())
+            cells["reached"] = views.moment(limit.times[series.argmax()])
+            cells["limit at the end"] = _amount(views, series[-1])
+        if noise := views.noise:
+            reliable = views.reliable(name)
+            is_reliable = reliable is None or reliable[-1]
+            cells["limit at the end"] += f" ± {_amount(views, noise.series[name][-1])}" if is_reliable else " ± ?"
+        if runs := views.runs:
+            cells["runs at the end"] = _runs_at_the_end(views, runs, name)
+        yield name, cells
 
 
-def _recipe(views: Views, validation: Mapping[str, Any] | None) -> str:
-    """The calls that give these results again."""
-    model, limit, noise, runs = views
-    lines = ["import femsir as fs", ""]
-    lines.append(f"model = fs.load({Path(model._file).name!r})" if model._file else "model = ...  # as built in Python")
-
-    if limit:
-        tolerance = limit._system.tolerance if hasattr(limit, "_system") else model.run.tolerance
-        lines.append(f"limit = fs.solve(model, {_times(limit.times)}, tolerance={tolerance!r})")
-    if noise:
-        lines.append(f"noise = fs.fluctuate(limit, {noise.population}, start={noise.start!r})")
-    if runs:
-        settings = f"runs={len(runs)}, seed={runs.seed}, start={runs.start!r}, engine={runs.engine!r}"
-        when = "limit.times" if limit and _times(limit.times) == _times(runs.times) else _times(runs.times)
-        lines.append(f"runs = fs.simulate(model, {when}, population={runs.population}, {settings})")
-    if validation and runs and (validation["seed"], validation["simulated"]) == (runs.seed, runs.population):
-        lines.append(f"verdict = fs.validate({'noise' if noise else 'model'}, particles=runs)")
-    elif validation:
-        count = next(made["runs"] for made in validation["runs"] if made["population"] == validation["simulated"])
-        keys = ("population", "simulated", "seed", "start", "engine")
-        settings = ", ".join(f"{key}={validation[key]!r}" for key in keys)
-        times = validation["times"]
-        subject = "limit" if limit and np.array_equal(limit.times, times) else f"model, {_times(times)}"
-        lines.append(f"verdict = fs.validate({subject}, runs={count}, {settings})")
-    return "\n".join(lines)
+def _runs_at_the_end(views: Views, runs: Runs, name: str) -> str:
+    if views.has_many_runs:
+        median, low, high = (_amount(views, share) for share in runs.quantiles(name, [0.5, 0.05, 0.95])[:, -1])
+        return f"{median} ({low} to {high})"
+    mean = _amount(views, runs.mean(name)[-1])
+    return f"{mean} ± {_amount(views, runs.std(name)[-1])}" if len(runs) > 1 else mean
 
 
-def _times(times: Any) -> str:
-    given = np.asarray(times).tolist()
-    last, steps = given[-1], len(given) - 1
-    even = steps > 8 and given == [last * k / steps for k in range(steps + 1)]
-    return f"[{last!r} * k / {steps} for k in range({steps + 1})]" if even else repr(given)
+def _arrival_rows(views: Views) -> Iterator[tuple[str, dict[str, str]]]:
+    """Each region in the order in which it is reached, and its cells by their headings."""
+    times = arrival_times(views)
+    if times is None:
+        return
+    levels = {"median": 0.5, "early (5%)": 0.05, "late (95%)": 0.95} if views.has_many_runs else {"median": 0.5}
+    quantiles = {heading: arrival_quantile(times, level) for heading, level in levels.items()}
+    regions = list(views.model.domain.regions)
+    for region in np.argsort(quantiles["median"], kind="stable"):
+        cells = {heading: _arrival(views, values[region]) for heading, values in quantiles.items()}
+        yield regions[region], {"reached in": f"{np.isfinite(times[:, region]).mean():.0%}"} | cells
+
+
+def _arrival(views: Views, time: float) -> str:
+    if np.isinf(time):
+        return "not reached"
+    return views.moment(np.floor(time)) if views.model.run.begin else f"{float(f'{time:.3g}'):g}"

@@ -16,10 +16,10 @@ import pytest
 
 import femsir as fs
 from femsir.io.files import UNFINISHED
-from femsir.io.store.writers import Growing
-from femsir.limit.system import System
+from femsir.io.store.writers import LimitWriter
 from femsir.particles import ensemble
 from femsir.runtime import caches
+from femsir.runtime.autosave import Autosaving
 from tests.support import ROOT, example
 from tests.support.commands import RING, contents, femsir, frames, same, wait_for
 
@@ -102,7 +102,7 @@ def test_a_rerun_that_stops_at_any_moment_leaves_one_scenario_or_the_other(tmp_p
     write(2, out)
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", copying(Path.replace))
-        patch.setattr("femsir.io.store.writers._SHARE_OF_TIME", np.inf)
+        patch.setattr("femsir.runtime.autosave._SHARE_OF_TIME", np.inf)
         patch.setattr(Path, "unlink", copying(Path.unlink))
         write(3, out)
     assert len(moments) > 25
@@ -120,15 +120,17 @@ def test_a_rerun_that_stops_at_any_moment_leaves_one_scenario_or_the_other(tmp_p
 
 
 def test_frames_are_written_while_the_limit_is_solved(tmp_path, monkeypatch):
-    steps = System.steps
+    write = LimitWriter.__call__
 
-    def interrupted(system, stepper, start, *rest):
-        if start == 3:
+    def interrupted(writer, limit, frame):
+        if frame == 4:
+            assert limit.steps < whole.steps
             assert len(list(tmp_path.glob("fields/*.vtu"))) == 4
             raise KeyboardInterrupt
-        return steps(system, stepper, start, *rest)
+        write(writer, limit, frame)
 
-    monkeypatch.setattr(System, "steps", interrupted)
+    whole = fs.solve(fs.load(RING[0], {"run.until": 6}))
+    monkeypatch.setattr(LimitWriter, "__call__", interrupted)
     assert femsir("solve", *RING, "--set", "run.until=6", "--out", tmp_path) == 130
     assert whatever_is_there(tmp_path).limit.times.tolist() == [0, 1, 2, 3]
 
@@ -136,12 +138,12 @@ def test_frames_are_written_while_the_limit_is_solved(tmp_path, monkeypatch):
 def test_a_result_is_saved_without_waiting_for_the_next():
     saves = threading.Semaphore(0)
 
-    class Slow(Growing):
+    class Slow(Autosaving):
         def save(self):
             time.sleep(0.002)
             saves.release()
 
-    with Slow(None) as output:
+    with Slow() as output:
         output.grown()
         output.grown()
         assert all(saves.acquire(timeout=60) for _ in range(2))
@@ -162,7 +164,7 @@ def test_a_disk_that_fills_gives_one_line_and_whole_files(tmp_path, monkeypatch,
     command = ["simulate", *RING, "--runs", 3, "--seed", 1, "--resume", "--out"]
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", filling)
-        patch.setattr("femsir.io.store.writers._SHARE_OF_TIME", np.inf)
+        patch.setattr("femsir.runtime.autosave._SHARE_OF_TIME", np.inf)
         assert femsir(*command, tmp_path / "cut") == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert f"{written[room].name}: {os.strerror(errno.ENOSPC)}" in line

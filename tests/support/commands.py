@@ -1,10 +1,12 @@
 """Running commands, and reading what they write."""
 
 import csv
+import json
 import time
 
 import numpy as np
 import pyvista
+import shapely
 
 import femsir as fs
 from femsir.cli import main
@@ -52,3 +54,41 @@ def wait_for(condition, running):
         assert running.poll() is None, running.stderr.read()
         assert time.monotonic() < deadline
         time.sleep(0.005)
+
+
+def text_table(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        header, *rows = csv.reader(file)
+    return dict(zip(header, map(list, zip(*rows, strict=True)), strict=True))
+
+
+# The last is an island that nobody reaches, with a name that a spreadsheet would take for a formula.
+DISTRICTS = {"West": (0, 600_000), "Côte Est": (1, 300_000), "=Isle": (5, 100_000)}
+OUTBREAK = """
+domain = { outline = "districts.geojson", coordinates = "planar", spacing = 0.5, order = 1 }
+fields.people = { property = "population" }
+groups = { child = 1, adult = 3 }
+compartments = { S = { initial = "people" }, I = {}, R = {} }
+seed = [{ from = "S", to = "I", people = 2, where = "region('West')" }]
+infection = [{ from = "S", to = "I", rate = 0.5, kernel = { shape = "gaussian", scale = 0.4 } }]
+progression = [{ from = "I", to = "R", rate = 0.25 }]
+birth = [{ to = "S.child", rate = 0.001 }]
+death = [{ rate = 0.001 }]
+observe = { "I in {region}" = { I = 1 } }
+run = { begin = 2020-02-20, until = 80, every = 10, population = "people", engine = "leap" }
+"""
+
+
+def outbreak(folder):
+    """Write a scenario with districts, groups, births, dates and two first cases among a million."""
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"name": name, "population": people},
+            "geometry": shapely.box(left, 0, left + 1, 1).__geo_interface__,
+        }
+        for name, (left, people) in DISTRICTS.items()
+    ]
+    (folder / "districts.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    (folder / "outbreak.toml").write_text(OUTBREAK, encoding="utf-8")
+    return folder / "outbreak.toml"

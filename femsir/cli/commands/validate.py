@@ -1,6 +1,5 @@
 """The command that holds the three views against each other."""
 
-import textwrap
 from argparse import Namespace
 from typing import Any
 
@@ -24,25 +23,28 @@ def register(commands: Any) -> None:
 
 
 def _execute(arguments: Namespace) -> int:
-    from femsir.cli.computing import working
-    from femsir.io.store.verdicts import validation_json
+    from femsir.cli.summary import print_paragraph
+    from femsir.cli.workspace import workspace
+    from femsir.io.store.verdicts import write_validation
     from femsir.model.run import output_times, population_of
     from femsir.validation.summary import overview
 
-    file, loud = arguments.file, not arguments.quiet
+    file = arguments.file
+    verbose = not arguments.quiet
     model = fs.load(file, dict(arguments.set))
     with located(file):
         output_times(model.run, None)
         population_of(model.run)
     simulated = None if arguments.simulated is None else whole("--simulated", arguments.simulated)
-    with working(arguments, file, model, ["validation"]) as (folder, executor):
+    with workspace(arguments, file, model, ["validation"]) as (folder, executor):
         validation = fs.validate(
-            model, runs=arguments.runs, seed=arguments.seed, simulated=simulated, executor=executor, progress=loud
+            model, runs=arguments.runs, seed=arguments.seed, simulated=simulated, executor=executor, progress=verbose
         )
-        folder.put("validation", validation_json(validation))
-    if loud or not validation.passed:
-        print(f"{file.name}: {validation.verdict}\n\n{textwrap.fill(validation.summary, 100)}")
-    if loud:
+        write_validation(folder, validation)
+    if verbose or not validation.passed:
+        print(f"{file.name}: {validation.verdict}")
+        print_paragraph(validation.summary)
+    if verbose:
         print(f"\n  {'check':<12} {'made':>5} {'failed':>7} {'worst gap/allowed':>18}  where")
         for row in overview(validation.comparisons):
             print(f"  {row.check:<12} {row.made:>5} {row.failed:>7} {row.worst:>18.2f}  {row.where}")

@@ -1,11 +1,13 @@
 """`sweep` and its result: one scenario over many values of its keys."""
 
+import datetime
 import itertools
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -45,13 +47,31 @@ class Sweep:
     """
 
     def __init__(
-        self, model: Model, cases: list[Case], times: Array, values: Mapping[str, Array], seed: int | None
+        self,
+        model: Model,
+        cases: list[Case],
+        times: Array,
+        values: Mapping[str, Array],
+        seed: int | None,
+        begin: datetime.date | None = None,
+        inputs: frozenset[Path] = frozenset(),
     ) -> None:
-        self._model, self.cases, self.times, self._values, self.seed = model, cases, times, values, seed
-        by_name = {
-            view: dict(zip(model.observables, np.moveaxis(array, -1, 0), strict=True)) for view, array in values.items()
-        }
-        self.series, self.std, self.runs = by_name["series"], by_name.get("std"), by_name.get("runs")
+        self.cases = cases
+        self.times = times
+        self.seed = seed
+
+        # What a folder keeps besides.
+        self.model = model  # the scenario as it is written, or else the first case
+        self.values = values  # "series", and "std" and "runs" if there are any, each with the observable last
+        self.begin = begin  # the date of time 0, if all the cases share one
+        self.inputs = inputs  # the files that the cases read
+
+        def by_observable(part: str) -> dict[str, Array]:
+            return dict(zip(model.observables, np.moveaxis(values[part], -1, 0), strict=True))
+
+        self.series = by_observable("series")
+        self.std = by_observable("std") if "std" in values else None
+        self.runs = by_observable("runs") if "runs" in values else None
 
     def __len__(self) -> int:
         return len(self.cases)
@@ -89,23 +109,29 @@ def sweep(
     """
     cases = cases_of(vary)
     if callable(scenario):
-        plan = Plan(lambda case: scenario(**case), None, cases, times, std, runs, seed)
+        job = SweepJob(lambda case: scenario(**case), None, cases, times, std, runs, seed)
     else:
-        plan = Plan(partial(load, scenario), load(scenario), cases, times, std, runs, seed)
+        job = SweepJob(partial(load, scenario), load(scenario), cases, times, std, runs, seed)
     with using_workers(workers):
-        plan.fill(len(cases), executor, progress)
-    return plan.result()
+        job.fill(len(cases), executor, progress)
+    return job.result()
 
 
 def cases_of(vary: Any) -> list[Case]:
+    """The cases that the argument `vary` of `sweep` stands for."""
     if isinstance(vary, Mapping) and vary:
-        lists = {key: _listed(key, values) for key, values in vary.items()}
-        whole("the number of cases", math.prod(map(len, lists.values())), most=MAX_CASES)
-        vary = [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
+        values_of_key = {key: _listed(key, values) for key, values in vary.items()}
+        whole("the number of cases", math.prod(map(len, values_of_key.values())), most=MAX_CASES)
+        combinations = itertools.product(*values_of_key.values())
+        vary = [dict(zip(values_of_key, combination, strict=True)) for combination in combinations]
     cases = _listed("vary", vary)
     if not all(isinstance(case, Mapping) and case and case.keys() == cases[0].keys() for case in cases):
         raise InputError('vary must be like {"parameters.beta": [1, 2]}, or a list of cases with the same keys.')
-    return [{str(key): v.item() if isinstance(v, np.generic) else v for key, v in case.items()} for case in cases]
+    return [{str(key): _without_numpy(value) for key, value in case.items()} for case in cases]
+
+
+def _without_numpy(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _listed(key: str, values: Any) -> list[Any]:
@@ -116,11 +142,15 @@ def _listed(key: str, values: Any) -> list[Any]:
     return listed
 
 
-class Plan:
-    """A sweep that is being made.
+class SweepJob:
+    """A sweep that is being computed. Making one refuses what is wrong with its cases, as far as that is quick to see.
+
+    Args:
+        build: makes the model of a case.
+        base: the scenario as it is written, if there is one.
 
     Attributes:
-        values: for each view that is wanted, an array with the case first and the observable last.
+        values: "series", and "std" and "runs" if they are wanted, each with the case first and the observable last.
         done: the cases before this one are finished.
     """
 
@@ -134,76 +164,114 @@ class Plan:
         runs: int,
         seed: int | None,
     ) -> None:
-        self._build, self.cases, self.done, self._fixed_times = build, cases, 0, times is not None
-        self.runs, self._std = whole("runs", runs, least=0, most=MAX_RUNS), bool(std)
+        self.cases = cases
+        self.done = 0
+        self.runs = whole("runs", runs, least=0, most=MAX_RUNS)
         seed = seed_of(seed)
         self.seed = seed if runs else None
+        self._build = build
+        self._with_std = bool(std)
+        self._times_are_given = times is not None
+        self._inputs_of_case: dict[int, tuple[Path, ...]] = {}
+
         with located(self._label(0)):
             first = checked_model(build(cases[0]))
-            self.model, self.times = base or first, output_times(first.run, times)
-        if taken := set(cases[0]) & {"case", "run", "time", *self.model.observables}:
-            raise InputError(f"vary: {taken.pop()!r} is the name of a column of the results; vary another key.")
-        for k in self._novel():
-            self._case(k)
+            self.times = output_times(first.run, times)
+        self.model = base or first
+        self._begin = first.run.begin
+        self._check_keys()
+        for number in self._cases_to_try():
+            self._labelled_model(number)
 
         shape = (len(self.times), len(self.model.observables))
         check_memory(8 * len(cases) * (2 + self.runs) * math.prod(shape), "Use fewer cases, runs or output times.")
-        shapes = {"series": shape, "std": shape if std else None, "runs": (self.runs, *shape) if runs else None}
-        self.values = {view: np.empty((len(cases), *shape)) for view, shape in shapes.items() if shape}
+        self.values = {"series": np.empty((len(cases), *shape))}
+        if std:
+            self.values["std"] = np.empty((len(cases), *shape))
+        if runs:
+            self.values["runs"] = np.empty((len(cases), self.runs, *shape))
 
-    def _label(self, k: int) -> str:
-        return f"case {k} ({', '.join(f'{key} = {shown(value)}' for key, value in self.cases[k].items())})"
+    def _check_keys(self) -> None:
+        columns = {"case", "run", "time", *self.model.observables}
+        if self._begin:
+            columns.add("date")
+        if taken := columns.intersection(self.cases[0]):
+            raise InputError(f"vary: {taken.pop()!r} is the name of a column of the results; vary another key.")
 
-    def _novel(self) -> list[int]:
+    def _label(self, number: int) -> str:
+        settings = ", ".join(f"{key} = {shown(value)}" for key, value in self.cases[number].items())
+        return f"case {number} ({settings})"
+
+    def _cases_to_try(self) -> list[int]:
         """Some cases that bring a value that none before them has: the first few, and the last few."""
-        firsts = {
-            (key, repr(value)): k for k, case in reversed(list(enumerate(self.cases))) for key, value in case.items()
-        }
-        novel = sorted(set(firsts.values()))
-        return sorted({*novel[: _MOST_TRIED // 2], *novel[-_MOST_TRIED // 2 :]})
+        first_case_with: dict[tuple[str, str], int] = {}
+        for number, case in enumerate(self.cases):
+            for key, value in case.items():
+                first_case_with.setdefault((key, repr(value)), number)
+        numbers = sorted(set(first_case_with.values()))
+        half = _MOST_TRIED // 2
+        return sorted({*numbers[:half], *numbers[-half:]})
 
-    def _case(self, k: int) -> tuple[str, Model]:
-        with located(self._label(k)):
-            model = checked_model(self._build(self.cases[k]))
-            if not self._fixed_times and not np.array_equal(output_times(model.run, None), self.times):
+    def _labelled_model(self, number: int) -> tuple[str, Model]:
+        label = self._label(number)
+        with located(label):
+            model = checked_model(self._build(self.cases[number]))
+            if not self._times_are_given and not np.array_equal(output_times(model.run, None), self.times):
                 raise InputError("its output times are not those of case 0; all cases must share them.")
             if model.observables != self.model.observables:
                 raise InputError(f"its observables are not {', '.join(self.model.observables)}; all must share them.")
-            if self._std or self.runs:
+            if self._with_std or self.runs:
                 population_of(model.run)
-        return self._label(k), model
+        if model.run.begin != self._begin:
+            self._begin = None
+        self._inputs_of_case[number] = model.compiled.inputs
+        return label, model
 
-    def fill(self, last: int, executor: Any, progress: bool, grown: Callable[[], None] = lambda: None) -> None:
-        """Make the missing cases before `last`, and call `grown` after each."""
-        waiting, prepare = range(self.done, last), partial(_task, self.times, self._std, self.runs, self.seed)
+    def inputs_before(self, last: int) -> frozenset[Path]:
+        """The files that are read by the cases before `last`, among those whose models have been made."""
+        return frozenset(path for number in range(last) for path in self._inputs_of_case.get(number, ()))
+
+    def adopt(self, values: Mapping[str, Array]) -> None:
+        """Begin with these cases, made earlier with the same settings."""
+        self.done = len(values["series"])
+        for part, array in self.values.items():
+            array[: self.done] = values[part]
+
+    def fill(self, last: int, executor: Any, progress: bool, after_each: Callable[[], None] = lambda: None) -> None:
+        """Make the missing cases before `last`."""
+        waiting = range(self.done, last)
+        prepare = partial(_task, self.times, self._with_std, self.runs, self.seed)
         with (
             progress_bar("sweep", len(waiting), progress) as advance,
-            distributed(prepare, map(self._case, waiting), executor) as results,
+            distributed(prepare, map(self._labelled_model, waiting), executor) as results,
         ):
-            for k, views in zip(waiting, results, strict=True):
-                for view, array in self.values.items():
-                    array[k] = views[view]
-                self.done = k + 1
+            for number, values in zip(waiting, results, strict=True):
+                for part, array in self.values.items():
+                    array[number] = values[part]
+                self.done = number + 1
                 advance(1)
-                grown()
+                after_each()
 
     def result(self) -> Sweep:
         """The cases that are done."""
         done = self.done
-        values = {view: array[:done] for view, array in self.values.items()}
-        return Sweep(self.model, self.cases[:done], self.times, values, self.seed)
+        values = {part: array[:done] for part, array in self.values.items()}
+        cases = self.cases[:done]
+        return Sweep(self.model, cases, self.times, values, self.seed, self._begin, self.inputs_before(done))
 
 
 def _task(times: Array, std: bool, runs: int, seed: int | None) -> Task:
+    """A function that computes one case's row of each of the job's `values`."""
+
     def compute(case: tuple[str, Model]) -> dict[str, Array]:
         label, model = case
         with located(label):
             limit = solve(model, times)
-            views = {"series": limit.series}
+            parts = {"series": limit.series}
             if std:
-                views["std"] = fluctuate(limit).series
+                parts["std"] = fluctuate(limit).series
             if runs:
-                views["runs"] = simulate(model, times, runs=runs, seed=seed).series
-        return {view: np.stack([series[name] for name in model.observables], -1) for view, series in views.items()}
+                parts["runs"] = simulate(model, times, runs=runs, seed=seed).series
+        return {part: np.stack(list(series.values()), axis=-1) for part, series in parts.items()}
 
     return compute

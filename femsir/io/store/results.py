@@ -1,62 +1,60 @@
 """`write_results`, and telling apart results that are given in any order."""
 
 import os
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from femsir.compiled.model import Model
+from femsir.analysis.threshold import Threshold
 from femsir.errors import InputError, shown
 from femsir.fluctuations.paths import Paths
 from femsir.fluctuations.result import Fluctuations
 from femsir.io.scenario.sweeps import Sweep
-from femsir.io.store.folder import opened
-from femsir.io.store.record import RECORD, infectious
-from femsir.io.store.stored import Description
+from femsir.io.store import writers
+from femsir.io.store.folder import Folder, opened
+from femsir.io.store.model_info import ModelInfo
+from femsir.io.store.record import RECORD
 from femsir.io.store.sweep_tables import write_sweep
-from femsir.io.store.writers import write_fluctuations, write_limit, write_paths, write_runs, write_validation
+from femsir.io.store.verdicts import write_validation
 from femsir.io.text import as_path
 from femsir.limit.result import Limit
 from femsir.particles.result import Runs
 from femsir.validation.result import Validation
 
-# In the order of writing: each after those that it is made from.
-_WRITERS: dict[str, tuple[type, Any]] = {
-    "limit": (Limit, write_limit),
-    "fluctuations": (Fluctuations, write_fluctuations),
-    "paths": (Paths, write_paths),
-    "particles": (Runs, write_runs),
-    "sweep": (Sweep, write_sweep),
-    "validation": (Validation, write_validation),
+
+class _Kind(NamedTuple):
+    result_class: type
+    write: Callable[[Folder, Any], None]
+
+
+# By view, in the order of writing: each after those that it is made from.
+_KINDS = {
+    "limit": _Kind(Limit, writers.write_limit),
+    "fluctuations": _Kind(Fluctuations, writers.write_fluctuations),
+    "paths": _Kind(Paths, writers.write_paths),
+    "particles": _Kind(Runs, writers.write_runs),
+    "threshold": _Kind(Threshold, writers.write_threshold),
+    "sweep": _Kind(Sweep, write_sweep),
+    "validation": _Kind(Validation, write_validation),
 }
 
 
-class Views(NamedTuple):
-    """Any of the three views of one model."""
+def by_view(results: Sequence[Any], views: Collection[str], expected: str) -> dict[str, Any]:
+    """Results of one model by the names of their views, in the order of `views`. Fluctuations bring their limit.
 
-    model: Model
-    limit: Limit | None
-    noise: Fluctuations | None
-    runs: Runs | None
-
-    @property
-    def compartment(self) -> str:
-        """The one to show by default: the first that is infectious."""
-        return (infectious(self.model) or self.model._names)[0]
-
-
-def sorted_views(results: tuple[Any, ...]) -> Views:
-    """Results given in any order. Fluctuations bring their limit along."""
-    kinds = (Limit, Fluctuations, Runs)
-    found: dict[type, Any] = {kind: result for result in results for kind in kinds if isinstance(result, kind)}
+    Anything else is refused, with words for what is `expected`.
+    """
+    found = {view: result for view in views for result in results if isinstance(result, _KINDS[view].result_class)}
     if not results or len(found) < len(results):
-        raise InputError(f"expected at most one result each of solve, fluctuate and simulate, not {shown(results)}.")
-    noise, runs = found.get(Fluctuations), found.get(Runs)
-    limit = found.get(Limit, noise.limit if noise else None)
-    if noise and noise.limit is not limit:
-        raise InputError("the fluctuations belong to another limit; give them alone, and theirs is used.")
-    if limit and runs and limit.model.observables != runs.model.observables:
+        raise InputError(f"expected at most one result {expected}, not {shown(results)}.")
+    if "fluctuations" in found:
+        own_limit = found["fluctuations"].limit
+        if found.get("limit", own_limit) is not own_limit:
+            raise InputError("the fluctuations belong to another limit; give them alone, and theirs is used.")
+        found = {"limit": own_limit} | found
+    if "limit" in found and "particles" in found and list(found["limit"].series) != list(found["particles"].series):
         raise InputError("the limit and the runs have different observables; compute both from one model.")
-    return Views((limit or found[Runs]).model, limit, noise, runs)
+    return found
 
 
 def write_results(folder: str | os.PathLike[str], *results: Any) -> list[Path]:
@@ -66,23 +64,14 @@ def write_results(folder: str | os.PathLike[str], *results: Any) -> list[Path]:
 
     Args:
         folder: made if it is missing.
-        results: from `solve`, `fluctuate`, `Fluctuations.sample`, `simulate`, `sweep` and `validate`, in any order.
+        results: from `solve`, `fluctuate`, `Fluctuations.sample`, `simulate`, `threshold`, `sweep` and `validate`,
+            in any order.
     """
-    given: dict[str, Any] = {
-        view: result for result in results for view, (kind, _) in _WRITERS.items() if isinstance(result, kind)
-    }
-    if not results or len(given) < len(results):
-        raise InputError(f"expected at most one result of each kind, such as solve() returns, not {shown(results)}.")
-    models = [given["sweep"]._model] if "sweep" in given else []
-    models += [given[view].model for view in ("paths", "validation") if view in given]
-    if views := tuple(given[view] for view in ("limit", "fluctuations", "particles") if view in given):
-        _, limit, _, runs = sorted_views(views)
-        given |= {"limit": limit} if limit else {}
-        models = [view.model for view in (limit, runs) if view] + models
-    if any(isinstance(model, Description) for model in models):
+    given = by_view(results, _KINDS, "of each kind, such as solve() returns")
+    models = [result.model for view, result in given.items() if view != "fluctuations"]
+    if any(isinstance(model, ModelInfo) for model in models):
         raise InputError("these results were loaded from a folder. Copy that folder to have them elsewhere.")
     with opened(as_path(folder), models[0], given) as target:
-        for view, (_, write) in _WRITERS.items():
-            if view in given:
-                write(target, given[view])
+        for view, result in given.items():
+            _KINDS[view].write(target, result)
     return [*target.written, target.path / RECORD]

@@ -1,96 +1,106 @@
 """A sweep's tables: a row for each case and time, with the varied keys as columns."""
 
-import csv
-import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.io.files import write_bytes
-from femsir.io.scenario.sweeps import Plan, Sweep
-from femsir.io.store.folder import VIEWS, Folder
-from femsir.io.store.record import as_json, input_digests
-from femsir.io.store.stored_frames import expect, reading
-from femsir.io.store.writers import Growing, rows_over_time, table, times_digest
-from femsir.io.text import read_text
+from femsir.io.scenario.sweeps import Sweep, SweepJob
+from femsir.io.store.folder import Folder
+from femsir.io.store.model_info import ModelInfo
+from femsir.io.store.record import Contents, Entry, as_json, input_digests, times_digest
+from femsir.io.store.tables import Table, as_cell, expect, read_rows, reading, run_axis, time_axis
+from femsir.runtime.autosave import Autosaving
 
-_FILES = dict(zip(("series", "std", "runs"), VIEWS["sweep"].files, strict=True))
+_FILES = {"series": "sweep.csv", "std": "sweep_std.csv", "runs": "sweep_runs.csv"}
 
 
-def sweep_settings(sweep: Plan | Sweep) -> dict[str, Any]:
-    values, model = (sweep.values, sweep.model) if isinstance(sweep, Plan) else (sweep._values, sweep._model)
+def sweep_settings(sweep: SweepJob | Sweep) -> dict[str, Any]:
+    """What the record keeps of the sweep that is asked for."""
     return {
-        "files": [_FILES[view] for view in values],
+        "files": [_FILES[part] for part in sweep.values],
         "times": times_digest(sweep.times),
-        "runs": values["runs"].shape[1] if "runs" in values else 0,
+        "runs": sweep.values["runs"].shape[1] if "runs" in sweep.values else 0,
         "seed": sweep.seed,
-        "inputs": input_digests(sweep.cases, model._file),
         "cases": json.loads(as_json(sweep.cases)),
     }
 
 
-class SweepWriter(Growing):
-    """Saves a plan as it is filled. The folder changes only once a case is done."""
+class SweepWriter(Autosaving):
+    """Saves a sweep as its cases are done. The folder changes only once there is one."""
 
-    def __init__(self, folder: Folder, plan: Plan) -> None:
-        super().__init__(folder)
-        self._plan = plan
-        self._start: Any = folder.reopen if plan.done else folder.begin
+    def __init__(self, folder: Folder, job: SweepJob) -> None:
+        super().__init__()
+        self._folder = folder
+        self._job = job
+        self._is_begun = job.done > 0
+        self._digests: dict[str, str] = dict(folder.record["views"]["sweep"]["inputs"]) if self._is_begun else {}
+        self._digested: set[Path] = set()
+        self._is_open = False
 
     def save(self) -> None:
-        if self._start:
-            self._start("sweep", sweep_settings(self._plan))
-            self._start = None
-        sweep = self._plan.result()
-        _write_tables(self._folder.path, sweep)
-        if len(sweep) == len(self._plan.cases):
+        sweep = self._job.result()
+        new_inputs = sweep.inputs - self._digested
+        if new_inputs or not self._is_open:  # the record names a case's files before the tables hold its results
+            self._digests |= _digests(self._folder, new_inputs)
+            self._digested |= new_inputs
+            settings = sweep_settings(self._job) | {"inputs": dict(sorted(self._digests.items()))}
+            if self._is_begun:
+                self._folder.reopen("sweep", settings)
+            else:
+                self._folder.begin("sweep", settings)
+            self._is_begun = self._is_open = True
+        _write_tables(self._folder, sweep)
+        if len(sweep) == len(self._job.cases):
             self._folder.finish("sweep")
 
 
 def write_sweep(folder: Folder, sweep: Sweep) -> None:
-    folder.begin("sweep", sweep_settings(sweep))
-    _write_tables(folder.path, sweep)
+    folder.begin("sweep", sweep_settings(sweep) | {"inputs": _digests(folder, sweep.inputs)})
+    _write_tables(folder, sweep)
     folder.finish("sweep")
 
 
-def _write_tables(path: Path, sweep: Sweep) -> None:
-    def blocks(values: Array) -> Iterator[Any]:
-        for index in np.ndindex(values.shape[:-2]):
-            before = [index[0], *map(_cell, sweep.cases[index[0]].values()), *index[1:]]
-            yield rows_over_time(before, sweep.times, values[index])
-
-    for view, values in reversed(list(sweep._values.items())):
-        header = ["case", *map(_cell, sweep.cases[0]), *["run"] * (view == "runs"), "time", *sweep._model.observables]
-        write_bytes(path / _FILES[view], table(header, blocks(values)))
+def _digests(folder: Folder, inputs: Iterable[Path]) -> dict[str, str]:
+    return input_digests(sorted(inputs), folder.model.compiled.file)
 
 
-def _cell(value: Any) -> Any:
-    """A value as a table shows it. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
-    if not isinstance(value, str):
-        return value if isinstance(value, int | float) else json.dumps(json.loads(as_json(value)), ensure_ascii=False)
-    return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) else value
+def _write_tables(folder: Folder, sweep: Sweep) -> None:
+    each_case: dict[str, Any] = {"case": range(len(sweep))}
+    for key in sweep.cases[0]:
+        each_case[as_cell(key)] = [as_cell(case[key]) for case in sweep.cases]
+    each_time = time_axis(sweep.times, sweep.begin)
+    for part, values in reversed(list(sweep.values.items())):
+        axes = [each_case, run_axis(values.shape[1]), each_time] if part == "runs" else [each_case, each_time]
+        folder.write(_FILES[part], Table(axes, getattr(sweep, part)).encoded)
 
 
-def stored_sweep(folder: Path, model: Any, entry: dict[str, Any]) -> Sweep:
+def stored_sweep(folder: Contents, model: ModelInfo, entry: Entry) -> Sweep:
     """The cases that all the tables have. The values of the keys are taken from the record."""
-    width, values = 1 + len(model.observables), {}
-    for view, name in _FILES.items():
+    values = {}
+    for part, name in _FILES.items():
         if name in entry["files"]:
-            with reading(folder / name):
-                text = read_text(folder / name)
-                header, *rows = csv.reader(io.StringIO(text))
-                if header[1 - width :] != list(model.observables) or {len(row) for row in rows} != {len(header)}:
-                    raise ValueError
-                shape = [int(rows[-1][0]) + 1, *[entry["runs"]] * (view == "runs"), -1, width]
-                values[view] = np.array([row[-width:] for row in rows], float).reshape(shape)
-            times = values[view][..., 0].reshape(-1, values[view].shape[-2])
-            expect(folder / name, text.endswith("\n") and (times == times[0]).all())
-            expect(folder / name, times_digest(times[0]) == entry["times"])
-            expect(folder / name, not entry["complete"] or len(values[view]) == len(entry["cases"]))
+            run_shape = (entry["runs"],) if part == "runs" else ()
+            times, values[part] = _read_table(folder.file(name), model, entry, run_shape)
     done = min(map(len, values.values()))
-    values = {view: array[:done, ..., 1:] for view, array in values.items()}
-    return Sweep(model, entry["cases"][:done], times[0].copy(), values, entry["seed"])
+    finished = {part: array[:done] for part, array in values.items()}
+    return Sweep(model, entry["cases"][:done], times, finished, entry["seed"])  # type: ignore[arg-type]
+
+
+def _read_table(path: Path, model: ModelInfo, entry: Entry, run_shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The times, and the values as (case, *run_shape, time, observable)."""
+    header, rows = read_rows(path)
+    width = len(model.observables)
+    time_column = 1 + len(entry["cases"][0]) + len(run_shape)
+    expect(path, header[-width:] == list(model.observables))
+    with reading(path):
+        shape = (int(rows[-1][0]) + 1, *run_shape, -1)
+        times = np.array([row[time_column] for row in rows], float).reshape(shape)
+        values = np.array([row[-width:] for row in rows], float).reshape(*shape, width)
+    first_times = times.reshape(-1, times.shape[-1])[0]
+    expect(path, (times == first_times).all() and times_digest(first_times) == entry["times"])
+    expect(path, not entry["complete"] or len(values) == len(entry["cases"]))
+    return first_times.copy(), values

@@ -1,7 +1,8 @@
-"""``validation.json``."""
+"""``validation.json``: a validation's verdict, its settings and each of its comparisons."""
 
 from typing import Any
 
+from femsir.io.store.folder import Folder
 from femsir.io.store.record import as_json
 from femsir.validation.result import Validation
 
@@ -20,5 +21,5 @@ def validation_record(validation: Validation) -> dict[str, Any]:
     }
 
 
-def validation_json(validation: Validation) -> str:
-    return as_json(validation_record(validation))
+def write_validation(folder: Folder, validation: Validation) -> None:
+    folder.put("validation", as_json(validation_record(validation)))

@@ -1,4 +1,4 @@
-"""Time series for ParaView and pyvista: a .pvd index and a .vtu file for each time.
+"""Time series for ParaView and pyvista: a .pvd index and a .vtu file for each time, in VTK's XML formats.
 
 meshio would encode the same mesh again for every frame, which takes longer than solving for it.
 """
@@ -13,60 +13,100 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.io.files import write_bytes, write_text
-from femsir.space.domains.domain import in_space
+from femsir.space.domains.domain import Domain, padded_to_3d
 
 _CELL_TYPES = {"vertex": 1, "line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
+_NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
 _OPENING = (
     b'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" '
     b'header_type="UInt64" compressor="vtkZLibDataCompressor">\n<UnstructuredGrid>\n'
 )
-_BLOCK = 2**20
+_CLOSING = b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
+_NO_POINTS = _OPENING + b'<Piece NumberOfPoints="0" NumberOfCells="0">\n' + _CLOSING
+_BLOCK = 2**20  # bytes that are compressed together
+
+
+class FieldEncoder:
+    """Makes the frames of nodal fields on one domain."""
+
+    def __init__(self, domain: Domain) -> None:
+        self._drawing = domain.drawing
+        self._points = _data_array("Points", padded_to_3d(self._drawing.points), compress=True)
+        self._cells = _cell_arrays(self._drawing.kind, self._drawing.cells)
+
+    def encoded(self, fields: Mapping[str, Array]) -> list[bytes]:
+        """The parts of a .vtu file."""
+        drawing = self._drawing
+        arrays = [_data_array(name, values[drawing.nodes], compress=False) for name, values in fields.items()]
+        return _piece(len(drawing.points), self._points, len(drawing.cells), self._cells, arrays)
+
+
+class IndividualEncoder:
+    """Makes the frames of individuals, whose number may change. Positions compress only if they are `on_nodes`."""
+
+    def __init__(self, on_nodes: bool) -> None:
+        self._compress = on_nodes
+        self._count = 0
+        self._cells = b""
+
+    def encoded(self, points: Array, compartments: Array) -> list[bytes]:
+        """The parts of a .vtu file."""
+        count = len(points)
+        if count == 0:
+            return [_NO_POINTS]
+        if count != self._count:
+            self._count = count
+            self._cells = _cell_arrays("vertex", np.arange(count)[:, None])
+        positions = _data_array("Points", padded_to_3d(points), self._compress)
+        labels = _data_array("compartment", compartments.astype(np.int32), self._compress)
+        return _piece(count, positions, count, self._cells, [labels])
+
+
+def is_empty(frame: Path) -> bool:
+    """Whether a frame has no points, which meshio cannot read."""
+    return frame.stat().st_size == len(_NO_POINTS) and frame.read_bytes() == _NO_POINTS
+
+
+def _piece(point_count: int, points: bytes, cell_count: int, cells: bytes, point_arrays: list[bytes]) -> list[bytes]:
+    return [
+        _OPENING,
+        f'<Piece NumberOfPoints="{point_count}" NumberOfCells="{cell_count}">\n'.encode(),
+        *(b"<Points>\n", points, b"</Points>\n"),
+        *(b"<Cells>\n", cells, b"</Cells>\n"),
+        *(b"<PointData>\n", *point_arrays, b"</PointData>\n"),
+        _CLOSING,
+    ]
+
+
+def _cell_arrays(kind: str, cells: Array) -> bytes:
+    """Cells of one of meshio's kinds, from their points as (cell, corner)."""
+    count, corners = cells.shape
+    index_type = np.int32 if cells.size < 2**31 else np.int64
+    arrays = {
+        "connectivity": cells.astype(index_type).ravel(),
+        "offsets": np.arange(1, count + 1, dtype=index_type) * corners,
+        "types": np.full(count, _CELL_TYPES[kind], np.uint8),
+    }
+    return b"".join(_data_array(name, values, compress=True) for name, values in arrays.items())
+
+
+def _data_array(name: str, values: Array, compress: bool) -> bytes:
+    """Computed numbers hardly compress. Left as they are, they still get zlib's checksum."""
+    data = values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
+    level = zlib.Z_BEST_SPEED if compress else zlib.Z_NO_COMPRESSION
+    blocks = [zlib.compress(data[first : first + _BLOCK], level) for first in range(0, len(data), _BLOCK)]
+    last_block_size = (len(data) - 1) % _BLOCK + 1
+    header = np.array([len(blocks), _BLOCK, last_block_size, *map(len, blocks)], "<u8")
+
+    number_type = f"{_NUMBER_TYPES[values.dtype.kind]}{8 * values.itemsize}"
+    components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
+    opening = f'<DataArray type="{number_type}" Name="{escape(name)}"{components} format="binary">\n'
+    text = base64.b64encode(header.tobytes()) + base64.b64encode(b"".join(blocks))
+    return opening.encode("ascii", "xmlcharrefreplace") + text + b"\n</DataArray>\n"
 
 
 def frame_file(series: str, frame: int) -> str:
     return f"{series}/{series}_{frame:05d}.vtu"
-
-
-class Cells:
-    """Cells of one of meshio's kinds, and their points unless those change, encoded once for all frames."""
-
-    def __init__(self, kind: str, cells: Array, points: Array | None = None) -> None:
-        count, corners = cells.shape
-        index = np.int32 if cells.size < 2**31 else np.int64
-        self._count, self._points = count, None if points is None else _array("Points", in_space(points), 1)
-        self._cells = b"".join(
-            [
-                _array("connectivity", cells.astype(index).ravel(), 1),
-                _array("offsets", np.arange(1, count + 1, dtype=index) * corners, 1),
-                _array("types", np.full(count, _CELL_TYPES[kind], np.uint8), 1),
-            ]
-        )
-
-    def encoded(self, arrays: Mapping[str, Array], points: Array | None = None) -> list[bytes]:
-        """The parts of a .vtu file with these point arrays."""
-        size = len(next(iter(arrays.values())))
-        return [
-            _OPENING,
-            f'<Piece NumberOfPoints="{size}" NumberOfCells="{self._count}">\n<Points>\n'.encode(),
-            self._points or b"" if points is None else _array("Points", in_space(points), 0),
-            b"</Points>\n<Cells>\n",
-            self._cells,
-            b"</Cells>\n<PointData>\n",
-            *(_array(name, values, 0) for name, values in arrays.items()),
-            b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n",
-        ]
-
-
-def _array(name: str, values: Array, level: int) -> bytes:
-    """Computed numbers hardly compress, so they take level 0: stored as they are, with zlib's checksum."""
-    data = values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
-    blocks = [zlib.compress(data[first : first + _BLOCK], level) for first in range(0, len(data), _BLOCK)]
-    header = np.array([len(blocks), _BLOCK, (len(data) - 1) % _BLOCK + 1, *map(len, blocks)], "<u8")
-    kind = {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind] + str(8 * values.itemsize)
-    components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
-    opening = f'<DataArray type="{kind}" Name="{escape(name)}"{components} format="binary">\n'
-    text = base64.b64encode(header.tobytes()) + base64.b64encode(b"".join(blocks))
-    return opening.encode("ascii", "xmlcharrefreplace") + text + b"\n</DataArray>\n"
 
 
 def write_frame(folder: Path, series: str, frame: int, parts: Sequence[bytes]) -> None:

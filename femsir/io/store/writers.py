@@ -1,124 +1,68 @@
 """Writing each view into a folder, while it is computed or afterwards."""
 
-import csv
-import io
-import time
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from itertools import chain
-from threading import Lock, Timer
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from femsir.analysis.threshold import Threshold
 from femsir.arrays import Array
 from femsir.fluctuations.paths import Paths
 from femsir.fluctuations.result import Fluctuations
-from femsir.io.files import write_bytes
-from femsir.io.store.folder import Folder
-from femsir.io.store.record import digest
-from femsir.io.store.verdicts import validation_json
-from femsir.io.store.vtk import Cells, write_frame, write_index
+from femsir.io.store.folder import VIEWS, Folder
+from femsir.io.store.record import times_digest
+from femsir.io.store.tables import Axis, Table, arrivals_table, run_axis, time_axis
+from femsir.io.store.vtk import FieldEncoder, IndividualEncoder, write_frame, write_index
 from femsir.limit.result import Limit
 from femsir.particles.ensemble import Ensemble, Watcher
 from femsir.particles.result import Runs, runs_of
-from femsir.validation.result import Validation
+from femsir.runtime.autosave import Autosaving
 
-# Tables and indexes are rewritten whole as they grow. That may take up this share of the time.
-_SHARE_OF_TIME = 0.04
+FEWEST_RUNS_FOR_QUANTILES = 20
+QUANTILE_LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 
-
-def table(header: Sequence[str], blocks: Iterable[Iterable[Sequence[Any]]]) -> Iterator[bytes]:
-    """A CSV file, from blocks of rows. Numbers are written in full."""
-    for rows in chain([[header]], blocks):
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(rows)
-        yield text.getvalue().encode()
+_BYTES_PER_NUMBER = 24  # in a table
 
 
-def rows_over_time(before: Sequence[Any], times: Array, values: Array) -> Iterator[list[Any]]:
-    """A row for each time, from values as (time, observable)."""
-    return ([*before, *row] for row in np.column_stack([times, values]).tolist())
+def _write_table(folder: Folder, name: str, axes: Sequence[Axis], series: Mapping[str, Array]) -> None:
+    folder.write(name, Table(axes, series).encoded)
 
 
-def series_table(times: Array, series: Mapping[str, Array]) -> Iterator[bytes]:
-    """A row for each time or, if the series have an axis of runs, for each run and time."""
-    columns = list(series.values())
-    if columns[0].ndim == 1:
-        return table(["time", *series], [rows_over_time([], times, np.stack(columns, axis=1)[: len(times)])])
-    runs = enumerate(zip(*columns, strict=True))
-    return table(["run", "time", *series], (rows_over_time([k], times, np.stack(run, axis=1)) for k, run in runs))
+def _time_axis(folder: Folder, times: Array) -> Axis:
+    return time_axis(times, folder.model.run.begin)
 
 
-def times_digest(times: Array) -> str:
-    return digest(times.astype("<f8").tobytes())
-
-
-class Growing(ABC):
-    """Output that is saved soon after it grows, and once more when the block is left, however that is."""
-
-    def __init__(self, folder: Folder) -> None:
-        self._folder, self._due, self._unsaved, self._lock = folder, 0.0, False, Lock()
-        self._timer: Timer | None = None
-
-    @abstractmethod
-    def save(self) -> None:
-        """Write what there is. More may come meanwhile, from another thread."""
-
-    def grown(self) -> None:
-        with self._lock:
-            self._unsaved, wait = True, self._due - time.monotonic()
-            if wait <= 0:
-                self._save()
-            elif self._timer is None:  # the next result may be hours away
-                self._timer = Timer(wait, self._save_late)
-                self._timer.start()
-
-    def _save(self) -> None:
-        began = time.monotonic()
-        if self._unsaved:
-            self.save()
-            self._unsaved, self._due = False, began + (time.monotonic() - began) / _SHARE_OF_TIME
-
-    def _save_late(self) -> None:
-        with self._lock, suppress(OSError):  # the next save fails too, where that can be told
-            if self._timer:
-                self._timer = None
-                self._save()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, failure: Any, *details: Any) -> None:
-        with self._lock, suppress(*[OSError] if failure else []):  # the first failure is the one to tell
-            if self._timer:
-                self._timer.cancel()
-                self._timer = None
-            self._save()
-
-
-class LimitWriter(Growing):
+class LimitWriter(Autosaving):
     """Call it with each frame of a limit in turn."""
 
+    def __init__(self, folder: Folder) -> None:
+        super().__init__()
+        self._folder = folder
+        self._frames_written = 0
+
     def __call__(self, limit: Limit, frame: int) -> None:
-        folder, drawing = self._folder, limit.model.domain.drawing
         if frame == 0:
-            self._cells = Cells(drawing.kind, drawing.cells, drawing.points)
-        parts = self._cells.encoded({name: values[drawing.nodes] for name, values in limit._frame(frame).items()})
+            self._limit = limit
+            self._encoder = FieldEncoder(limit.model.domain)
+        fields = limit.frame(frame)
+        parts = self._encoder.encoded(fields)
         if frame == 0:
-            settings = {"times": times_digest(limit.times), "tolerance": limit._system.tolerance}
-            size = sum(map(len, parts)) + limit._states[0].nbytes  # the states are kept in the folder too, for a while
-            folder.begin("limit", settings, len(limit.times), len(limit.times) * size)
-        write_frame(folder.path, "fields", frame, parts)
-        self._limit, self._frames = limit, frame + 1
+            settings = {"times": times_digest(limit.times), "tolerance": limit.tolerance}
+            state_bytes = sum(values.nbytes for values in fields.values())  # the solver spools its states here too
+            frame_bytes = sum(map(len, parts)) + state_bytes
+            self._folder.begin("limit", settings, len(limit.times), len(limit.times) * frame_bytes)
+        write_frame(self._folder.path, "fields", frame, parts)
+        self._frames_written = frame + 1
         self.grown()
 
     def save(self) -> None:
-        path, times = self._folder.path, self._limit.times[: self._frames]
-        write_index(path, "fields", times)
-        write_bytes(path / "limit.csv", series_table(times, self._limit.series))
-        if len(times) == len(self._limit.times):
+        count = self._frames_written
+        times = self._limit.times[:count]
+        series = {name: values[:count] for name, values in self._limit.series.items()}
+        write_index(self._folder.path, "fields", times)
+        _write_table(self._folder, "limit.csv", [_time_axis(self._folder, times)], series)
+        if count == len(self._limit.times):
             self._folder.finish("limit", steps=self._limit.steps)
 
 
@@ -129,76 +73,126 @@ def write_limit(folder: Folder, limit: Limit) -> None:
 
 
 def write_fluctuations(folder: Folder, noise: Fluctuations) -> None:
-    series = noise.series
+    # These are computed on first use, and the folder must not change before they are ready.
+    deviations = noise.series
+    if not hasattr(noise, "reliable"):  # TRANSITIONAL
+        noise.reliable = lambda name: np.ones(len(noise.times))  # TRANSITIONAL
+    flags = {name: np.asarray(noise.reliable(name), int) for name in deviations}
+
     folder.begin("fluctuations", {"population": noise.population, "start": noise.start})
-    write_bytes(folder.path / "std.csv", series_table(noise.times, series))
+    axes = [_time_axis(folder, noise.times)]
+    _write_table(folder, "std.csv", axes, deviations)
+    _write_table(folder, "reliable.csv", axes, flags)
     folder.finish("fluctuations")
 
 
 def write_paths(folder: Folder, paths: Paths) -> None:
-    drawing, frames = paths.model.domain.drawing, len(paths.times)
-    cells = Cells(drawing.kind, drawing.cells, drawing.points)
-    for frame in range(frames):
-        parts = cells.encoded({name: values[drawing.nodes] for name, values in paths._frame(frame).items()})
-        if frame == 0:
-            settings = {"times": times_digest(paths.times), **paths._settings._asdict(), "paths": len(paths)}
-            folder.begin("paths", settings, frames, frames * sum(map(len, parts)) + 3 * paths._shares.nbytes)
-        write_frame(folder.path, "paths", frame, parts)
-    write_index(folder.path, "paths", paths.times)
-    write_bytes(folder.path / "paths.csv", series_table(paths.times, paths.series))
+    settings = {**paths.settings._asdict(), "paths": len(paths)}
+    _begin_with_fields(folder, "paths", settings, paths, paths.frame)
+    _write_table(folder, "paths.csv", [run_axis(len(paths)), _time_axis(folder, paths.times)], paths.series)
     folder.finish("paths")
 
 
-class RunsWriter(Growing, Watcher):
+def write_threshold(folder: Folder, threshold: Threshold) -> None:
+    def fields_at(frame: int) -> dict[str, Array]:
+        return {name: values[frame] for name, values in threshold.fields.items()}
+
+    _begin_with_fields(folder, "threshold", {}, threshold, fields_at)
+    _write_table(folder, "threshold.csv", [_time_axis(folder, threshold.times)], threshold.series)
+    folder.finish("threshold")
+
+
+def _begin_with_fields(
+    folder: Folder,
+    view: str,
+    settings: dict[str, Any],
+    result: Paths | Threshold,
+    fields_at: Callable[[int], Mapping[str, Array]],
+) -> None:
+    """Begin a view, and write the whole of the VTK series of the same name."""
+    encoder = FieldEncoder(result.model.domain)
+    count = len(result.times)
+    for frame in range(count):
+        parts = encoder.encoded(fields_at(frame))
+        if frame == 0:
+            table_bytes = _BYTES_PER_NUMBER * sum(values.size for values in result.series.values())
+            size = count * sum(map(len, parts)) + table_bytes
+            folder.begin(view, {"times": times_digest(result.times), **settings}, count, size)
+        write_frame(folder.path, view, frame, parts)
+    write_index(folder.path, view, result.times)
+
+
+class RunsWriter(Autosaving, Watcher):
     """Watches an ensemble that is being filled, or is shown the individuals of finished runs."""
 
-    def __init__(self, folder: Folder, runs: Ensemble | Runs) -> None:
-        super().__init__(folder)
-        self._runs, self._frames, self._indexed = runs, 0, 0
+    def __init__(self, folder: Folder, source: Ensemble | Runs) -> None:
+        super().__init__()
+        self._folder = folder
+        self._source = source
+        self._settings = particle_settings(source)
+        self._encoder = IndividualEncoder(on_nodes=source.settings.engine != "free")
+        self._frames_written = 0
+        self._frames_indexed = 0
 
     def individuals(self, frame: int, points: Array, compartments: Array) -> None:
-        folder, runs = self._folder, self._runs
+        parts = self._encoder.encoded(points, compartments)
         if frame == 0:
-            self._cells = Cells("vertex", np.arange(len(points))[:, None])
-        parts = self._cells.encoded({"compartment": compartments.astype(np.int32)}, points)
-        if frame == 0:
-            size = len(runs.times) * (sum(map(len, parts)) + 8 * len(runs.events) * len(runs.model.observables))
-            folder.begin("particles", particle_settings(runs), len(runs.times), size)
-        write_frame(folder.path, "individuals", frame, parts)
-        self._frames = frame + 1
+            count = len(self._source.times)
+            size = count * sum(map(len, parts)) + self._source.shares.nbytes
+            self._folder.begin("particles", self._settings, count, size)
+        write_frame(self._folder.path, "individuals", frame, parts)
+        self._frames_written = frame + 1
         self.grown()
 
     def resume(self) -> None:
         """Go on with the runs that the folder has."""
-        self._folder.reopen("particles", particle_settings(self._runs))
-        self._frames = len(self._runs.times)
+        self._folder.reopen("particles", self._settings)
+        self._frames_written = len(self._source.times)
         self.grown()
 
     def runs(self) -> None:
         self.grown()
 
     def save(self) -> None:
-        path, runs = self._folder.path, self._runs
-        done, frames = runs_of(runs) if isinstance(runs, Ensemble) else runs, self._frames
-        if frames > self._indexed:
-            write_index(path, "individuals", runs.times[:frames])
-            self._indexed = frames
-        if len(done) and frames == len(runs.times):
-            write_bytes(path / "events.csv", table(["run", "events"], [enumerate(done.events.tolist())]))
-            write_bytes(path / "runs.csv", series_table(done.times, done.series))
-            if len(done) == len(runs.events):
+        finished = runs_of(self._source) if isinstance(self._source, Ensemble) else self._source
+        frames = self._frames_written
+        if frames > self._frames_indexed:
+            write_index(self._folder.path, "individuals", finished.times[:frames])
+            self._frames_indexed = frames
+        if len(finished) and frames == len(finished.times):
+            self._write_tables(finished)
+            if len(finished) == self._settings["runs"]:
                 self._folder.finish("particles")
+
+    def _write_tables(self, runs: Runs) -> None:
+        """``runs.csv`` comes last, since it says how many runs the folder has."""
+        folder = self._folder
+        each_run = run_axis(len(runs))
+        each_time = _time_axis(folder, runs.times)
+        _write_table(folder, "events.csv", [each_run], {"events": runs.events})
+        if "arrivals.csv" in self._settings["files"]:
+            regions = list(runs.model.domain.regions)
+            folder.write("arrivals.csv", partial(arrivals_table, regions, runs.arrival_times, folder.model.run.begin))
+        if len(runs) >= FEWEST_RUNS_FOR_QUANTILES:
+            quantiles = {name: runs.quantiles(name, QUANTILE_LEVELS).T for name in runs.series}  # (time, level)
+            _write_table(folder, "quantiles.csv", [each_time, {"quantile": QUANTILE_LEVELS}], quantiles)
+        _write_table(folder, "runs.csv", [each_run, each_time], runs.series)
 
 
 def particle_settings(runs: Ensemble | Runs) -> dict[str, Any]:
-    return {"times": times_digest(runs.times), **runs._settings._asdict(), "runs": len(runs.events)}
+    """What the record keeps of the runs that are asked for."""
+    count = len(runs.events)
+    files = list(VIEWS["particles"].files)
+    settings = {"times": times_digest(runs.times), **runs.settings._asdict(), "runs": count, "files": files}
+    if count >= FEWEST_RUNS_FOR_QUANTILES:
+        files.append("quantiles.csv")
+    if runs.arrival_times is not None:
+        files.append("arrivals.csv")
+        settings["regions"] = runs.arrival_times.shape[1]
+    return settings
 
 
 def write_runs(folder: Folder, runs: Runs) -> None:
     with RunsWriter(folder, runs) as writer:
-        for frame in range(len(runs.times)):
-            writer.individuals(frame, *runs._first[frame])
-
-
-def write_validation(folder: Folder, validation: Validation) -> None:
-    folder.put("validation", validation_json(validation))
+        for frame, time in enumerate(runs.times):
+            writer.individuals(frame, *runs.individuals(time))

@@ -3,27 +3,30 @@
 from argparse import Namespace
 from typing import Any
 
-from femsir.cli.arguments import add_command, add_runs, add_scenario, add_scheduler, add_seed, add_work
+from femsir.cli.arguments import add_command, add_scenario, add_scheduler, add_seed, add_work
 
 RANK = 1
 
 _PURPOSES = {
     "solve": "the deterministic limit: limit.csv and fields.pvd",
-    "fluctuate": "the limit and its standard deviations: also std.csv",
+    "fluctuate": "the limit and its standard deviations: also std.csv and reliable.csv",
     "simulate": "individual-based runs: runs.csv and individuals.pvd",
     "run": "all three views, their validation, figure.png and report.html",
-    "demo": "run an outbreak that starts in Abidjan, Côte d'Ivoire",
+    "demo": "run an outbreak in Côte d'Ivoire, from five first cases in Abidjan",
 }
+_DEFAULT_RUNS = {"simulate": 1, "run": 10, "demo": 100}
 
 
 def register(commands: Any) -> None:
     for name, purpose in _PURPOSES.items():
         command = add_command(commands, name, purpose, _execute)
         add_scenario(command, None if name == "demo" else "a TOML scenario")
-        if name in ("simulate", "run", "demo"):
-            add_runs(command, 1 if name == "simulate" else 10, 1 if name == "demo" else None)
-            # With --resume, what is not given is as it was.
-            command.set_defaults(runs=None, default_runs=command.get_default("runs"))
+        if name in _DEFAULT_RUNS:
+            runs = _DEFAULT_RUNS[name]
+            # The default is applied later, since with --resume it is the number that the folder was begun with.
+            command.add_argument("--runs", type=int, metavar="M", help=f"how many (default: {runs})")
+            command.set_defaults(default_runs=runs)
+            add_seed(command, 1 if name == "demo" else None)
             command.add_argument("--resume", action="store_true", help="keep the runs that DIR has, and make the rest")
         if name == "fluctuate":
             add_seed(command)
@@ -37,6 +40,6 @@ def register(commands: Any) -> None:
 
 
 def _execute(arguments: Namespace) -> None:
-    from femsir.cli.viewing import execute
+    from femsir.cli.pipeline import execute
 
     execute(arguments)

@@ -1,5 +1,6 @@
-"""What every command that computes needs: a folder, cores or a cluster, and word of any compiling."""
+"""What every command that computes needs: a folder, cores or a cluster, and word of what will take long."""
 
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
@@ -13,51 +14,66 @@ from tqdm import tqdm
 
 from femsir.cli.pools import cluster
 from femsir.compiled.model import Model
-from femsir.errors import whole
+from femsir.errors import warn, whole
 from femsir.io.store.folder import Folder, opened
-from femsir.runtime.threads import using_workers
+from femsir.runtime.threads import using_workers, workers
+
+_LEAST_OF_FLAG = {"workers": 1, "runs": 1, "paths": 1, "seed": 0}
+
+# An exact run of a typical epidemic takes about this long for each individual.
+_SECONDS_PER_INDIVIDUAL = 1e-5
+_LONG_WAIT = 120  # seconds
 
 
 @contextmanager
-def working(
+def workspace(
     arguments: Namespace, file: Path, model: Model, views: Iterable[str]
 ) -> Iterator[tuple[Folder, Executor | None]]:
     """Act on the shared flags, and yield the folder that these views go into and the executor, if there is one.
 
     Whatever can be refused is refused here, before the long work.
     """
-    for flag, least in (("workers", 1), ("runs", 1), ("paths", 1), ("seed", 0)):
+    for flag, least in _LEAST_OF_FLAG.items():
         if getattr(arguments, flag, None) is not None:
             whole(f"--{flag}", getattr(arguments, flag), least=least)
     with ExitStack() as stack:
         stack.enter_context(using_workers(arguments.workers))
-        stack.enter_context(announcing_compilation(not arguments.quiet))
+        if not arguments.quiet:
+            stack.enter_context(event.install_listener("numba:compile", _CompilationNotices()))
         address = getattr(arguments, "scheduler", None)
         executor = None if address is None else stack.enter_context(cluster(address))
-        yield stack.enter_context(opened(arguments.out or Path("out", file.stem), model, views)), executor
+        folder = stack.enter_context(opened(arguments.out or Path("out", file.stem), model, views))
+        yield folder, executor
 
 
-class _Announcer(event.Listener):
+def suggest_leap(model: Model, runs: int) -> None:
+    """Warn if so many exact runs of the model's population are likely to take minutes or more."""
+    if model.run.engine == "leap" or not runs or not model.run.population:
+        return
+    runs_per_worker = math.ceil(runs / workers())
+    if _SECONDS_PER_INDIVIDUAL * model.run.population * runs_per_worker > _LONG_WAIT:
+        warn(
+            f"exact runs follow each of the {model.run.population:,} individuals, so this may take long. "
+            'The leap engine costs the same for any population: set engine = "leap" under [run], '
+            "or add --set run.engine=leap."
+        )
+
+
+class _CompilationNotices(event.Listener):
     """Says what numba is compiling, which it does only when its cache is cold."""
 
     def __init__(self) -> None:
-        self._told: set[str] = set()
+        self._announced: set[str] = set()
 
     def on_start(self, started: Any) -> None:
         dispatcher = started.data["dispatcher"]
         module = dispatcher.py_func.__module__
         what = "the particle engine" if module.startswith("femsir.particles") else "the solver"
         is_kernel = module.startswith("femsir.") and not dispatcher.targetoptions.get("no_cpython_wrapper")
-        if is_kernel and what not in self._told:
-            self._told.add(what)
+        if is_kernel and what not in self._announced:
+            self._announced.add(what)
             later = "later runs skip this" if dispatcher.stats.cache_path else "set NUMBA_CACHE_DIR to keep the result"
             tqdm.write(f"femsir: compiling {what} for this machine; {later}.", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
         pass
-
-
-@contextmanager
-def announcing_compilation(show: bool) -> Iterator[None]:
-    with event.install_listener("numba:compile", _Announcer()) if show else ExitStack():
-        yield

@@ -1,0 +1,162 @@
+"""Each observable over time: the limit, its Gaussian band where that can be trusted, and the runs."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from femsir.arrays import Array
+from femsir.plotting import style
+from femsir.plotting.views import Views
+
+MOST_CURVES = 25
+
+_MOST_LARGE_PANELS = 12
+_NORMAL_QUANTILE = 1.96  # the half-width of a 95% band, in standard deviations
+_FEWEST_UNMARKED_TIMES = 12
+_BAND_OPACITY = 0.5
+_QUANTILE_BANDS = {(0.05, 0.95): 0.2, (0.25, 0.75): 0.35}  # their levels, and their opacities
+
+
+def drawn_observables(views: Views) -> list[str]:
+    """All of them, if they fit. If not, the regions that peak highest share the room with the first of the others."""
+    names = views.model.observables
+    regional = [name for name in names if name in views.model.regional]
+    others = [name for name in names if name not in views.model.regional]
+    others = others[: max(MOST_CURVES - len(regional), MOST_CURVES // 2)]
+
+    series = views.curves[0].series
+    by_height = sorted(regional, key=lambda name: -np.abs(series[name]).max())
+    chosen = {*others, *by_height[: MOST_CURVES - len(others)]}
+    return [name for name in names if name in chosen]
+
+
+def curves_height(views: Views) -> float:
+    """What suits `draw_curves`, in inches."""
+    count = len(drawn_observables(views))
+    rows, _ = _grid_shape(count)
+    return rows * (2.5 if count <= _MOST_LARGE_PANELS else 1.7) + 0.7
+
+
+def draw_curves(figure: Any, views: Views) -> None:
+    names = drawn_observables(views)
+    rows, columns = _grid_shape(len(names))
+    is_crowded = len(names) > _MOST_LARGE_PANELS
+    for number, name in enumerate(names):
+        axes = figure.add_subplot(rows, columns, number + 1)
+        if views.noise:
+            _draw_gaussian_band(axes, views, name)
+        if views.runs:
+            _draw_runs(axes, views, name)
+        if views.limit:
+            _draw_limit(axes, views, name)
+
+        axes.set_title(name, loc="left", fontweight="bold", fontsize=9 if is_crowded else None, parse_math=False)
+        is_lowest = number + columns >= len(names)
+        style.label_time(axes, views, with_title=is_lowest or not is_crowded)
+        _label_values(axes, views, name, with_title=number % columns == 0 or not is_crowded)
+        if is_crowded:
+            axes.tick_params(labelsize=8)
+            axes.locator_params(axis="y", nbins=4)
+    figure.legend(handles=_legend(views, names), loc="outside lower center", ncols=3, frameon=False)
+
+
+def _grid_shape(count: int) -> tuple[int, int]:
+    if count > _MOST_LARGE_PANELS:
+        columns = 5
+    elif count in (5, 6, 9):
+        columns = 3
+    else:
+        columns = min(count, 4)
+    return math.ceil(count / columns), columns
+
+
+def _draw_limit(axes: Any, views: Views, name: str) -> None:
+    assert views.limit is not None
+    times = style.along_time(views, views.limit.times)
+    marker = "." if len(times) < _FEWEST_UNMARKED_TIMES else ""
+    axes.plot(times, views.scale * views.limit.series[name], color=style.LIMIT, linewidth=1.6, marker=marker)
+
+
+def gaussian_band(views: Views, name: str) -> tuple[Array, Array]:
+    """The lower and upper ends of the 95% band, as shares. That of a count stops at zero."""
+    assert views.limit is not None
+    assert views.noise is not None
+    half_width = _NORMAL_QUANTILE * views.noise.series[name]
+    lower = views.limit.series[name] - half_width
+    upper = views.limit.series[name] + half_width
+    if name in views.model.counts:
+        return np.maximum(lower, 0), np.maximum(upper, 0)
+    return lower, upper
+
+
+def _draw_gaussian_band(axes: Any, views: Views, name: str) -> None:
+    """It is left out where it cannot be trusted, and only outlined if a stored folder does not say where that is."""
+    assert views.noise is not None
+    times = style.along_time(views, views.noise.times)
+    lower, upper = views.scale * np.array(gaussian_band(views, name))
+    reliable = views.reliable(name)
+    if reliable is None:
+        axes.fill_between(times, lower, upper, facecolor="none", edgecolor=style.GAUSSIAN_BAND, linestyle="--")
+        return
+    colour = {"color": style.GAUSSIAN_BAND, "alpha": _BAND_OPACITY}
+    axes.fill_between(times, lower, upper, where=reliable, linewidth=0, **colour)
+    neighbours = np.pad(reliable, 1)
+    alone = reliable & ~neighbours[:-2] & ~neighbours[2:]  # a band over one time would have no width
+    if alone.any():
+        axes.vlines(times[alone], lower[alone], upper[alone], linewidth=3, **colour)
+
+
+def _draw_runs(axes: Any, views: Views, name: str) -> None:
+    runs = views.runs
+    assert runs is not None
+    times = style.along_time(views, runs.times)
+    marker = "_" if len(times) == 1 else ""
+    if not views.has_many_runs or len(times) == 1:
+        values = views.scale * runs.series[name][:100].T  # (time, run)
+        axes.plot(times, values, color=style.RUNS, linewidth=0.7, alpha=0.85, marker=marker)
+        return
+    for levels, opacity in _QUANTILE_BANDS.items():
+        lower, upper = views.scale * runs.quantiles(name, levels)
+        axes.fill_between(times, lower, upper, color=style.RUNS, alpha=opacity, linewidth=0)
+    (median,) = views.scale * runs.quantiles(name, [0.5])
+    axes.plot(times, median, color=style.RUNS, linewidth=1.3)
+
+
+def _label_values(axes: Any, views: Views, name: str, with_title: bool) -> None:
+    unit = "people" if views.population else "share of the population"
+    is_signed = any(view.series[name].min() < -1e-9 for view in views.curves) and name not in views.model.counts
+    if with_title or is_signed:
+        axes.set_ylabel(f"{unit}, weighted" if is_signed else unit)
+    if views.population:
+        axes.yaxis.set_major_formatter(style.people_format())
+    if name in views.model.counts and axes.get_ylim()[0] < 0 and not axes.dataLim.ymax > 0:
+        axes.set_ylim(-0.03, 1)  # nobody is ever counted
+
+
+def _legend(views: Views, names: list[str]) -> list[Any]:
+    handles: list[Any] = []
+    if views.limit:
+        handles.append(Line2D([], [], color=style.LIMIT, label="limit"))
+    if views.noise:
+        handles.append(_band_handle(views, views.noise.population, names))
+    if runs := views.runs:
+        what = f"{style.counted(len(runs), 'run')} of {runs.population:,} ({runs.engine} engine)"
+        if views.has_many_runs:
+            handles.append(Line2D([], [], color=style.RUNS, label=f"median of {what}"))
+            handles.append(Patch(color=style.RUNS, alpha=0.48, linewidth=0, label="the middle 50% of the runs"))
+            handles.append(Patch(color=style.RUNS, alpha=0.2, linewidth=0, label="the middle 90% of the runs"))
+        else:
+            handles.append(Line2D([], [], color=style.RUNS, linewidth=0.8, label=what))
+    return handles
+
+
+def _band_handle(views: Views, population: int, names: list[str]) -> Patch:
+    label = f"95% band for {population:,} individuals"
+    if views.reliable(names[0]) is None:
+        return Patch(facecolor="none", edgecolor=style.GAUSSIAN_BAND, linestyle="--", label=f"{label}, not checked")
+    if not all(np.all(views.reliable(name)) for name in names):
+        label = "Gaussian 95% band, only where it can be trusted"
+    return Patch(color=style.GAUSSIAN_BAND, alpha=_BAND_OPACITY, linewidth=0, label=label)

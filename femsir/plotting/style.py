@@ -1,0 +1,52 @@
+"""The colours and the axes that all the pictures share."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, ticker
+
+from femsir.arrays import Array
+from femsir.plotting.views import Views
+
+LIMIT = "#14305a"
+GAUSSIAN_BAND = "#7fa9e0"
+RUNS = "#e8720c"
+CASES = "#b5271d"
+GREY = "#d0d0d0"
+BORDERS = "#4a4a4a"
+DENSITY_COLOURS = "YlOrRd"
+
+PLAIN_NUMBERS = "{x:,.10g}"
+
+
+def along_time(views: Views, times: Array) -> Array:
+    """Where times go on the horizontal axis: at their dates, if the model has dates."""
+    begin = views.model.run.begin
+    return times + dates.date2num(np.datetime64(begin)) if begin else times
+
+
+def label_time(axes: Any, views: Views, with_title: bool = True) -> None:
+    """Finish a plot whose horizontal axis is `along_time`."""
+    if views.model.run.begin:
+        locator = dates.AutoDateLocator(minticks=2, maxticks=6)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=with_title))
+    elif with_title:
+        axes.set_xlabel("time")
+    axes.margins(x=0)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def people_format() -> ticker.Formatter:
+    """Head counts in full, but millions as "2.5 M"."""
+
+    def written(value: float, position: Any) -> str:
+        text = f"{value / 1e6:,.10g} M" if abs(value) >= 1e6 else PLAIN_NUMBERS.format(x=value)
+        return text.replace("-", "−", 1) if value < 0 else text
+
+    return ticker.FuncFormatter(written)
+
+
+def counted(number: int, noun: str) -> str:
+    """As in "1 run" and "2 runs"."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"

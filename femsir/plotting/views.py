@@ -1,0 +1,82 @@
+"""The results that are shown together, and the units that they are shown in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femsir.analysis.threshold import Threshold
+from femsir.arrays import Array
+from femsir.fluctuations.result import Fluctuations
+from femsir.io.store.model_info import ModelInfo, NotStored, info_of
+from femsir.io.store.results import by_view
+from femsir.io.store.tables import dates
+from femsir.io.store.writers import FEWEST_RUNS_FOR_QUANTILES
+from femsir.limit.result import Limit
+from femsir.particles.result import Runs
+
+_EXPECTED = "each of solve, fluctuate and simulate, and with those one of threshold"
+
+
+@dataclass(frozen=True)
+class Views:
+    """Results of one model. There is at least a limit or runs."""
+
+    model: ModelInfo
+    limit: Limit | None
+    noise: Fluctuations | None
+    runs: Runs | None
+    threshold: Threshold | None
+
+    @classmethod
+    def of(cls, results: Sequence[Any]) -> "Views":
+        """From results in any order. Fluctuations bring their limit along."""
+        views = ["limit", "fluctuations", "particles"]
+        if not all(isinstance(result, Threshold) for result in results):
+            views.append("threshold")
+        found = by_view(results, views, _EXPECTED)
+        limit = found.get("limit")
+        model = info_of((limit or found["particles"]).model)
+        return cls(model, limit, found.get("fluctuations"), found.get("particles"), found.get("threshold"))
+
+    @property
+    def curves(self) -> list[Limit | Runs]:
+        """The results that follow the observables over time, the limit first."""
+        return [view for view in (self.limit, self.runs) if view is not None]
+
+    @property
+    def compartment(self) -> str:
+        """The one to show by default: the first that is infectious."""
+        return (self.model.infectious or self.model.compartments)[0]
+
+    @property
+    def population(self) -> int | None:
+        """What axes count in, if it is known and the views do not differ about it."""
+        sizes = {view.population for view in (self.noise, self.runs) if view is not None}
+        if not sizes:
+            return self.model.run.population
+        return sizes.pop() if len(sizes) == 1 else None
+
+    @property
+    def scale(self) -> int:
+        """What a share of the population is multiplied by when it is shown."""
+        return self.population or 1
+
+    @property
+    def has_many_runs(self) -> bool:
+        """Whether the runs are shown by their quantiles, and not one by one."""
+        return self.runs is not None and len(self.runs) >= FEWEST_RUNS_FOR_QUANTILES
+
+    def reliable(self, observable: str) -> Array | None:
+        """When the Gaussian band can be trusted, as (time,); None if a stored folder does not say."""
+        assert self.noise is not None
+        try:
+            return np.asarray(self.noise.reliable(observable), bool)
+        except (NotStored, AttributeError):  # TRANSITIONAL
+            return None
+
+    def moment(self, time: float) -> str:
+        """A time in words: its date, if the model has dates."""
+        begin = self.model.run.begin
+        return dates(np.array([time]), begin)[0].replace("T", " ")[:16] if begin else f"t = {time:g}"
