@@ -1,53 +1,162 @@
 """Warnings for a mesh that is too coarse for the model's kernels or fronts, or too small for its population."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csgraph
 
 from femsir.arrays import Array
-from femsir.compiled.discretisation import Nodal, NodalRate
-from femsir.compiled.events import BoundKernel, Contagion, Flow
-from femsir.compiled.model import Model
+from femsir.compiled.compiled_model import CompiledModel
+from femsir.compiled.discretisation import Discretisation
+from femsir.compiled.events import Event
+from femsir.compiled.kernels import RadialKernel
+from femsir.compiled.layout import NOBODY
 from femsir.errors import warn
 from femsir.space.domains.domain import Domain
 from femsir.space.domains.grid import Grid
-
-_MOST_AT_BOUNDS = 1e-4
 
 # By order: the largest cell, in front widths, that keeps a front's speed within about 3%.
 _CELLS_PER_FRONT = {1: 0.9, 2: 2.0, 3: 3.5, 4: 5.0, 5: 7.0}
 # By order: the largest cell in kernel widths.
 _CELLS_PER_KERNEL = {1: 1.3, 2: 2.0, 3: 2.7, 4: 3.4, 5: 4.3}
+# The shares of a run at which whatever varies in time is looked at. None is round, since switches often are.
+_PROBES = np.array([0.013, 0.21, 0.41, 0.61, 0.81, 0.987])
+_MOST_AT_BOUNDS = 1e-4  # the share of the population that may reach the outermost cells of an open domain
 
 
-def check_resolution(model: Model, nodal: Nodal, rates: Mapping[Flow, NodalRate], until: float) -> None:
-    """Warn about each infection and attraction that the mesh of `nodal` cannot resolve."""
-    spacing, order = nodal.domain.spacing, nodal.domain.order
-    times = until * np.array([0.013, 0.21, 0.41, 0.61, 0.81, 0.987])
+def check_resolution(model: Any, discretisation: Discretisation, rates: Any, until: float) -> None:
+    check_mesh(getattr(model, "compiled", model).at_order(discretisation.domain.order), until)
 
-    def check(what: str, width: float, cells: Mapping[int, float], outcome: str) -> None:
-        if spacing > width * cells[order]:
-            warn(
-                f"{what} is too narrow for the mesh: about {width:.2g} wide, on cells of {spacing:.2g} at order "
-                f"{order}. {outcome} Use more cells (spacing {width * cells[order]:.2g} or less)."
-            )
 
-    def kernel_width(kernel: BoundKernel) -> float:
-        radials = [kernel.radial(t) for t in (times if kernel.in_time else times[:1])]
-        return min((radial.width for radial in radials if radial.total > 0), default=np.inf)
+def check_mesh(model: CompiledModel, until: float) -> None:
+    """Warn about each infection and pull that the model's mesh cannot resolve in a run of this length."""
+    domain = model.domain
+    times = until * (_PROBES if model.in_time else _PROBES[-1:])
+    infections: dict[str, list[Event]] = {}
+    for event in model.infections:
+        infections.setdefault(event.key, []).append(event)
 
-    slow = "The epidemic will spread at the wrong speed."
-    for contagion in model._contagions:
-        if isinstance(contagion.kernel, BoundKernel):
-            check(contagion.kernel.key, kernel_width(contagion.kernel), _CELLS_PER_KERNEL, slow)
-        elif contagion.kernel is None:
-            varies = any(flow.rate.in_time for flow in model._flows)
-            width = min(_front_width(model, nodal, rates, contagion, t) for t in (times if varies else times[-1:]))
-            check(f"the front of {contagion.key}", width, _CELLS_PER_FRONT, slow)
-    for kernel in model._mobility.kernels:
-        if isinstance(kernel, BoundKernel):
-            check(kernel.key, kernel_width(kernel), _CELLS_PER_KERNEL, "The drift will be wrong.")
+    wrong_speed = "The epidemic will spread at the wrong speed."
+    for key, events in infections.items():
+        kernels = dict.fromkeys(event.force.kernel for event in events if event.force)
+        if None in kernels:
+            width = _Front(model, events, until).least_width(times)
+            _check_width(domain, f"the front of {key}", width, _CELLS_PER_FRONT, wrong_speed)
+        _check_kernels(domain, list(kernels), times, wrong_speed)
+    for kernel in model.mobility.kernels:
+        _check_kernels(domain, [kernel], times, "The drift will be wrong.")
+
+
+def _check_kernels(domain: Domain, kernels: Sequence[Any], times: Array, outcome: str) -> None:
+    """Only functions of the distance are checked here, and only the narrowest is named."""
+    widths = [
+        (radial.width, kernel.key)
+        for kernel in kernels
+        if isinstance(kernel, RadialKernel)
+        for radial in map(kernel.radial, times if kernel.in_time else times[:1])
+        if radial.total > 0
+    ]
+    if widths:
+        width, key = min(widths)
+        _check_width(domain, key, width, _CELLS_PER_KERNEL, outcome)
+
+
+def _check_width(domain: Domain, what: str, width: float, cells_per_width: Mapping[int, float], outcome: str) -> None:
+    largest_spacing = width * cells_per_width[domain.order]
+    if domain.spacing > largest_spacing:
+        warn(
+            f"{what} is too narrow for the mesh: about {width:.2g} wide, on cells of {domain.spacing:.2g} at order "
+            f"{domain.order}. {outcome} Use more cells (spacing {largest_spacing:.2g} or less)."
+        )
+
+
+class _Front:
+    """The travelling wave of a local infection, whose events (one for each group) are given.
+
+    Its width is √(D / growth rate), as for the equation of Fisher (1937), where the infection grows fastest.
+    """
+
+    def __init__(self, model: CompiledModel, events: Sequence[Event], until: float) -> None:
+        self._model = model
+        self._events = events
+        self._breakpoints = np.array([0.0, until])
+        self._densities = model.discretisation.initial
+        self._progressions = [event for event in model.events if event.leaves and not event.force]
+        self._stays = [stay for stay in model.stays if stay.duration]
+        self._cases = self._case_rows()
+
+    def least_width(self, times: Array) -> float:
+        """Infinite if there is no front: the cases do not move, or they start everywhere."""
+        diffusions = [self._model.mobility.diffusions[row] for row in np.flatnonzero(self._cases)]
+        population = self._densities.sum(axis=0)
+        prevalence = self._densities[self._cases].sum(axis=0)[population > 0] / population[population > 0]
+        if all(diffusion.is_zero for diffusion in diffusions) or prevalence.min() >= 0.01 * prevalence.max():
+            return np.inf
+        widths = [np.inf]
+        for time in times:
+            node, growth_rate = self._fastest_growth(time)
+            point = self._model.domain.sample_points[[node]]
+            spread = max(diffusion.factor(time) * diffusion(point, time).max() for diffusion in diffusions)
+            if growth_rate > 0 and spread > 0:
+                widths.append(float(np.sqrt(spread / growth_rate)))
+        return min(widths)
+
+    def _case_rows(self) -> Array:
+        """Whether each density row lies on the way from infection to infecting others."""
+        count = len(self._densities)
+        susceptible = {event.origin for event in self._events}
+        steps = [(event.origin, event.to) for event in self._progressions]
+        steps += [(stay.compartment, stay.to) for stay in self._stays]
+        leads_to = np.zeros((count, count))
+        for origin, to in steps:
+            if to != NOBODY and origin not in susceptible:
+                leads_to[origin, to] = 1
+        reaches = np.isfinite(csgraph.shortest_path(leads_to))
+        is_infected = reaches[[event.to for event in self._events]].any(axis=0)
+        is_infectious = np.any([event.force.by.any(axis=0) for event in self._events if event.force], axis=0)
+        return is_infected & reaches[:, is_infectious].any(axis=1)
+
+    def _fastest_growth(self, time: float) -> tuple[int, float]:
+        """The node where one case infects most, and the growth rate there while nearly everyone is as at time 0."""
+        contacts = [self._contacts(event, time) for event in self._events]
+        node = int(sum(by_channel.sum(axis=0) for by_channel in contacts).argmax())
+        count = len(self._densities)
+        infectivity = self._model.typical_infectivity(time)
+        jacobian = np.zeros((count + 1, count))  # the last row is that of NOBODY
+        for event, by_channel in zip(self._events, contacts, strict=True):
+            assert event.force is not None
+            jacobian[event.to] += by_channel[:, node] @ event.force.by * infectivity
+        # A duration counts as the rate of its typical length.
+        exits = [(event.origin, event.to, self._rate(event, time)[node]) for event in self._progressions]
+        exits += [(stay.compartment, stay.to, 1 / stay.typical_duration) for stay in self._stays]
+        for origin, to, rate in exits:
+            jacobian[origin, origin] -= rate
+            jacobian[to, origin] += rate
+        among_cases = jacobian[:count][np.ix_(self._cases, self._cases)]
+        return node, float(np.linalg.eigvals(among_cases).real.max())
+
+    def _contacts(self, event: Event, time: float) -> Array:
+        """The new cases in unit time for a unit of infectivity in each channel, as (channel, node)."""
+        assert event.force is not None
+        assert event.exposure is not None
+        crowds = np.maximum(event.force.crowd @ self._densities, 1e-300)
+        exposed = self._rate(event, time) * self._densities[event.origin]
+        return event.exposure[:, None] * exposed / crowds**event.force.exponent
+
+    def _rate(self, event: Event, time: float) -> Array:
+        """At the nodes, for the initial densities."""
+        discretisation = self._model.discretisation
+        if event.rate.in_time:
+            rate = event.rate(discretisation.domain.sample_points, time)
+        else:
+            rate = discretisation.values(event.rate)
+        if event.formula is None:
+            return rate
+        formula = discretisation.formula(event, self._breakpoints)
+        other_rows = self._model.layout.size - len(self._densities)
+        state = np.pad(self._densities, ((0, other_rows), (0, 0)))
+        return rate * formula.value(formula.inputs(time, state))
 
 
 class Escape:
@@ -55,57 +164,28 @@ class Escape:
 
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
-        self._sides = np.zeros((0, len(domain.nodes)))
+        # Each node's weight in the outermost cells: at each end of each axis, and last at any of them.
+        self._layers = np.zeros((0, len(domain.nodes)))
         if isinstance(domain, Grid) and domain.unbounded:
-            # The weight of each node in the outermost cells at each side.
             centres = domain.origins + domain.cell_size / 2
-            outermost = np.abs(centres[:, :, None] - domain.bounds) < domain.cell_size[:, None]
-            layers = [*outermost.reshape(len(centres), -1).T, outermost.any(axis=(1, 2))]
-            self._sides = np.array([domain.gather(layer[:, None]) for layer in layers])
-        self._shares = np.zeros(len(self._sides))
+            is_outermost = np.abs(centres[:, :, None] - domain.bounds) < domain.cell_size[:, None]  # (cell, axis, end)
+            layers = [*is_outermost.reshape(len(centres), -1).T, is_outermost.any(axis=(1, 2))]
+            self._layers = np.array([domain.gather(layer[:, None]) for layer in layers])
+        self._largest_shares = np.zeros(len(self._layers))
 
     def watch(self, densities: Array) -> None:
-        if len(self._sides):
-            np.maximum(self._shares, self._sides @ densities.sum(axis=0), out=self._shares)
+        if len(self._layers):
+            shares = self._layers @ densities.sum(axis=0)
+            np.maximum(self._largest_shares, shares, out=self._largest_shares)
 
     def report(self, least: float = 0.0) -> None:
         """Warn, unless the share is below the `least` that chance could not explain."""
-        if len(self._sides) and self._shares[-1] > _MOST_AT_BOUNDS + least:
-            reached = self._shares[:-1].reshape(-1, 2) > _MOST_AT_BOUNDS / len(self._sides)
-            wider = self._domain.bounds + reached * np.outer(self._domain.lengths, [-0.5, 0.5])
-            warn(
-                f"{100 * self._shares[-1]:.2g}% of the population reaches the outermost cells of the open domain, "
-                f"where the mesh's walls hold it back. Widen domain.bounds, to {wider.round(6).tolist()} for instance, "
-                'or use shape = "box" if there are walls.'
-            )
-
-
-def _front_width(
-    model: Model, nodal: Nodal, rates: Mapping[Flow, NodalRate], contagion: Contagion, time: float
-) -> float:
-    """√(D / growth rate) for a local infection, where it grows fastest; infinite if there is no front."""
-    density, count = nodal.initial, len(model._names)
-    crowd = density.sum(axis=0)
-    contacts: Array = rates[contagion](time) * density[contagion.origin]
-    contacts /= np.maximum(crowd, 1e-300) ** contagion.exponent
-    node = int(contacts.argmax())
-    # Each progression as (from, to, rate); a duration counts as the rate of its typical length.
-    onward = [(f.origin, f.to, rates[f].at_node(node, time)) for f in model._flows if not isinstance(f, Contagion)]
-    onward += [(stay.compartment, stay.to, 1 / stay.typical_duration) for stay in model._stays if stay.duration]
-    arrows = np.zeros((count, count))
-    for origin, to, _ in onward:
-        arrows[origin, to] = origin != contagion.origin
-    linked = np.isfinite(csgraph.shortest_path(arrows))
-    chain = linked[contagion.to] & linked[:, contagion.by].any(axis=1)
-    ill = density[chain].sum(axis=0) / np.maximum(crowd, 1e-300)
-    place = nodal.domain.nodes[node : node + 1]
-    diffusion = max((model._mobility.diffusions[c](place).max() for c in np.flatnonzero(chain)), default=0)
-    if diffusion == 0 or ill[crowd > 0].min() >= 0.01 * ill.max():
-        return np.inf
-
-    growth = np.zeros((count, count))
-    growth[contagion.to] = contacts[node] * contagion.by * model._typical_infectivity(time)
-    for origin, to, rate in onward:
-        growth[[origin, to], origin] += np.array([-1, 1]) * rate
-    fastest = np.linalg.eigvals(growth[np.ix_(chain, chain)]).real.max()
-    return float(np.sqrt(diffusion / fastest)) if fastest > 0 else np.inf
+        if not len(self._layers) or self._largest_shares[-1] <= _MOST_AT_BOUNDS + least:
+            return
+        is_reached = self._largest_shares[:-1].reshape(-1, 2) > _MOST_AT_BOUNDS / len(self._layers)  # (axis, end)
+        wider = self._domain.bounds + is_reached * np.outer(self._domain.lengths, [-0.5, 0.5])
+        warn(
+            f"{100 * self._largest_shares[-1]:.2g}% of the population reaches the outermost cells of the open domain, "
+            f"where the mesh's walls hold it back. Widen domain.bounds, to {wider.round(6).tolist()} for instance, "
+            'or use shape = "box" if there are walls.'
+        )

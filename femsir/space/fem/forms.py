@@ -1,5 +1,6 @@
 """Weak forms, assembled by scikit-fem."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -48,5 +49,15 @@ def cellwise_basis(domain: Domain) -> Any:
 
 
 def cell_matrices(form: Any, basis: Any, **parameters: Any) -> Array:
-    """A symmetric form's matrix on each cell, as (cell, local node, local node)."""
+    """form(φᵢ, φⱼ) on each cell, as (cell, i, j)."""
     return np.ascontiguousarray(form.elemental(basis, **parameters).tolocal())
+
+
+def cell_flows(domain: Domain, coefficient: Array) -> Array:
+    """−∫ (Dᵢ ∇φᵢ)·∇φⱼ on each cell, as (cell, i, j), for D as (node,) or as (node, axis, axis)."""
+    basis = cellwise_basis(domain)
+    at_tails = coefficient[domain.cell_nodes][:, :, None]
+    if coefficient.ndim == 1:
+        return -at_tails * cell_matrices(diffusion, basis, coefficient=1.0)
+    axis_pairs = itertools.product(range(domain.dimension), repeat=2)
+    return -np.sum([at_tails[..., a, b] * cell_matrices(mixed_derivatives, basis, a=a, b=b) for a, b in axis_pairs], 0)

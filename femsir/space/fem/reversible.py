@@ -35,11 +35,21 @@ class ReversibleDiffusion:
         conforming = self._domain.conforming
         cell_links = self.cell_links(density, diffusion)
         stiffness = -summed_over_cells(cell_links, conforming.cell_nodes, len(conforming.nodes))
-        links = links_of(stiffness, abs(stiffness).sum(axis=1))
-        if self._is_monotone(diffusion):
+        links = links_of((stiffness + stiffness.T) / 2, abs(stiffness).sum(axis=1))
+        if self._is_monotone(diffusion.ndim > 1):
             # A link along a border is the sum of two parts, and the denser side may have a negative one.
             links = links.maximum(0)
         return self.copies(density, diffusion).shared_links(links)
+
+    def pattern(self, anisotropic: bool) -> sparse.csr_array:
+        """A matrix with an entry wherever there may be a link, whatever B and D are."""
+        domain = self._domain
+        if self._is_monotone(anisotropic) and not domain.copies.exist:
+            return domain.links
+        cell_sites = domain.conforming.cell_nodes
+        ones = np.ones((*cell_sites.shape, cell_sites.shape[1]))
+        neighbours = summed_over_cells(ones, cell_sites, domain.copies.site_count)
+        return domain.copies.shared_links(links_of(neighbours, neighbours.diagonal()))
 
     def copies(self, density: Array, diffusion: Array) -> NodeCopies:
         """Copies share a site's links as they share D·B. So a side that is empty, or still, is a wall."""
@@ -50,13 +60,13 @@ class ReversibleDiffusion:
         """Minus each cell's stiffness matrix, as (cell, local node, local node)."""
         cell_nodes = self._domain.cell_nodes
         density = inhabited(density)
-        if self._is_monotone(diffusion):
+        if self._is_monotone(diffusion.ndim > 1):
             return self._two_point_links((density * diffusion)[cell_nodes])
         return self._galerkin_links(density[cell_nodes], diffusion[cell_nodes])
 
-    def _is_monotone(self, diffusion: Array) -> bool:
+    def _is_monotone(self, anisotropic: bool) -> bool:
         """Whether plain diffusion has hop rates here."""
-        return self._domain.order == 1 and diffusion.ndim == 1 and not (self._domain.links.data < 0).any()
+        return self._domain.order == 1 and not anisotropic and not (self._domain.links.data < 0).any()
 
     @cached_property
     def _basis(self) -> Any:
