@@ -1,1 +1,8 @@
-"""The three views held against each other: verdicts, distances and convergence studies."""
+"""The three views held against each other.
+
+`result` has `validate`, which checks its arguments into a `request` and holds a `trial`. That takes a `prediction`
+from the limit, chooses populations by `sizing`, measures the runs' `gaps` and passes `judgement` on them. The checks in
+`districts`, `response` and `infinite_population` need no ensemble, and `summary` puts it all in words.
+
+`distances` measures how far individuals are from a density, and `studies` how fast that falls.
+"""

@@ -5,177 +5,189 @@ the larger population may therefore be
 
     (smaller / larger)^(half that power) · |gap at the smaller| + numerical error + z · sampling error.
 
-A gap beyond that is a disagreement, unless the runs show that even the larger population is too small to tell.
+A gap beyond that is a disagreement, unless the runs show that even the larger population is too small to tell. That is
+no excuse for a mean at time 0, which is the same for every N.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from femsir.arrays import Array
-from femsir.validation import plan
-from femsir.validation.gaps import Batch, fisher, pairs, spread_gap
+from femsir.validation.allowances import Allowances, comparable_pairs, largest_nearby
+from femsir.validation.comparison import AGREES, DISAGREES, INCONCLUSIVE, Comparison
+from femsir.validation.gaps import Batch, Gap, pairs, spread_gap
 from femsir.validation.prediction import Prediction, ratio
+from femsir.validation.sizing import MOST_RELATIVE_SPREAD
 
-AGREES, INCONCLUSIVE, TOO_FEW, DISAGREES = ("agrees", "inconclusive", "too few individuals", "disagrees")
-
+# Each gap falls like N to the minus this power.
 _POWERS = {"mean": 1, "spread": 1, "correlation": 1, "skewness": 0.5, "kurtosis": 1}
-# What time stepping, rounded head counts and higher powers of 1/N may leave. The mean's is in standard deviations.
-_FLOORS = {"mean": 0.2, "spread": 0.04, "correlation": 0.08, "skewness": 0.02, "kurtosis": 0.02}
-# Beyond these the Gaussian approximation misleads: a shift in standard deviations, a factor in spread, an L-skewness.
-_SHIFT, _FACTOR, _SKEWNESS = 1.5, 1.5, 0.15
-# A mesh is taken to be out by this many times the change that another order makes.
-_SAFETY = 3
-# Correlations nearer to ±1 than this magnify the smallest numerical error.
-_TIED = np.arctanh(0.98)
+
+# Beyond these the Gaussian approximation misleads.
+_MISLEADING_SHIFT = 1.5  # in standard deviations
+_MISLEADING_SPREAD = spread_gap(np.array(1.5), np.array(1.0))
+_MISLEADING_SKEWNESS = 0.15
 
 
-class Comparison(NamedTuple):
-    """One check of one observable, or of a pair, at one time. Gaps are observed less predicted."""
-
-    check: str
-    observables: tuple[str, ...]
-    time: float
-    gap: float
-    gap_at_smaller: float | None
-    allowed: float
-    verdict: str
-
-
+@dataclass(frozen=True, eq=False)
 class Judge:
-    """Compares a prediction with a batch of a smaller and of a larger population.
+    """Compares a prediction with a batch of a smaller and of a larger population. Arrays are (time, observable).
 
     Attributes:
-        slack: for each check, the discretisation error that is allowed for so far.
-        threshold: z, by Bonferroni's bound over all the comparisons.
+        small: None if the larger population is already below `least_population`, so that no trend could be told.
+        least_population: below this, a gap that does not shrink is no evidence.
+        false_alarm: the risk, over all the comparisons, that a correct model is found to disagree.
     """
 
-    def __init__(self, prediction: Prediction, small: Batch, large: Batch, least: int, false_alarm: float) -> None:
-        self._prediction, self._small, self._large, self._least = prediction, small, large, least
-        self.slack: dict[str, Array | float] = dict.fromkeys(_POWERS, 0.0)
-        varied = prediction.bell_shaped(large.population)
-        self._first, self._second = first, second = pairs(len(prediction.names))
-        self._made = {check: varied for check in large.gaps if check in small.gaps} | {"mean": np.ones_like(varied)}
-        if "correlation" in self._made:
-            loose = np.abs(fisher(prediction.covariances)) < _TIED
-            self._made["correlation"] = varied[:, first] & varied[:, second] & loose
-        self.threshold = -float(special.ndtri(false_alarm / 2 / sum(made.sum() for made in self._made.values())))
+    prediction: Prediction
+    small: Batch | None
+    large: Batch
+    least_population: int
+    false_alarm: float
+    allowances: Allowances
 
-    def allow_for(self, other: Prediction, scatter: Array | float) -> None:
-        """Allow for the mesh, given the prediction at another order and the variance that placing individuals adds."""
-        own, lost = self._prediction, self._prediction.unresolved()
-        blur, varied = ratio(lost + scatter, own.deviations**2), own.bell_shaped(self._large.population)
-        self.slack["mean"] = (
-            self.slack["mean"] + _SAFETY * _around(np.abs(other.means - own.means)) + ratio(lost, own.units)
-        )
-        self.slack["spread"] = _SAFETY * _around(np.abs(spread_gap(other.deviations, own.deviations)) * varied) + blur
-        if "correlation" in self._made:
-            ours, theirs = fisher(own.covariances), fisher(other.covariances)
-            change = _SAFETY * _around(np.abs(np.tanh(theirs) - np.tanh(ours)) * self._made["correlation"])
-            furthest = np.tanh(np.abs(ours)) + change + blur[:, self._first] + blur[:, self._second]
-            self.slack["correlation"] = np.arctanh(np.minimum(furthest, 1 - 1e-15)) - np.abs(ours)
+    @cached_property
+    def _compared(self) -> dict[str, Array]:
+        """For each check that there are enough runs for, where it is made."""
+        bell_shaped = self.prediction.bell_shaped(self.large.population)
+        compared = {check: bell_shaped for check in self.large.gaps if not self.small or check in self.small.gaps}
+        compared["mean"] = np.ones_like(bell_shaped)
+        if "correlation" in compared:
+            compared["correlation"] = comparable_pairs(self.prediction, self.large.population)
+        return compared
 
-    def comparisons(self) -> Iterator[Comparison]:
-        names, times, unsettled = self._prediction.names, self._prediction.times, self._unsettled()
-        for check, made in self._made.items():
-            gaps, smaller, allowed = self._large.gaps[check].value, self._small.gaps[check].value, self._allowed(check)
-            for t, k in np.argwhere(made):
-                who = [self._first[k], self._second[k]] if check == "correlation" else [k]
-                failure = INCONCLUSIVE if unsettled[t, who].any() else DISAGREES
-                gap, before, most = (float(values[t, k]) for values in (gaps, smaller, allowed))
-                verdict = AGREES if abs(gap) <= most else failure
-                yield Comparison(check, tuple(names[j] for j in who), float(times[t]), gap, before, most, verdict)
+    @cached_property
+    def _z(self) -> float:
+        """How many standard errors a gap is allowed, by Bonferroni's bound over all the comparisons."""
+        count = sum(where.sum() for where in self._compared.values())
+        return -float(special.ndtri(self.false_alarm / 2 / count))
+
+    @cached_property
+    def comparisons(self) -> list[Comparison]:
+        return [comparison for check in self._compared for comparison in self._comparisons_of(check)]
+
+    def count(self, *verdicts: str) -> int:
+        """How many comparisons have one of these verdicts."""
+        return sum(comparison.verdict in verdicts for comparison in self.comparisons)
+
+    def _comparisons_of(self, check: str) -> Iterator[Comparison]:
+        names = self.prediction.names
+        first, second = pairs(len(names))
+        gaps = self.large.gaps[check].value
+        allowed = self._allowed(check)
+        for frame, column in np.argwhere(self._compared[check]):
+            observables = [first[column], second[column]] if check == "correlation" else [column]
+            time = float(self.prediction.times[frame])
+            if abs(gaps[frame, column]) <= allowed[frame, column]:
+                verdict = AGREES
+            elif self._unsettled[frame, observables].any() and (check, time) != ("mean", 0):
+                verdict = INCONCLUSIVE
+            else:
+                verdict = DISAGREES
+            yield Comparison(
+                check=check,
+                observables=tuple(names[k] for k in observables),
+                time=time,
+                gap=float(gaps[frame, column]),
+                gap_at_smaller=float(self.small.gaps[check].value[frame, column]) if self.small else None,
+                allowed=float(allowed[frame, column]),
+                verdict=verdict,
+            )
 
     def sensitivity(self) -> dict[str, float]:
         """The typical error, the same at every N, that would be caught half the time.
 
         The mean's is relative to the observable's peak, and the spread's to the spread.
         """
-        varied = self._prediction.bell_shaped(self._large.population)
-        found: dict[str, float] = {}
-        for check in ("mean", "spread"):
-            if check in self._made and varied.any() and self._shrinking(check) < 1:
-                scale = self._prediction.peaks if check == "mean" else np.ones(1)
-                found[check] = float(
-                    np.median(ratio(self._allowed(check), scale)[varied]) / (1 - self._shrinking(check))
-                )
-        return found
+        bell_shaped = self.prediction.bell_shaped(self.large.population)
+        caught: dict[str, float] = {}
+        for check, scale in (("mean", self.prediction.peaks), ("spread", np.ones(1))):
+            if self.small and check in self._compared and bell_shaped.any() and self._shrinkage(check) < 1:
+                typical = np.median(ratio(self._allowed(check), scale)[bell_shaped])
+                caught[check] = float(typical / (1 - self._shrinkage(check)))
+        return caught
 
     def misleading(self, batch: Batch, population: int) -> Array:
         """Whether each observable's Gaussian law is plainly wrong for this population, going by a batch no larger."""
-        prediction, gaps, z = self._prediction, batch.gaps, self.threshold
-        fewer, shift = batch.population / population, gaps["mean"]
-        excess = np.abs(shift.value) - z * shift.error - self._numerical("mean")
-        wrong = excess * np.sqrt(fewer) > _SHIFT * self._deviations(batch)
-        if "spread" in gaps:
-            excess = np.abs(gaps["spread"].value) - z * gaps["spread"].error - self._numerical("spread")
-            wrong |= excess * fewer > spread_gap(np.array(_FACTOR), np.array(1.0))
-        if "skewness" in gaps:
-            wrong |= (np.abs(gaps["skewness"].value) - z * gaps["skewness"].error) * np.sqrt(fewer) > _SKEWNESS
-        return (wrong & prediction.varied(population) & self._telling()).any(axis=0)
+        fraction = batch.population / population
+
+        def excess(check: str) -> Array:
+            gap = batch.gaps[check]
+            return np.abs(gap.value) - self._z * gap.error
+
+        shift = (excess("mean") - self.allowances.total("mean")) * np.sqrt(fraction)
+        wrong = shift > _MISLEADING_SHIFT * self.prediction.deviations / np.sqrt(batch.population)
+        if "spread" in batch.gaps:
+            wrong |= (excess("spread") - self.allowances.total("spread")) * fraction > _MISLEADING_SPREAD
+        if "skewness" in batch.gaps:
+            wrong |= excess("skewness") * np.sqrt(fraction) > _MISLEADING_SKEWNESS
+        return (wrong & self.prediction.varied(population) & self._visible).any(axis=0)
 
     def lag(self, population: int) -> float | None:
         """The most that a mean lags at this population, in standard deviations, by the 1/N law; None if unseen."""
-        small, large, sizes = self._small.gaps["mean"], self._large.gaps["mean"], (self._small, self._large)
-        moved = np.abs(small.value - large.value)
-        seen = (moved > self.threshold * np.hypot(small.error, large.error)) & self._telling()
-        if not seen.any() or not self._least <= self._large.population or population < self._small.population:
+        small, large = self.small, self.large
+        if not small or large.population < self.least_population or population < small.population:
             return None
-        constants = moved / (1 / sizes[0].population - 1 / sizes[1].population)
-        return float(ratio(constants, self._prediction.deviations)[seen].max() / np.sqrt(population))
+        change = np.abs(small.gaps["mean"].value - large.gaps["mean"].value)
+        error = np.hypot(small.gaps["mean"].error, large.gaps["mean"].error)
+        seen = (change > self._z * error) & self._visible
+        if not seen.any():
+            return None
+        coefficients = change / (1 / small.population - 1 / large.population)
+        return float(ratio(coefficients, self.prediction.deviations)[seen].max() / np.sqrt(population))
 
-    def _deviations(self, batch: Batch) -> Array:
-        return self._prediction.deviations / np.sqrt(batch.population)
-
-    def _telling(self) -> Array:
+    @cached_property
+    def _visible(self) -> Array:
         """Not the tails of an epidemic, where the error bars are too thin to see."""
-        deviations = self._prediction.deviations
-        return (deviations > deviations.max(axis=0) / 3) & self._prediction.varied(self._large.population)
+        deviations = self.prediction.deviations
+        return (deviations > deviations.max(axis=0) / 3) & self.prediction.varied(self.large.population)
 
-    def _shrinking(self, check: str) -> float:
-        return float((self._small.population / self._large.population) ** (_POWERS[check] / 2))
-
-    def _numerical(self, check: str) -> Array | float:
-        if check != "mean":
-            return _FLOORS[check] + self.slack[check]
-        prediction = self._prediction
-        stepping = 50 * prediction.noise.limit._system.tolerance * prediction.peaks
-        rounding = 3 * prediction.units / self._large.population
-        return _FLOORS[check] * self._deviations(self._large) + stepping + rounding + self.slack[check] + 1e-12
+    def _shrinkage(self, check: str) -> float:
+        """The most of the smaller population's gap that may be left at the larger."""
+        return float((self.small.population / self.large.population) ** (_POWERS[check] / 2)) if self.small else 0.0
 
     def _allowed(self, check: str) -> Array:
-        small, large, shrinking = self._small.gaps[check], self._large.gaps[check], self._shrinking(check)
-        # The leading term of a gap may change sign, and leave only the next: look at other times too.
-        if check == "mean":
-            before, error = (np.maximum(np.abs(part), _around(np.abs(part)) / 2) for part in small)
-        else:
-            before, error = (np.max(np.abs(part) * self._made[check], axis=0) for part in small)
-        return shrinking * before + self._numerical(check) + self.threshold * np.hypot(large.error, shrinking * error)
+        shrinkage = self._shrinkage(check)
+        earlier = self._gap_to_shrink(check)
+        sampling_error = np.hypot(self.large.gaps[check].error, shrinkage * earlier.error)
+        return shrinkage * earlier.value + self.allowances.total(check) + self._z * sampling_error
 
+    def _gap_to_shrink(self, check: str) -> Gap:
+        """The size of the smaller population's gap. Its leading term may change sign, so other times count too."""
+        value, error = np.abs((self.small or self.large).gaps[check])
+        if check == "mean":
+            later = self.prediction.times[:, None] > 0  # at time 0 no N leaves a gap
+            value = later * np.maximum(value, largest_nearby(value) / 2)
+            return Gap(value, np.maximum(error, largest_nearby(error) / 2))
+        compared = self._compared[check]
+        return Gap((value * compared).max(axis=0), (error * compared).max(axis=0))
+
+    @cached_property
     def _unsettled(self) -> Array:
         """Where the runs are not yet those of a large population, whatever its limit may be."""
-        prediction, small, large = self._prediction, self._small, self._large
-        shift, before = large.gaps["mean"], small.gaps["mean"]
-        if large.population < self._least:
-            return np.ones(shift.value.shape, bool)
+        prediction, small, large = self.prediction, self.small, self.large
+        if not small or large.population < self.least_population:
+            return np.ones(prediction.means.shape, bool)
+
         # A gap that is too wide, but plainly still closing, as it does behind a front.
-        closing = before.value * np.sign(shift.value) - 1.3 * np.abs(shift.value)
-        signs = (np.abs(shift.value) > self._allowed("mean")) & (closing > 3 * np.hypot(before.error, shift.error))
-        varied = prediction.varied(small.population) & self._telling()
+        gap, earlier = large.gaps["mean"], small.gaps["mean"]
+        closed_by = earlier.value * np.sign(gap.value) - 1.3 * np.abs(gap.value)
+        unsettled = (np.abs(gap.value) > self._allowed("mean")) & (closed_by > 3 * np.hypot(earlier.error, gap.error))
+
+        varied = prediction.varied(small.population) & self._visible
         if "spread" in large.gaps:  # it should fall like 1/√N
             doubt = 2 * np.exp(2 * np.hypot(small.gaps["spread"].error, large.gaps["spread"].error))
             narrow, wide = np.sort([small.deviations, large.deviations], axis=0)
-            signs |= varied & (wide > doubt * narrow)
+            unsettled |= varied & (wide > doubt * narrow)
         if "skewness" in large.gaps:
-            signs |= varied & (np.abs(large.gaps["skewness"].value) > _SKEWNESS + 3 * large.gaps["skewness"].error)
+            skewness = large.gaps["skewness"]
+            unsettled |= varied & (np.abs(skewness.value) > _MISLEADING_SKEWNESS + 3 * skewness.error)
+
         # What has happened to a compartment bears on everything that comes later.
-        signs = np.logical_or.accumulate(signs)
-        signs |= signs[:, : len(prediction.noise.limit.fields)].any(axis=1, keepdims=True)
-        return signs | (self._deviations(large).max(axis=0) > 2 * plan.WOBBLE * prediction.peaks)
-
-
-def _around(values: Array) -> Array:
-    """The largest of each time and its two neighbours."""
-    return ndimage.maximum_filter1d(values, 3, axis=0)
+        unsettled = np.logical_or.accumulate(unsettled)
+        unsettled |= unsettled[:, : prediction.compartment_count].any(axis=1, keepdims=True)
+        widest = prediction.deviations.max(axis=0) / np.sqrt(large.population)
+        return unsettled | (widest > 2 * MOST_RELATIVE_SPREAD * prediction.peaks)

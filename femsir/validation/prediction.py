@@ -8,7 +8,9 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.compiled.observables import by_interval
+from femsir.expressions.fields import Field
 from femsir.fluctuations.result import Fluctuations
+from femsir.limit.result import Limit
 from femsir.particles.result import Runs
 from femsir.space.fem.projection import project
 
@@ -24,28 +26,42 @@ class Prediction:
         names: the observables, the compartments first.
         frames: the output times that are compared.
         correlated: whether the correlations are wanted. They take a sweep of their own.
+        reused: whether the noise is the user's, whose standard deviations are then worth keeping for all observables.
     """
 
     noise: Fluctuations
     names: Sequence[str]
     frames: Array
     correlated: bool
+    reused: bool = False
+
+    @property
+    def limit(self) -> Limit:
+        return self.noise.limit
 
     @property
     def times(self) -> Array:
         return self.noise.times[self.frames]
 
+    @property
+    def compartment_count(self) -> int:
+        return len(self.limit.model.compartments)
+
     @cached_property
     def means(self) -> Array:
-        return np.stack([self.noise.limit.series[name][self.frames] for name in self.names], axis=1)
+        return np.stack([self.limit.series[name][self.frames] for name in self.names], axis=1)
 
     @cached_property
     def covariances(self) -> Array:
+        """As (time, observable, observable)."""
         noise, names = self.noise, self.names
-        if not self.correlated:
-            deviations = np.stack([noise.series[name][self.frames] for name in names], axis=1)
-            return noise.population * deviations[:, :, None] ** 2 * np.eye(len(names))
-        return noise.population * noise._covariances(names, self.frames.tolist(), len(names))
+        if self.correlated:
+            return noise.population * noise.frame_covariances(names, self.frames.tolist(), len(names))
+        if self.reused:
+            variances = np.stack([noise.series[name][self.frames] for name in names], axis=1) ** 2
+        else:
+            variances = noise.frame_covariances(names, self.frames.tolist(), 1).reshape(len(self.frames), len(names))
+        return noise.population * variances[:, :, None] * np.eye(len(names))
 
     @cached_property
     def deviations(self) -> Array:
@@ -59,14 +75,17 @@ class Prediction:
     @cached_property
     def units(self) -> Array:
         """What a typical individual, of those that it counts, adds to each observable."""
-        limit, weights = self.noise.limit, np.abs(self._weights)
-        model = limit.model
-        typical = model._typical_infectivity(float(limit.times[-1]))
-        for compartment, stay in model._varying.items():
-            weights[stay.row] *= typical[compartment]
-        people = np.maximum(sum(field.mean(axis=0) for field in limit.fields.values()), 0) * model.domain.weights
-        second, fourth = (np.einsum("n,rnk->k", people, weights**power) for power in (2, 4))
-        return np.sqrt(ratio(fourth, second))
+        compiled = self.limit.model.compiled
+        weights = np.abs(self._weights)
+        typical_infectivity = compiled.typical_infectivity(float(self.limit.times[-1]))
+        for stay in compiled.stays:
+            if stay.infectivity:
+                weights[stay.row] *= typical_infectivity[stay.compartment]
+        density = sum(self.limit.fields[name].mean(axis=0) for name in self.limit.model.compartments)
+        people = np.maximum(density, 0) * compiled.domain.weights
+        second_moments = np.einsum("n,rnk->k", people, weights**2)
+        fourth_moments = np.einsum("n,rnk->k", people, weights**4)
+        return np.sqrt(ratio(fourth_moments, second_moments))
 
     def varied(self, population: int) -> Array:
         """Where enough of so many individuals take part for a Gaussian law to be expected."""
@@ -79,36 +98,53 @@ class Prediction:
     def implausible(self, population: int) -> Array:
         """Whether each observable's Gaussian law fails on its face: it is too wide, or only a handful take part."""
         widest = self.deviations.max(axis=0)
-        handful = (widest**2 > 0.1 * self.units * self.peaks) & ~self.varied(population).any(axis=0)
-        return (self.peaks > 0) & (handful | (3 * widest > np.sqrt(population) * self.peaks))
+        too_wide = 3 * widest > np.sqrt(population) * self.peaks
+        random = widest**2 > 0.1 * self.units * self.peaks
+        handful = random & ~self.varied(population).any(axis=0)
+        return (self.peaks > 0) & (too_wide | handful)
 
-    def unresolved(self) -> Array:
+    def unresolved_variances(self) -> Array:
         """About how much of each variance the mesh misses, because a weight varies within its cells."""
-        limit, lost = self.noise.limit, np.zeros(self._levels.shape)
-        model = limit.model
-        for k, name in enumerate(self.names):
-            for row, factor, field in model._observable(name):
-                if field.in_space and field.nodal is None:
-                    squares = project(model.domain, lambda points, field=field: field(points) ** 2)  # type: ignore[misc]
-                    within = factor**2 * np.abs(squares - model._nodal.values(field) ** 2) * model.domain.weights
-                    lost[:, k] += np.abs(limit._outputs[:, row]) @ within
-        return by_interval(lost, model._per_interval(*self.names))[self.frames]
+        compiled = self.limit.model.compiled
+        missed = np.zeros(self._levels.shape)
+        for column, name in enumerate(self.names):
+            for row, factor, weight in compiled.observations.terms(name):
+                if weight.in_space and weight.nodal is None:
+                    within_cells = factor**2 * self._variance_within_cells(weight) * compiled.domain.weights
+                    missed[:, column] += np.abs(self._states[:, row]) @ within_cells
+        return by_interval(missed, self._per_interval)[self.frames]
 
     def samples(self, runs: Runs) -> Array:
         """The same observables at the same times, as (run, time, observable)."""
         return np.stack([runs.series[name][:, self.frames] for name in self.names], axis=2)
 
+    def _variance_within_cells(self, weight: Field) -> Array:
+        compiled = self.limit.model.compiled
+        mean_square = project(compiled.domain, lambda points: weight(points) ** 2)
+        return np.abs(mean_square - compiled.discretisation.values(weight) ** 2)
+
     @cached_property
     def _levels(self) -> Array:
-        limit = self.noise.limit
-        totals = np.tensordot(limit._outputs, np.abs(self._weights) * limit.model.domain.weights[:, None], 2)
-        return by_interval(totals, limit.model._per_interval(*self.names))
+        """The observables at every output time, with their weights taken as positive."""
+        totals = np.tensordot(self._states, np.abs(self._weights) * self.limit.model.domain.weights[:, None], 2)
+        return by_interval(totals, self._per_interval)
+
+    @property
+    def _states(self) -> Array:
+        """As (time, row, node)."""
+        return self.limit.trajectory.states.array
 
     @cached_property
     def _weights(self) -> Array:
-        return self.noise._tests(*self.names)
+        """As (row, node, observable)."""
+        return self.noise.weights(*self.names)
+
+    @property
+    def _per_interval(self) -> Array:
+        return self.limit.model.compiled.observations.are_incidences(*self.names)
 
 
-def ratio(above: Array, below: Array) -> Array:
-    """The quotient, and 0 where the divisor is not positive."""
-    return np.where(below > 0, above, 0.0) / np.where(below > 0, below, 1.0)
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """The quotient, and 0 where the denominator is not positive."""
+    defined = denominator > 0
+    return np.where(defined, numerator, 0.0) / np.where(defined, denominator, 1.0)

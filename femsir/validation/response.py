@@ -1,48 +1,73 @@
 """The fluctuations against the limit, with no sampling.
 
-After a random start, Cov(⟨η(0), χ⟩, ⟨η(t), φ⟩) is the derivative of ⟨u(t), φ⟩ when u(0) is multiplied by 1 + εχ and
-rescaled. The first comes from the adjoint and the second from the limit alone, so a wrong linearisation shows at once,
-where runs would have to be counted in thousands.
+After a random start, Cov(⟨η(0), χ⟩, ⟨η(t), φ⟩) is the derivative of ⟨u(t), φ⟩ when the densities that the individuals
+are drawn from are multiplied by 1 + εχ and rescaled. The first comes from the adjoint and the second from the limit
+alone, so a wrong linearisation shows at once, where runs would have to be counted in thousands.
 """
 
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.compiled.cases import case_rows
+from femsir.compiled.model import Model
 from femsir.fluctuations.result import fluctuate
 from femsir.limit.result import Limit
-from femsir.validation.plan import carriers
-from femsir.validation.twins import solved_like, started_from
+from femsir.validation.comparison import Comparison, decisive
+from femsir.validation.variants import solved_like
 
-_STEP = 0.05
+_EPSILON = 0.05
 
 
-def response_gaps(limit: Limit, frames: Array, progress: bool) -> tuple[Array, Array]:
-    """The gap for each compartment's total at these frames, as (time, compartment), and the largest that is allowed.
+def response_comparisons(limit: Limit, frames: Array, population: int, progress: bool) -> list[Comparison]:
+    """For each compartment's total at these frames. The limit's first output time is 0, and the frames are later."""
+    model = limit.model
+    names = list(model.compartments)
+    tilt = _tilt(model)
+    predicted, deviations = _covariances_with(tilt, limit, frames, population, progress)
 
-    The limit's first output time is 0, and the frames are later.
-    """
-    model, noise = limit.model, fluctuate(limit, 1, start="random", progress=progress)
-    domain, names, initial = model.domain, model._names, model._nodal.initial
+    def totals(epsilon: float) -> Array:
+        """As (time, compartment)."""
+        start = model.compiled.discretisation.initial * (1 + epsilon * tilt)
+        solved = solved_like(limit, Model.of(model.compiled.started_from(start)), progress) if epsilon else limit
+        return np.stack([solved.series[name][frames] for name in names], axis=1)
 
-    # More cases, and everyone leaning in a direction of their own.
-    phases = 2 * np.pi * ((domain.nodes - domain.bounds[:, 0]) / domain.lengths).sum(axis=1)
-    tilt = 0.3 * np.cos(phases + 2.4 * np.arange(1, len(names) + 1)[:, None])
-    tilt[carriers(model)] += 1
-    tilt -= ((initial * tilt) @ domain.weights).sum()
+    less, same, more = totals(-_EPSILON), totals(0), totals(_EPSILON)
+    observed = (more - less) / (2 * _EPSILON)
 
-    totals = noise._tests(*names)
-    tilted = np.zeros((*totals.shape[:2], 1))
-    tilted[: len(names), :, 0] = tilt
-    covariances = noise._sweep({0: tilted} | dict.fromkeys(frames.tolist(), totals), 1 + len(frames) * len(names))
-    predicted = covariances[0, 0, 1:].reshape(len(frames), len(names))
-
-    moved = [solved_like(limit, started_from(model, initial * (1 + e * tilt)), progress) for e in (-_STEP, _STEP)]
-    less, same, more = (np.stack([s.series[n][frames] for n in names], axis=1) for s in (moved[0], limit, moved[1]))
-    observed = (more - less) / (2 * _STEP)
-    bend = np.abs(more - 2 * same + less).max() / (2 * _STEP)
-    tolerance = limit._system.tolerance * (10 if model._stays else 1)
-    stepping = 3 * tolerance * same.max(axis=0) / _STEP
+    curvature = np.abs(more - 2 * same + less).max() / (4 * _EPSILON)
+    tolerance = limit.tolerance * (10 if model.compiled.stays else 1)
+    error_of_the_limit = 3 * tolerance * same.max(axis=0) / _EPSILON
     # The adjoint's error is relative to the standard deviations, which dwarf the response behind a thin front.
-    deviations = np.sqrt(np.abs(np.diag(covariances[0])))
-    stepping = stepping + 100 * tolerance * deviations[0] * deviations[1:].reshape(observed.shape)
-    return observed - predicted, 0.02 * np.abs(observed).max() + bend / 2 + stepping + 1e-12
+    error_of_the_adjoint = 100 * tolerance * deviations
+    allowed = 0.02 * np.abs(observed).max() + curvature + error_of_the_limit + error_of_the_adjoint + 1e-12
+
+    gaps = observed - predicted
+    return [
+        decisive("response", name, time, gaps[frame, column], allowed[frame, column])
+        for frame, time in enumerate(limit.times[frames])
+        for column, name in enumerate(names)
+    ]
+
+
+def _tilt(model: Model) -> Array:
+    """χ, as (density row, node): more cases, and each row leaning in a direction of its own. It keeps the total."""
+    compiled, domain = model.compiled, model.domain
+    initial = compiled.discretisation.initial
+    phases = 2 * np.pi * ((domain.nodes - domain.bounds[:, 0]) / domain.lengths).sum(axis=1)
+    tilt = 0.3 * np.cos(phases + 2.4 * np.arange(1, len(initial) + 1)[:, None])
+    tilt[case_rows(compiled)] += 1
+    return tilt - ((initial * tilt) @ domain.weights).sum()
+
+
+def _covariances_with(tilt: Array, limit: Limit, frames: Array, population: int, progress: bool) -> tuple[Array, Array]:
+    """N·Cov(⟨η(0), χ⟩, each total), and the product of their standard deviations, as (time, compartment)."""
+    noise = fluctuate(limit, population, start="random", progress=progress)
+    totals = noise.weights(*limit.model.compartments)  # (row, node, compartment)
+    at_start = np.zeros((*totals.shape[:2], 1))
+    at_start[: len(tilt), :, 0] = tilt
+
+    shape = (len(frames), totals.shape[2])
+    probes = {0: at_start} | dict.fromkeys(frames.tolist(), totals)
+    covariances = population * noise.probe_covariances(probes, 1 + shape[0] * shape[1])[0]
+    deviations = np.sqrt(np.abs(np.diag(covariances)))
+    return covariances[0, 1:].reshape(shape), deviations[0] * deviations[1:].reshape(shape)

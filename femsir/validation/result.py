@@ -4,23 +4,23 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
-import numpy as np
-
 from femsir.arrays import Array
 from femsir.compiled.model import Model
-from femsir.errors import InputError, choice, located, number, shown, whole
+from femsir.errors import InputError, located, number, shown, whole
 from femsir.fluctuations.result import Fluctuations
 from femsir.limit.result import Limit
 from femsir.model.run import output_times, overridden, population_of, seed_of
 from femsir.particles.ensemble import MAX_RUNS
 from femsir.particles.result import Runs
 from femsir.runtime.threads import using_workers
-from femsir.validation.judgement import AGREES, DISAGREES, Comparison
+from femsir.validation.comparison import AGREES, DISAGREES, Comparison
+from femsir.validation.request import Request, checked_particle_model, names_to_compare, times_to_compare
 from femsir.validation.summary import summary_of
-from femsir.validation.trial import Request, Trial, thinned
+from femsir.validation.trial import Trial
+from femsir.validation.variants import in_shares, without_random_rates
 
-_MOST_OTHERS = 8
-_FEWEST_TIMES = 4
+# Runs that had random rates are replaced by at most so many without them.
+_MOST_REPLACED_RUNS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +36,7 @@ class Validation:
         runs: how many were made of each population.
         simulated: the larger of the two populations that were compared.
         least_population: the smallest of those that can show a disagreement.
-        coarse: whether the mesh's own error had to be allowed for.
+        coarse: whether the mesh's own error shows in the gaps.
         seed: repeats this validation.
         model, times, population, start, engine, false_alarm: what was asked.
     """
@@ -96,6 +96,8 @@ def validate(
 ) -> Validation:
     """Hold particle runs against the limit and the Gaussian law, at two populations, and give a verdict.
 
+    At other populations, seeds and arrivals keep their share of it. Random rates are set to 0 in all the views.
+
     Args:
         model: the epidemic, or its limit or fluctuations if they are already computed.
         times, population, start, engine: as in `simulate`. Up to ten of the times are compared.
@@ -110,80 +112,69 @@ def validate(
         progress: whether to show progress bars.
     """
     noise = model if isinstance(model, Fluctuations) else None
-    limit = model if isinstance(model, Limit) else noise.limit if noise else None
+    limit = noise.limit if noise else model if isinstance(model, Limit) else None
     source = limit.model if limit else model
     if not isinstance(source, Model):
         raise InputError(f"validate takes a Model, or what solve or fluctuate made of one, not {shown(model)}.")
-    with located(source._file):
-        run = overridden(source.run, population=noise.population, start=noise.start) if noise else source.run
-        made = particles if isinstance(particles, Runs) else None
+    made = particles if isinstance(particles, Runs) else None
+
+    with located(source.compiled.file):
         if made:
             if any(value is not None for value in (times, population, runs, start, engine, simulated)):
                 raise InputError("runs already made settle the times, population, runs, start, engine and simulated.")
-            population, start, engine, runs = made.population, made.start, made.engine, len(made)
-            simulated, seed = population, made.seed if seed is None else seed
+            population = simulated = made.population
+            start = made.start
+            engine = made.engine
+            runs = len(made)
+            seed = made.seed if seed is None else seed
+            particles = made.model
+        run = overridden(source.run, population=noise.population, start=noise.start) if noise else source.run
         run = overridden(run, population=population, start=start, engine=engine)
         population = population_of(run)
+
+        if made:
+            compared_times = made.times
+        elif limit and times is None:
+            compared_times = limit.times
+        else:
+            compared_times = times_to_compare(source, output_times(run, times))
+
+        particle_model = checked_particle_model(source if particles is None else particles, source)
+        if made and particle_model.compiled.random_fields:
+            runs = min(len(made), _MOST_REPLACED_RUNS)
+            made = None
         request = Request(
-            source,
-            _follower(made.model if made else source if particles is None else particles, source),
-            run,
-            made.times
-            if made
-            else limit.times
-            if limit and times is None
-            else _times(source, output_times(run, times)),
-            _names(source, observables),
-            None if runs is None else whole("runs", runs, most=MAX_RUNS // 2),
-            None if simulated is None else whole("simulated", simulated, most=1e18),
-            seed_of(seed),
-            number("false_alarm", false_alarm, least=1e-9, most=0.5),
-            executor,
-            progress,
+            model=without_random_rates(source.with_population(population)),
+            particle_model=in_shares(without_random_rates(particle_model.with_population(population))),
+            run=run,
+            times=compared_times,
+            names=names_to_compare(source, observables),
+            runs=None if runs is None else whole("runs", runs, most=MAX_RUNS // 2),
+            simulated=None if simulated is None else whole("simulated", simulated, most=1e18),
+            seed=seed_of(seed),
+            false_alarm=number("false_alarm", false_alarm, least=1e-9, most=0.5),
+            executor=executor,
+            progress=progress,
         )
+
     with using_workers(workers):
         trial = Trial(request, limit, noise, made)
+    all_agree = all(comparison.verdict == AGREES for comparison in trial.comparisons)
     return Validation(
-        trial.verdict,
-        tuple(trial.comparisons),
-        () if trial.verdict == DISAGREES else tuple(trial.too_few),
-        trial.judge.lag(population) if all(c.verdict == AGREES for c in trial.comparisons) else None,
-        trial.judge.sensitivity(),
-        {size: trial.batches[size].runs for size in sorted(trial.batches)},
-        trial.size,
-        trial.least,
-        trial.coarse,
-        request.seed,
-        source,
-        request.times,
-        population,
-        run.start,
-        trial.engine,
-        request.false_alarm,
+        verdict=trial.verdict,
+        comparisons=tuple(trial.comparisons),
+        too_few=() if trial.verdict == DISAGREES else tuple(trial.too_few),
+        lag=trial.judge.lag(population) if all_agree else None,
+        sensitivity=trial.judge.sensitivity(),
+        runs={size: trial.batches[size].runs for size in sorted(trial.batches)},
+        simulated=trial.simulated,
+        least_population=trial.least_population,
+        coarse=trial.coarse,
+        seed=request.seed,
+        model=source,
+        times=request.times,
+        population=population,
+        start=run.start,
+        engine=trial.engine,
+        false_alarm=request.false_alarm,
     )
-
-
-def _times(model: Model, asked: Array) -> Array:
-    """A few of the times, and 0. An outbreak's course must be seen too, to know whether it could have died out."""
-    if model._incidences:  # their intervals must stay as they are
-        return np.union1d([0.0], asked)
-    if len(asked) < _FEWEST_TIMES:
-        between = np.linspace(0, asked[-1], _FEWEST_TIMES + 1)
-        asked = np.union1d(asked, between[np.abs(between[:, None] - asked).min(axis=1) > 1e-6 * asked[-1]])
-    return np.union1d([0.0], thinned(asked))
-
-
-def _names(model: Model, observables: Sequence[str] | None) -> list[str]:
-    if observables is None:
-        return list(model.observables[: len(model._names) + _MOST_OTHERS])
-    if isinstance(observables, str) or not isinstance(observables, Iterable):
-        raise InputError(f"observables must be a list of names, not {shown(observables)}.")
-    return list(dict.fromkeys([*model._names, *(choice("observable", n, model.observables) for n in observables)]))
-
-
-def _follower(particles: object, model: Model) -> Model:
-    if not isinstance(particles, Model):
-        raise InputError(f"particles must be a Model, or what simulate made of one, not {shown(particles)}.")
-    if particles.observables != model.observables:
-        raise InputError("the particles have other compartments or observables than the model; give both the same.")
-    return particles

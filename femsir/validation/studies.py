@@ -1,7 +1,7 @@
 """Convergence studies: in the population, in the mesh, and in both together."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,12 +13,12 @@ from femsir.compiled.model import Model, checked_model
 from femsir.errors import InputError, choice, located, positive, shown, whole
 from femsir.limit.result import Limit, solve
 from femsir.model.run import output_times, seed_of
-from femsir.particles.result import simulate
+from femsir.particles.result import Runs, simulate
 from femsir.runtime.progress import progress_bar
 from femsir.runtime.threads import using_workers
 from femsir.space.domains.grid import Grid, box
 from femsir.validation.distances import METRICS, distance
-from femsir.validation.twins import at_order
+from femsir.validation.variants import at_order, in_shares, without_random_rates
 
 _MOST_INDIVIDUALS = 1_000_000  # all of whom a run keeps
 
@@ -46,7 +46,8 @@ class Convergence:
 
     def plot(self, axes: Any, label: str = "") -> None:
         """Draw the errors and the fitted line on matplotlib axes, with logarithmic scales."""
-        fitted = self.sizes**self.slope * np.exp(np.mean(np.log(self.errors) - self.slope * np.log(self.sizes)))
+        intercept = np.mean(np.log(self.errors) - self.slope * np.log(self.sizes))
+        fitted = np.exp(intercept) * self.sizes**self.slope
         text = f"slope {self.slope:.2f} ± {self.interval[1] - self.slope:.2f}".replace("-", "−")
         (line,) = axes.loglog(self.sizes, fitted, linewidth=1, label=f"{label}: {text}" if label else text)
         axes.errorbar(
@@ -85,7 +86,7 @@ def convergence(
     Args:
         model: the epidemic. To vary a mesh that is not a box or a torus, a function from cells to the model.
         time: when to measure; by default the end of the model's run.
-        populations: three or more, of up to a million.
+        populations: three or more, of up to a million. Seeds and arrivals keep their share of the model's own.
         cells: three or more numbers of cells along the first axis. The others follow in proportion.
         runs, seed, start, engine: of the particles, at each population.
         reference: the limit to measure against; by default, with `cells`, order 2 or more on twice the most of them.
@@ -93,46 +94,67 @@ def convergence(
         progress: whether to show a progress bar.
         measure: `metric`, `compartment`, `index`, `length` and `on`, as in `distance`.
     """
-    crowds, meshes = _sizes("populations", populations, _MOST_INDIVIDUALS), _sizes("cells", cells, np.inf)
-    if not (crowds or meshes) or (crowds and meshes and len(crowds) != len(meshes)):
+    head_counts = _sizes("populations", populations, _MOST_INDIVIDUALS)
+    cell_counts = _sizes("cells", cells, np.inf)
+    unpaired = head_counts and cell_counts and len(head_counts) != len(cell_counts)
+    if unpaired or not (head_counts or cell_counts):
         raise InputError("give populations, or cells, or as many of each to take in pairs.")
     for key in measure:
         choice("argument", key, ("metric", "compartment", "index", "length", "on"))
     metric = choice("metric", measure.get("metric", "sobolev"), METRICS)
-    build = model if callable(model) and meshes else partial(_remeshed, checked_model(model))
-    models = [checked_model(build(count)) for count in meshes] or [checked_model(model)] * len(crowds)
-    with located(models[0]._file):
+    build = model if callable(model) and cell_counts else partial(_remeshed, checked_model(model))
+    models = [checked_model(build(count)) for count in cell_counts] or [checked_model(model)] * len(head_counts)
+    with located(models[0].compiled.file):
         times = output_times(models[0].run, None)[-1:] if time is None else np.array([positive("time", time)])
     runs = whole("runs", runs, least=2, most=1e6)
     seed = seed_of(seed)
 
-    with (
-        using_workers(workers),
-        progress_bar("convergence", len(models) * (runs if crowds else 1), progress) as advance,
-    ):
-        if reference is None and meshes:
-            finest = checked_model(build(2 * max(meshes)))
-            reference = solve(at_order(finest, max(finest.domain.order, 2)), times)
-        seeds = iter(np.random.SeedSequence(seed).generate_state(len(models) * runs, np.uint64).tolist())
-        particles = partial(simulate, times=times, start=start, engine=engine or ("mesh" if meshes else None))
-        rows: list[list[float]] = [[] for _ in models]
-        for k, (row, each) in enumerate(zip(rows, models, strict=True)):
-            for _ in range(runs if crowds else 1):
-                view = particles(each, population=crowds[k], seed=next(seeds)) if crowds else solve(each, times)
-                if reference is None:
-                    reference = solve(at_order(each, 1) if getattr(view, "engine", "") == "mesh" else each, times)
-                row.append(distance(view, reference, times[0], **measure))
-                advance(1)
+    def views() -> Iterator[Limit | Runs]:
+        """Each mesh's limit, or else each size's runs, one after another."""
+        if not head_counts:
+            yield from (solve(each, times) for each in models)
+            return
+        seeds = np.random.SeedSequence(seed).generate_state(len(models) * runs, np.uint64).reshape(-1, runs)
+        chosen_engine = engine or ("mesh" if cell_counts else None)
+        for each, population, row in zip(models, head_counts, seeds.tolist(), strict=True):
+            scaling = in_shares(without_random_rates(each))
+            for one in row:
+                yield simulate(scaling, times, population=population, seed=one, start=start, engine=chosen_engine)
 
-    squares = np.square(rows)
+    distances = []
+    view_count = len(models) * (runs if head_counts else 1)
+    with using_workers(workers), progress_bar("convergence", view_count, progress) as advance:
+        if reference is None and cell_counts:
+            finest = checked_model(build(2 * max(cell_counts)))
+            reference = solve(at_order(finest, max(finest.domain.order, 2)), times)
+        for view in views():
+            if reference is None:
+                on_nodes = isinstance(view, Runs) and view.engine != "free"
+                reference = solve(at_order(models[0], 1) if on_nodes else models[0], times)
+            distances.append(distance(view, reference, times[0], **measure))
+            advance(1)
+
+    squares = np.square(distances).reshape(len(models), -1)  # (size, run)
     errors = np.sqrt(squares.mean(axis=1))
     if not errors.all():
         raise InputError("a distance is zero, so there is no power law to fit.")
-    uncertain = squares.std(axis=1, ddof=1) / (2 * errors * np.sqrt(runs)) if crowds else np.zeros(len(errors))
-    sizes = np.array(crowds or [each.domain.spacing for each in models], dtype=float)
-    slope, margin = fitted_power(sizes, errors, uncertain, runs)
-    variable, interval = "population" if crowds else "spacing", (slope - margin, slope + margin)
-    return Convergence(variable, sizes, errors, uncertain, slope, interval, metric, seed if crowds else None)
+    if head_counts:
+        sizes = np.array(head_counts, dtype=float)
+        standard_errors = squares.std(axis=1, ddof=1) / (2 * errors * np.sqrt(runs))
+    else:
+        sizes = np.array([each.domain.spacing for each in models])
+        standard_errors = np.zeros(len(errors))
+    slope, margin = fitted_power(sizes, errors, standard_errors, runs)
+    return Convergence(
+        variable="population" if head_counts else "spacing",
+        sizes=sizes,
+        errors=errors,
+        standard_errors=standard_errors,
+        slope=slope,
+        interval=(slope - margin, slope + margin),
+        metric=metric,
+        seed=seed if head_counts else None,
+    )
 
 
 def fitted_power(sizes: Array, errors: Array, standard_errors: Array, runs: int) -> tuple[float, float]:
@@ -140,12 +162,15 @@ def fitted_power(sizes: Array, errors: Array, standard_errors: Array, runs: int)
 
     That comes from the sampling errors, unless the points stray from a line by more than those explain.
     """
-    x, y, noise = np.log(sizes) - np.log(sizes).mean(), np.log(errors), standard_errors / errors
-    slope, spare = float(x @ y / (x @ x)), len(x) - 2
-    scatter = np.sum((y - y.mean() - slope * x) ** 2)
-    if scatter <= stats.chi2.ppf(0.95, spare) * np.mean(noise**2):
+    x = np.log(sizes) - np.log(sizes).mean()
+    y = np.log(errors) - np.log(errors).mean()
+    noise = standard_errors / errors  # of y
+    slope = float(x @ y / (x @ x))
+    scatter = np.sum((y - slope * x) ** 2)
+    degrees_of_freedom = len(x) - 2
+    if scatter <= stats.chi2.ppf(0.95, degrees_of_freedom) * np.mean(noise**2):
         return slope, float(stats.t.ppf(0.975, 2 * (runs - 1)) * np.linalg.norm(x * noise) / (x @ x))
-    return slope, float(stats.t.ppf(0.975, spare) * np.sqrt(scatter / spare / (x @ x)))
+    return slope, float(stats.t.ppf(0.975, degrees_of_freedom) * np.sqrt(scatter / degrees_of_freedom / (x @ x)))
 
 
 def _sizes(key: str, values: Iterable[int] | None, most: float) -> list[int]:
@@ -167,7 +192,4 @@ def _remeshed(model: Model, count: int) -> Model:
     cells = np.maximum(np.rint(old.cells * count / old.cells[0]), 1).tolist()
     domain = box(old.bounds.tolist(), cells, periodic=old.periodic, order=old.order)
     domain.unbounded = old.unbounded
-    make, (_, *parts), state = model.__reduce__()
-    twin = make(domain, *parts)
-    twin._file = state["_file"]
-    return twin
+    return Model.of(replace(model.description, domain=domain))

@@ -1,21 +1,14 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import stats
 
 import femsir as fs
 from femsir.cli import main
 from femsir.limit.terms import infection
-from femsir.validation.gaps import Batch
-from femsir.validation.judgement import Judge
-from femsir.validation.prediction import Prediction
 from tests.support import LINE, example
+from tests.support.validation import failed, noise, outbreak
 
 PAPERS = ["brownian_torus", "still_torus", "grid_infectivity", "still_box", "mean_field", "ring_local"]
 SMALL_RING = [
@@ -30,20 +23,6 @@ SMALL_RING = [
     "--seed",
     "1",
 ]
-
-
-def outbreak(rate=2.5, infected="0.1*(1 + cos(2*pi*x))", cells=8, scale=0.15, **options):
-    kernel, domain = fs.kernels.Gaussian(scale), fs.torus(LINE, cells)
-    return fs.sir(domain, infection_rate=rate, recovery_rate=1, infected=infected, kernel=kernel, **options)
-
-
-@cache
-def noise():
-    return fs.fluctuate(fs.solve(outbreak(observe={"ripple": {"I": "cos(2*pi*x)"}}), range(5)), 4000)
-
-
-def failed(validation):
-    return {comparison.check for comparison in validation.comparisons if comparison.verdict != "agrees"}
 
 
 @pytest.fixture
@@ -95,12 +74,20 @@ def test_a_lattice_far_from_the_pde_still_agrees_with_its_own_equations():
 
 
 @pytest.mark.filterwarnings("ignore:.*too narrow")
-def test_a_coarse_mesh_is_allowed_for_and_named():
+def test_a_gap_that_a_coarse_mesh_leaves_at_every_population_disagrees_and_the_mesh_is_named():
     model = outbreak(infected="0.5*(x < 0.1)", cells=4, scale=0.03, observe={"west": {"I": "x < 0.43"}})
     found = fs.validate(model, range(4), population=10_000, simulated=10_000, runs=20, seed=1)
-    assert found.passed
-    assert found.coarse
+    assert (found.verdict, found.coarse) == ("disagrees", True)
     assert "use more cells" in found.summary
+
+
+@pytest.mark.filterwarnings("ignore:.*too narrow")
+def test_a_small_error_of_the_mesh_is_allowed_for_and_named():
+    model = outbreak(infected="0.5*(x < 0.1)", cells=6, scale=0.03)
+    found = fs.validate(model, [0, 1], population=100_000, simulated=100_000, runs=19, seed=1)
+    assert (found.passed, found.coarse) == (True, True)
+    assert "use more cells" in found.summary
+    assert "No disagreement" not in found.summary
 
 
 def test_early_extinction_is_too_few_individuals_and_no_disagreement():
@@ -150,58 +137,6 @@ def test_runs_already_made_are_used_and_few_are_inconclusive():
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(fs.InputError, match=message):
         fs.validate(noise(), **options)
-
-
-@cache
-def prediction():
-    return Prediction(noise(), noise().limit.model.observables, np.arange(5), True)
-
-
-def imitation(rng, runs, distort=lambda draws: draws, lag=0.0, shift=0.0):
-    """The comparisons that fail for Gaussian draws from the prediction, which lag by `lag` deviations at N = 10⁵."""
-    known, batches = prediction(), []
-    values, vectors = np.linalg.eigh(known.covariances)
-    for population, count in [(10_000, 2 * runs), (100_000, runs)]:
-        draws = np.einsum("tkl,rtl->rtk", vectors * np.sqrt(values.clip(0))[:, None], rng.normal(size=(count, 5, 4)))
-        offset = known.deviations * (lag * 1e5 / population + shift) / np.sqrt(1e5)
-        batches.append(Batch(known, known.means + offset + distort(draws) / np.sqrt(population), population))
-    return failed(SimpleNamespace(comparisons=list(Judge(known, *batches, 1000, 0.01).comparisons())))
-
-
-@pytest.mark.parametrize("runs", [1, 5, 20, 200])
-def test_false_alarms_are_rarer_than_stated(runs):
-    rng = np.random.default_rng(runs)
-    assert sum(bool(imitation(rng, runs)) for _ in range(100)) <= 1
-
-
-@given(st.floats(-3, 3), st.integers(1, 3000))
-def test_a_lag_that_falls_like_one_over_n_passes_with_any_number_of_runs(lag, runs):
-    assert imitation(np.random.default_rng(0), runs, lag=lag) == set()
-
-
-@pytest.mark.parametrize(
-    ("check", "error"),
-    [
-        ("mean", {"shift": 1.0}),
-        ("spread", {"distort": lambda draws: 1.25 * draws}),
-        ("correlation", {"distort": lambda draws: np.random.default_rng(0).permuted(draws, axis=0)}),
-        ("skewness", {"distort": lambda draws: draws + 0.15 * (draws**2 / draws.std() - draws.var(0) / draws.std())}),
-        ("kurtosis", {"distort": lambda draws: np.sign(draws) * draws.std(axis=0)}),
-    ],
-)
-def test_each_check_catches_an_error_that_does_not_shrink(check, error):
-    assert check in imitation(np.random.default_rng(0), 1500, **error)
-
-
-def test_the_gaps_of_gaussian_runs_are_standard_normal():
-    known = SimpleNamespace(means=0, deviations=np.ones((4000, 2)), names="ab", correlated=True)
-    known.covariances = np.tile([[1, 0.8], [0.8, 1]], (4000, 1, 1))
-    draws = np.random.default_rng(0).multivariate_normal([0, 0], known.covariances[0], (24, 4000))
-    for check, gap in Batch(known, draws, 1).gaps.items():
-        scores = (gap.value / gap.error).ravel()
-        assert abs(scores.mean()) < 0.1, check
-        assert 0.9 < scores.std() < 1.05, check
-        assert np.mean(np.abs(scores) > 3) < 3 * 2 * stats.norm.sf(3), check
 
 
 @pytest.mark.slow
