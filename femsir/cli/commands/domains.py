@@ -19,7 +19,7 @@ def register(commands: Any) -> None:
     command.add_argument("--json", action="store_true", help="print JSON")
 
     command = add_command(commands, "mesh", "turn an outline into a mesh file", _mesh)
-    command.add_argument("file", type=Path, metavar="FILE", help="an outline: GeoJSON, Shapefile or GeoPackage")
+    command.add_argument("file", type=Path, metavar="FILE", help="an outline: GeoJSON, Shapefile, KML and others")
     command.add_argument("--out", type=Path, metavar="MESH", help="a .msh or .vtu file (default: NAME.msh, if new)")
     size = command.add_mutually_exclusive_group()
     size.add_argument("--spacing", type=float, metavar="H", help="a triangle's side; in km on a geographic outline")
@@ -45,19 +45,19 @@ def register(commands: Any) -> None:
 
 def _inspect(arguments: Namespace) -> None:
     from femsir.io.data.features import SUFFIXES
-    from femsir.space.domains.quality import describe
 
-    file, suffix = arguments.file, arguments.file.suffix.lower()
-    if suffix == ".toml":
-        facts = describe(fs.load(file, dict(arguments.set)).domain)
+    file = arguments.file
+    if file.suffix.lower() == ".toml":
+        model = fs.load(file, dict(arguments.set))
+        facts = _facts(model.domain, model.description.fields)
     elif arguments.set:
         raise InputError(f"{file}: --set applies to scenarios only.")
-    elif suffix in SUFFIXES:
-        facts = describe(fs.outline(file, order=1))
+    elif file.suffix.lower() in SUFFIXES:
+        facts = _facts(fs.outline(file, order=1))
     else:
-        facts = describe(fs.mesh(file, order=1, mend=False))
+        facts = _facts(fs.mesh(file, order=1, mend=False))
         if facts["dimension"] == 2 and facts["quality"]["negative_edge_weights"]:
-            mended = describe(fs.mesh(file, order=1))
+            mended = _facts(fs.mesh(file, order=1))
             facts["mended"] = {key: mended[key] for key in ("nodes", "cells", "quality")}
     if arguments.json:
         print(json.dumps(facts, indent=1))
@@ -65,9 +65,18 @@ def _inspect(arguments: Namespace) -> None:
         _print_facts(facts)
 
 
+def _facts(domain: "fs.Domain", fields: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    from femsir.space.data.census import census
+    from femsir.space.domains.quality import describe
+
+    facts = describe(domain)
+    if head_counts := census(domain, fields or {}):
+        facts["head_counts"] = head_counts
+    return facts
+
+
 def _mesh(arguments: Namespace) -> None:
     from femsir.io.meshes.writing import check_suffix, write_mesh
-    from femsir.space.domains.quality import describe
 
     out = arguments.out or Path(f"{arguments.file.stem}.msh")
     check_suffix(out)
@@ -85,7 +94,7 @@ def _mesh(arguments: Namespace) -> None:
     domain = fs.outline(arguments.file, order=1, refine=refine, **options)
     write_mesh(out, domain)
     if not arguments.quiet:
-        _print_facts(describe(domain))
+        _print_facts(_facts(domain))
         print(f"wrote {out}")
 
 
@@ -101,4 +110,8 @@ def _print_facts(facts: Mapping[str, Any], indent: str = "") -> None:
 def _written(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_written, value))}]"
-    return f"{value:.8g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1e8 <= abs(value) < 1e12 else f"{value:.8g}"  # a country's head count, in full
+    return str(value)

@@ -27,13 +27,20 @@ def flows(file: str | os.PathLike[str]) -> "kernels.Flows":
         origin = _only(sheet.header, _ORIGIN)
         destination = _only(sheet.header, _DESTINATION)
         count = _count_column([name for name in sheet.header if name and name not in (origin, destination)])
-        (counts,) = sheet.numbers([count])
+        (counts,) = sheet.numbers([count], counts=[count])
         if counts.min() < 0:
             raise InputError(
                 f"line {sheet.lines[counts.argmin()]}: {count} is {counts.min():g}; it cannot be negative."
             )
         origins = sheet.cells(origin)
         destinations = sheet.cells(destination)
+        first_line: dict[tuple[str, str], int] = {}
+        for line, trip in zip(sheet.lines, zip(origins, destinations, strict=True), strict=True):
+            if first_line.setdefault(trip, line) != line:
+                raise InputError(
+                    f"lines {first_line[trip]} and {line} both go from {trip[0]!r} to {trip[1]!r}. "
+                    "Keep one row for each pair, with their sum if both count."
+                )
     return kernels.Flows(tuple(origins), tuple(destinations), counts, str(path))
 
 

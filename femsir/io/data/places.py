@@ -6,9 +6,10 @@ import re
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.errors import InputError, located, positive
-from femsir.io.data.sheets import Sheet, plain
+from femsir.errors import InputError, located, positive, warn
+from femsir.io.data.sheets import Sheet
 from femsir.io.text import as_path
+from femsir.space.data.names import folded_name, listed
 from femsir.space.data.places import Places
 
 # The usual names of each coordinate, once units in brackets and punctuation are taken off.
@@ -19,42 +20,45 @@ _NAMES = {
     "y": r"(point|coord)?y(coord|coordinate|km|m)?|northing",
     "z": r"(point|coord)?z(coord|coordinate|km|m)?",
 }
+_TOTAL = re.compile(r"\b(sub-?)?tota(l|le|ls|ux|al)\b|^(sum|summe|all|ensemble|(ins)?gesamt)\b")
+# Among fewer rows, one may well be the sum of the others by chance.
+_FEWEST_FOR_A_TOTAL = 6
 
 
 def places(table: str | os.PathLike[str], *, value: str, spread: float) -> Places:
-    """A density made from a CSV table of places, for use as a field.
+    """A density made from a table of places, for use as a field.
 
     Each place is spread as a Gaussian and keeps its whole value inside the domain. Places just outside the
     domain are moved in; those far outside are left out, with a warning.
 
     Args:
-        table: a file with columns ``lon, lat``, or ``x`` (and ``y``, ``z``) in the domain's coordinates.
+        table: a CSV file or a workbook with columns ``lon, lat``, or ``x`` (and ``y``, ``z``) in the domain's
+            coordinates.
         value: the column to spread. The density is in its units per unit area.
         spread: the Gaussian's standard deviation; in kilometres on a geographic outline.
     """
-    path, spread = as_path(table), positive("spread", spread)
+    path = as_path(table)
+    spread = positive("spread", spread)
     with located(path):
-        sheet = Sheet(path, _coordinates, "the columns lon and lat, or x and y")
-        axes = _coordinates(sheet.header)
-        for names in axes.values():
-            if len(set(names)) > 1:
-                raise InputError(f"the columns {names[0]!r} and {names[1]!r} give the same coordinate; rename one.")
-        names, geographic = [names[0] for names in axes.values()], "lon" in axes
-        *coordinates, values = sheet.numbers([*names, sheet.find(value)], small=names * geographic)
+        sheet = Sheet(path, _coordinate_columns, "the columns lon and lat, or x and y")
+        candidates = _coordinate_columns(sheet.header)
+        for rivals in candidates.values():
+            if len(set(rivals)) > 1:
+                raise InputError(f"the columns {rivals[0]!r} and {rivals[1]!r} give the same coordinate; rename one.")
+        axes = [rivals[0] for rivals in candidates.values()]
+        geographic = "lon" in candidates
+        column = sheet.find(value)
+        names = [_name_in(row) for row in sheet.rows]
+        _refuse_placeless_total(sheet, axes[0], names)
+        *coordinates, values = sheet.numbers([*axes, column], small=axes if geographic else [])
         if values.min() < 0:
             line = sheet.lines[values.argmin()]
             raise InputError(f"line {line}: {value} is {values.min():g}; it cannot be negative.")
-        if len(values) > 2 and _is_total(sheet.rows[-1], values):
-            raise InputError(f"line {sheet.lines[-1]} is the total of the others, and no place. Delete it.")
-    return Places(np.stack(coordinates, axis=1), values, spread, geographic, str(path))
+        _check_for_totals(sheet, values, names, str(path))
+    return Places(np.stack(coordinates, axis=1), values, spread, geographic, str(path), tuple(names))
 
 
-def _is_total(last: list[str], values: Array) -> bool:
-    named = any(re.match(r"(grand )?(total|sum)\b", plain(cell)) for cell in last)
-    return named and bool(np.isclose(values[-1], values[:-1].sum()))
-
-
-def _coordinates(header: list[str]) -> dict[str, list[str]]:
+def _coordinate_columns(header: list[str]) -> dict[str, list[str]]:
     """The columns that could give each coordinate."""
     bare = [re.sub(r"[(\[].*|[\W_]", "", name) for name in header]
     found = {
@@ -64,3 +68,28 @@ def _coordinates(header: list[str]) -> dict[str, list[str]]:
     if found["lon"] and found["lat"]:
         return {axis: found[axis] for axis in ("lon", "lat")}
     return {axis: found[axis] for k, axis in enumerate("xyz") if all(found[other] for other in "xyz"[: k + 1])}
+
+
+def _name_in(row: list[str]) -> str:
+    """A row's first cell that has a word in it."""
+    return next((cell.strip() for cell in row if re.search(r"[^\W\d]{2}", cell)), "one")
+
+
+def _refuse_placeless_total(sheet: Sheet, axis: str, names: list[str]) -> None:
+    for line, name, cell in zip(sheet.lines, names, sheet.cells(axis), strict=True):
+        if not any(map(str.isdigit, cell)) and _TOTAL.search(folded_name(name)):
+            raise InputError(f"line {line} is the total of the others ({name!r}), and no place. Delete it.")
+
+
+def _check_for_totals(sheet: Sheet, values: Array, names: list[str], source: str) -> None:
+    """Refuse a row that is called a total and is one, and warn of one that has only the name or only the sum."""
+    is_sum = np.isclose(values, values.sum() / 2, rtol=1e-4, atol=0) & (np.count_nonzero(values) > 2)
+    suspects = []
+    for row, (line, name) in enumerate(zip(sheet.lines, names, strict=True)):
+        word = _TOTAL.search(folded_name(name))
+        if word and is_sum[row]:
+            raise InputError(f"line {line} is the total of the others ({values[row]:,.10g}), and no place. Delete it.")
+        if (word and "tota" in word.group()) or (is_sum[row] and len(values) >= _FEWEST_FOR_A_TOTAL):
+            suspects.append(f"line {line} ({name!r}, with {values[row]:,.10g})")
+    if suspects:
+        warn(f"{source}: {listed(suspects)} may be a total of other rows, and is counted as a place. If so, delete it.")

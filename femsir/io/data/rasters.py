@@ -1,170 +1,267 @@
-"""Reading population rasters, through rasterio."""
+"""Population rasters as fields. Each district gets the sum of its own pixels."""
 
+import hashlib
 import os
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pyproj
+import shapely
 
 from femsir.arrays import Array
-from femsir.errors import InputError, choice, located, positive, whole
-from femsir.io.text import as_path, check_file, extra
-from femsir.runtime.resources import check_memory
-from femsir.space.data.places import Pixels, least_spread
+from femsir.errors import InputError, choice, collected_warnings, number, positive, warn, whole
+from femsir.io.data.bands import Band, opened
+from femsir.io.data.zonal import Window, ZonalSums, zonal_sums
+from femsir.io.text import as_path
+from femsir.space.data.cellwise import CellwiseLinear, LinearFit
+from femsir.space.data.districts import district_names, district_of_cells, warn_of_overlaps
+from femsir.space.data.names import listed
+from femsir.space.data.pixels import Blocks, Smoothed, off_the_coast
+from femsir.space.data.places import COAST, nearest_inside
 from femsir.space.data.source import CellFunction, DataSource, FieldNamed
 from femsir.space.domains.domain import Domain
-from femsir.space.fem.elements import lattice
+from femsir.space.domains.simplices import Simplices
 
-_STRIP = 2**22  # pixels read at a time
 _MOST_COUNTED = 50_000_000  # a larger raster is read only around the domain
+# The least and the greatest width of a block of pixels, as shares of the domain's diameter.
+_BLOCK_WIDTHS = (1 / 3000, 1 / 250)
+_NOTICEABLE = 0.01  # a share of a district's people
 
 
 def raster(
-    file: str | os.PathLike[str], *, units: str = "count", band: int = 1, spread: float | None = None
+    file: str | os.PathLike[str],
+    *,
+    units: str = "count",
+    band: int = 1,
+    spread: float | None = None,
+    nodata: float | None = None,
 ) -> "Raster":
-    """A density made from a GeoTIFF, for use as a field. It needs the extra ``femsir[geo]``.
+    """A density made from a raster, for use as a field. Each region gets the sum of its own pixels.
 
     People just off the coast are moved in. Where the raster goes on into a neighbouring land it is cut at the
     border, and a warning says how many were left out.
 
     Args:
-        file: the raster, in any coordinate system that it names; on a planar domain, in the domain's coordinates.
+        file: a GeoTIFF or any other raster that GDAL reads, or an archive of one. It may be in any coordinate
+            system that it names; on a planar domain it is in the domain's coordinates.
         units: "count" if a pixel holds its number of people, "density" if their number per unit area (per km²
             on a geographic outline).
         band: which one to read, counting from 1.
-        spread: the standard deviation of the Gaussian that smooths it; by default, a third of the mesh's spacing.
+        spread: the standard deviation of the Gaussian that smooths it within each region; by default, a third of
+            the mesh's spacing.
+        nodata: a value that stands for no data, beside any that the file declares.
     """
-    path, per_area = as_path(file), choice("units", units, ("count", "density")) == "density"
-    with _opened(path) as source:
-        band = whole("band", band, most=source.count)
-        if source.transform.is_identity or source.transform.is_degenerate:
+    path = as_path(file)
+    per_area = choice("units", units, ("count", "density")) == "density"
+    with opened(path) as dataset:
+        if dataset.count == 0 and dataset.subdatasets:
+            variables = [name.rpartition(":")[2] for name in dataset.subdatasets]
+            raise InputError(f"the file holds several rasters: {listed(variables)}. Export one of them as a GeoTIFF.")
+        band = whole("band", band, most=dataset.count)
+        if dataset.transform.is_identity or dataset.transform.is_degenerate:
             raise InputError("the image does not say where its pixels lie. Export it as a GeoTIFF.")
-    return Raster(path, band, per_area, None if spread is None else positive("spread", spread))
+    spread = None if spread is None else positive("spread", spread)
+    nodata = None if nodata is None or nodata != nodata else number("nodata", nodata)
+    return Raster(path, band, per_area, spread, nodata)
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    with located(path):
-        check_file(path)
-        rasterio = extra("rasterio", "rasters")
-        try:
-            with warnings.catch_warnings(), rasterio.Env():
-                warnings.simplefilter("ignore")
-                with rasterio.open(path.resolve(), driver="GTiff") as source:
-                    yield source
-        except (rasterio.errors.RasterioError, pyproj.exceptions.ProjError) as error:
-            reason = error.__cause__ or error
-            raise InputError(f"this cannot be read as a GeoTIFF ({reason}). Check that the file is whole.") from None
+class _OnDomain(NamedTuple):
+    """What a raster comes to on one mesh."""
+
+    density: CellwiseLinear
+    head_counts: Array
+    moved_in: float
+    warnings: list[str]
 
 
 class Raster(DataSource):
-    """It keeps what it read for the latest domain, so that a model can travel without the file."""
+    """It keeps what it read for the latest mesh, so that a model can travel without the file."""
 
-    def __init__(self, path: Path, band: int, per_area: bool, spread: float | None) -> None:
-        self._path, self._band, self._per_area, self._spread = path, band, per_area, spread
-        self._kept: dict[str, Pixels] = {}
+    def __init__(self, path: Path, band: int, per_area: bool, spread: float | None, nodata: float | None) -> None:
+        self._path = path
+        self._band = band
+        self._per_area = per_area
+        self._spread = spread
+        self._nodata = nodata
+        self._latest: dict[bytes, _OnDomain] = {}
 
     def __repr__(self) -> str:
         return f"<raster from {self._path}>"
 
     def bind(self, domain: Domain, field_named: FieldNamed) -> CellFunction:
-        return self._around(domain).bind(domain, field_named)
+        result = self._on(domain)
+        for message in result.warnings:
+            warn(message)
+        return result.density
 
-    def total(self, domain: Domain) -> float:
-        return self._around(domain).total(domain)
+    def head_counts(self, domain: Domain) -> Array:
+        return self._on(domain).head_counts
 
-    def _around(self, domain: Domain) -> Pixels:
-        key = repr((domain.bounds.tolist(), domain.spacing, domain.map_projection and domain.map_projection.definition))
-        if key not in self._kept:
-            with _opened(self._path) as source:
-                self._kept = {key: self._pixels(source, domain)}
-        return self._kept[key]
+    def moved_in(self, domain: Domain) -> float:
+        return self._on(domain).moved_in
 
-    def _pixels(self, source: Any, domain: Domain) -> Pixels:
-        """The raster around the domain, with its pixels joined or divided to be about one spread wide."""
+    def _on(self, domain: Domain) -> _OnDomain:
         if domain.dimension != 2:
-            raise InputError(f"a raster has 2 dimensions, and the domain has {domain.dimension}.")
-        frame, shape = _Frame(source, domain), np.array(source.shape)
-        spread = self._spread or max(domain.spacing / 3, 2 * least_spread(domain))
-        around = domain.bounds + 0.1 * domain.diameter * np.array([-1, 1])
-        corners = frame.pixels(lattice(*np.linspace(around[:, 0], around[:, 1], 33).T))
-        low = np.clip(np.floor(corners.min(axis=0, initial=np.inf)), 0, shape).astype(int)
-        high = np.clip(np.ceil(corners.max(axis=0, initial=-np.inf)), 0, shape).astype(int)
-        if (low >= high).any():
-            raise InputError(
-                f"the raster, whose bounds are {[round(end, 4) for end in source.bounds]}, lies outside the domain. "
-                "Check its coordinate system, and that longitude and latitude are not swapped."
-            )
-        middle = frame.pixels(domain.nodes[:1]).clip(low, high)
-        ratios = np.linalg.norm(frame.sides(middle)[0], axis=1) / (1.3 * spread)
-        joined, parts = np.clip(1 // ratios, 1, high - low).astype(int), np.ceil(ratios).astype(int)
+            raise InputError(f"{self._path}: a raster has 2 dimensions, and the domain has {domain.dimension}.")
+        district = district_of_cells(domain)
+        centre = domain.map_projection.centre if domain.map_projection else np.empty(0)
+        key = hashlib.sha256(b"".join(part.tobytes() for part in (domain.origins, district, centre))).digest()
+        if key not in self._latest:
+            with opened(self._path) as dataset, collected_warnings() as messages:
+                density, counts, moved = self._read(Band(dataset, self._band, self._nodata, domain), domain, district)
+            self._latest = {key: _OnDomain(density, counts, moved, messages)}
+        return self._latest[key]
 
-        rows = max(_STRIP // (high[1] - low[1]) // joined[0], 1) * joined[0]
-        centres, values = [], []
-        for top in range(low[0], high[0], rows):
-            strip = self._read(source, (top, min(top + rows, high[0])), (low[1], high[1]))
-            starts = [np.arange(0, n, step) for n, step in zip(strip.shape, joined, strict=True)]
-            sums = np.add.reduceat(np.add.reduceat(strip, starts[0], axis=0), starts[1], axis=1).ravel()
-            first = lattice(*starts)[sums > 0]
-            centres.append((first + np.minimum(first + joined, strip.shape)) / 2 + [top, low[1]])
-            values.append(sums[sums > 0])
-        at, people = np.concatenate(centres), np.concatenate(values)
-        beyond = None
+    def _read(self, band: Band, domain: Domain, district: Array) -> tuple[CellwiseLinear, Array, float]:
+        """The density, each district's head count, and how many of those were moved in."""
+        shapes = _shapes_in_raster(band, domain, district)
+        middle = np.reshape(shapely.total_bounds(shapes), (2, 2)).mean(axis=0)
+        pixel = np.linalg.norm(band.sides(middle[None])[0], axis=1)  # the lengths of a pixel's sides
+        spread = self._spread or domain.spacing / 3
+        step = np.clip(spread / 1.5, *np.multiply(_BLOCK_WIDTHS, domain.diameter)) / pixel
+        reach = max(COAST * domain.diameter, float(np.hypot(*pixel)))
+        window = _window(band, shapes, 3 * reach / pixel, step)
+
+        sums = zonal_sums(band, shapes, window)
         if self._per_area:
-            people = people * np.abs(np.linalg.det(frame.sides(at)))
-        elif shape.prod() <= _MOST_COUNTED:
-            beyond = max(self._read(source, (0, shape[0]), (0, shape[1])).sum() - people.sum(), 0)
-        check_memory(200.0 * len(at) * parts[0] * parts[1], "Use a larger spread, or a raster with smaller pixels.")
-        offsets = lattice(*[(np.arange(n) + 0.5) / n - 0.5 for n in parts])
-        points = frame.points((at[:, None] + offsets).reshape(-1, 2))
-        width = float(1.3 * spread * np.linalg.norm(ratios))
-        shares = np.repeat(people / len(offsets), len(offsets))
-        return Pixels(points, shares, spread, False, str(self._path), width, beyond)
+            for blocks in (*filter(None, sums.districts), sums.outside):
+                peopled = blocks.people > 0
+                blocks.people[peopled] *= np.abs(np.linalg.det(band.sides(blocks.centres()[peopled])))
+        own = np.array([blocks.people.sum() if blocks else 0.0 for blocks in sums.districts])
+        moved = _move_in(band, domain, district, sums, window, reach, pixel)
+        counts = own + moved
+        if not counts.any():
+            raise InputError("the raster has nobody inside the domain. Check its coordinates and its band.")
+        band.warn_of_undeclared_nodata(self._path)
+        self._report_outside(band, domain, window, own, moved, sums.outside.people.sum())
+        self._report_uncovered(domain, shapes, window, sums.has_data)
 
-    def _read(self, source: Any, rows: tuple[int, int], columns: tuple[int, int]) -> Array:
-        values = source.read(self._band, window=(rows, columns), masked=True).astype(float)
-        values = (values * source.scales[self._band - 1] + source.offsets[self._band - 1]).filled(0)
-        values[np.isnan(values)] = 0
-        if values.min() < 0 or values.max() > 1e30:
-            odd = values.min() if values.min() < 0 else values.max()
-            raise InputError(
-                f"a pixel holds {odd:g}. If that stands for no data, declare it as the file's nodata value."
+        smoothed = [blocks and Smoothed(blocks, spread / pixel, step) for blocks in sums.districts]
+        pattern = _fitted(band, domain, district, smoothed)
+        is_blank = np.bincount(district, pattern.means, len(counts)) == 0
+        density = pattern.scaled_to(counts, district, domain.volumes, is_blank)
+        warn_of_overlaps(domain, str(self._path), density.means * domain.volumes)
+        return density, counts, float(moved.sum())
+
+    def _report_outside(
+        self, band: Band, domain: Domain, window: Window, own: Array, moved: Array, near: float
+    ) -> None:
+        """`near` is the head count of the window's pixels that are outside the domain."""
+        if len(gainers := np.flatnonzero(moved > _NOTICEABLE * own)):
+            names = district_names(domain, gainers)
+            gains = [
+                f"{moved[k]:,.8g} into {name} (which had {own[k]:,.8g})" for k, name in zip(gainers, names, strict=True)
+            ]
+            warn(
+                f"{self._path}: {moved.sum():,.8g} people just outside the domain were taken to live on its coast, and "
+                f"moved in: {listed(gains)}. If they live abroad, cut the raster at the border."
             )
-        return values
+        kept = own.sum() + moved.sum()
+        lost = near - moved.sum()
+        is_all_read = (window.high - window.low >= band.shape).all()
+        is_countable = not self._per_area and band.shape.prod() <= _MOST_COUNTED
+        if is_countable and not is_all_read:
+            lost = band.total() - kept
+        if lost > 1e-9 * kept:
+            at_least = "" if is_all_read or is_countable else " or more"
+            warn(
+                f"{self._path} goes on outside the domain: {kept:,.8g} are inside, "
+                f"and {lost:,.8g}{at_least} further out were left out."
+            )
+
+    def _report_uncovered(self, domain: Domain, shapes: Array, window: Window, has_data: Array) -> None:
+        present = np.flatnonzero(shapely.area(shapes))
+        within = shapely.intersection(shapes[present], shapely.box(*window.low, *window.high))
+        covered = has_data[present] * shapely.area(within) / shapely.area(shapes[present])
+        lacking = covered < 0.95
+        if lacking.any():
+            names = district_names(domain, present[lacking])
+            gaps = [f"{1 - share:.0%} of {name}" for share, name in zip(covered[lacking], names, strict=True)]
+            warn(f"{self._path} has no data for {listed(gaps)}. Nobody lives there in the model.")
 
 
-class _Frame:
-    """Between a raster's (row, column), counted from its corner, and a domain's coordinates."""
+def _shapes_in_raster(band: Band, domain: Domain, district: Array) -> Array:
+    """Each district's polygons, with the positions in the raster for coordinates."""
+    if isinstance(domain, Simplices):
+        cells = shapely.polygons(domain.vertices[domain.cells])
+    else:  # equal boxes, whose common corners must agree to the last digit
+        sides = np.diag(domain.cell_axes[0])
+        low = domain.bounds[:, 0]
+        index = np.rint((domain.origins - low) / sides)
+        cells = shapely.box(*(low + index * sides).T, *(low + (index + 1) * sides).T)
+    members = _cells_by_district(district, len(domain.regions) + 1)
+    shapes = np.array([shapely.coverage_union_all(cells[own]) if len(own) else shapely.Polygon() for own in members])
 
-    def __init__(self, source: Any, domain: Domain) -> None:
-        self._affine = np.reshape(source.transform, (3, 3))[:2, [1, 0, 2]]
-        self._transformer, self._middle = None, None
-        if domain.map_projection:
-            if not source.crs:
-                raise InputError("the raster names no coordinate system, and the domain is a map. Assign it one.")
-            system = pyproj.CRS(source.crs.to_wkt())
-            self._transformer = pyproj.Transformer.from_crs(system, domain.map_projection.definition, always_xy=True)
-            self._middle = (source.bounds.left + source.bounds.right) / 2 if system.is_geographic else None
+    def positions(points: Array) -> Array:
+        result = band.positions(points)
+        if not np.isfinite(result).all():
+            raise InputError(
+                "the raster's coordinate system does not reach the domain. Check that it is the right one."
+            )
+        return result
 
-    def points(self, pixels: Array) -> Array:
-        points = pixels @ self._affine[:, :2].T + self._affine[:, 2]
-        if self._transformer:
-            points = np.stack(self._transformer.transform(*points.T.tolist()), axis=1)
-        return np.nan_to_num(points, nan=1e9, posinf=1e9, neginf=1e9)
+    return shapely.make_valid(shapely.transform(shapes, positions), method="structure", keep_collapsed=False)
 
-    def sides(self, pixels: Array) -> Array:
-        """Those of the pixels about these positions, as (pixel, side, axis)."""
-        return np.stack([self.points(pixels + half) - self.points(pixels - half) for half in np.eye(2) / 2], axis=1)
 
-    def pixels(self, points: Array) -> Array:
-        if self._transformer:
-            x, y = points.T.tolist()
-            points = np.stack(self._transformer.transform(x, y, direction="INVERSE"), axis=1)
-            points = points[np.isfinite(points).all(axis=1)]
-        if self._middle is not None:
-            points[:, 0] -= 360 * np.rint((points[:, 0] - self._middle) / 360)
-        return np.linalg.solve(self._affine[:, :2], (points - self._affine[:, 2]).T).T
+def _cells_by_district(district: Array, count: int) -> list[Array]:
+    return np.split(np.argsort(district, kind="stable"), np.bincount(district, minlength=count).cumsum()[:-1])
+
+
+def _window(band: Band, shapes: Array, margin: Array, step: Array) -> Window:
+    """The part of the raster that is within a `margin` of the shapes, in blocks no larger than `step` pixels."""
+    first, last = np.reshape(shapely.total_bounds(shapes), (2, 2))
+    low = np.floor(first - margin)
+    high = np.ceil(last + margin)
+    least = np.zeros(2)
+    most = band.shape.astype(float)
+    if band.turn and high[1] > band.turn:  # the columns go on at the raster's other end
+        most[1] += band.turn
+    if band.turn and low[1] < band.shape[1] - band.turn:
+        least[1] -= band.turn
+    low, high = np.clip([low, high], least, most).astype(int)
+    if (low >= high).any():
+        raise InputError(
+            "the raster lies outside the domain. "
+            "Check its coordinate system, and that longitude and latitude are not swapped."
+        )
+    return Window(low, high, np.maximum(step, 1).astype(int))
+
+
+def _move_in(
+    band: Band, domain: Domain, district: Array, sums: ZonalSums, window: Window, reach: float, pixel: Array
+) -> Array:
+    """Give the people just off the coast to the nearest district's blocks, and return how many each got."""
+    peopled = sums.outside.people > 0
+    if not peopled.any():
+        return np.zeros(len(sums.districts))
+    people = sums.outside.people[peopled]
+    positions = np.minimum(sums.outside.centres()[peopled], window.high - 0.5)
+    points = band.points(positions)
+    nearest, gaps = nearest_inside(domain, points)
+    at_edge = ((positions - window.block < window.low) | (positions + window.block > window.high)).any(axis=1)
+    # A raster that was cut to the country's own bounds ends at its coast.
+    is_well_out = gaps > max(0.005 * domain.diameter, float(np.hypot(*pixel)))
+    belongs = off_the_coast(points, gaps, reach, cut_off=at_edge & is_well_out)
+    if not belongs.any():
+        return np.zeros(len(sums.districts))
+
+    nearest, people = nearest[belongs], people[belongs]
+    receiver = district[domain.locate_near(nearest)[0]]
+    landings = band.positions(nearest)
+    for position in np.unique(receiver).tolist():
+        blocks: Blocks = sums.districts[position]
+        blocks.add(landings[receiver == position], people[receiver == position])
+    return np.bincount(receiver, people, len(sums.districts))
+
+
+def _fitted(band: Band, domain: Domain, district: Array, smoothed: list[Smoothed | None]) -> CellwiseLinear:
+    """The districts' smoothed densities, on their cells. A cell is small enough to map into the raster linearly."""
+    fit = LinearFit(domain)
+    frame = domain.place(np.arange(len(district)), np.array([[0.0, 0], [1, 0], [0, 1]]))
+    frame = band.positions(frame.reshape(-1, 2)).reshape(frame.shape)  # (cell, its origin and the ends of its axes, 2)
+    for density, own in zip(smoothed, _cells_by_district(district, len(smoothed)), strict=True):
+        for cells in fit.chunks(own):
+            assert density is not None
+            origins = frame[cells, :1]
+            fit.add(cells, density(origins + fit.reference @ (frame[cells, 1:] - origins)))
+    return fit.result()

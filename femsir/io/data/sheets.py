@@ -1,32 +1,42 @@
-"""CSV tables as spreadsheets save them: any delimiter, any decimal mark, and perhaps a title above the header."""
+"""Tables as spreadsheets save them: workbooks, or text with any delimiter and decimal mark, perhaps under a title."""
 
 import csv
+import datetime
 import io
-import re
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.errors import InputError, shown, unknown
-from femsir.io.text import read_text
+from femsir.errors import InputError, shown, unknown, warn
+from femsir.io.data.containers import unpacked
+from femsir.io.data.numerals import OTHER_MARK, as_numbers
+from femsir.io.text import extra, is_unicode, read_text
+from femsir.space.data.names import find_regions, tidy_name
 
-# A number by its decimal mark. The other mark may separate thousands, or lakhs; so may spaces and apostrophes.
-_NUMBERS = {
-    mark: re.compile(
-        rf"[-+]?(\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+|[1-9]\d?([{other}]\d\d)+[{other}]\d{{3}}|(?=[{mark}]\d))"
-        rf"([{mark}]\d*)?([eE][-+]?\d+)?"
-    )
-    for mark, other in (".,", ",.")
-}
+_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_DELIMITERS = ",;\t| "
+_MOST_TITLE_LINES = 100
+
+# Says whether a row, given by its cells' `plain` texts, is the header.
+IsHeader = Callable[[list[str]], Any]
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class _Typed(str):
+    """The text of a number that a workbook holds as a number, so that its point is a decimal point."""
 
 
 def plain(name: str) -> str:
     """A column's name without what differs from one saving to another."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return unicodedata.normalize("NFKC", tidy_name(name)).casefold()
 
 
 class Sheet:
@@ -34,99 +44,192 @@ class Sheet:
 
     Attributes:
         header: the columns' `plain` names.
+        titles: their names as they are written.
+        rows: the cells of each row that is not empty.
         lines: each row's line in the file.
+        is_unicode: False if the text's code page had to be guessed.
     """
 
-    def __init__(self, path: Path, is_header: Callable[[list[str]], Any], wanted: str) -> None:
-        # Numbers are the same in every 8-bit code page.
-        text, trouble = read_text(path, fallback="cp1252"), ""
-        for delimiter in ",;\t| ":
-            reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-            rows, header = [], None
-            try:
-                for row in reader:
-                    if header is not None:
-                        rows += [(reader.line_num, row)] * any(cell.strip() for cell in row)
-                    elif len(row) > 1 and is_header(names := [plain(name).lstrip("# ") for name in row]):
-                        header = names
-                    elif reader.line_num > 100:
-                        break
-            except csv.Error as error:
-                trouble = f"line {reader.line_num} has a stray or unclosed quote ({error})." if header else trouble
-                continue
-            if header is not None:
-                break
-        else:
-            raise InputError(trouble or f"expected a CSV table whose header names {wanted}.")
-        if not rows:
+    def __init__(self, path: Path, is_header: IsHeader, wanted: str) -> None:
+        self._delimiter = ""
+        self.is_unicode = True
+        with unpacked(path, (".csv", ".tsv", *_WORKBOOKS, ".txt")) as file:
+            if file.suffix.lower() in _WORKBOOKS:
+                table = _from_workbook(file, is_header, path)
+            else:
+                # Numbers are the same in every 8-bit code page.
+                table, self._delimiter = _from_text(read_text(file, fallback="cp1252"), is_header)
+                self.is_unicode = is_unicode(file)
+        if not table:
+            raise InputError(f"expected a table whose header names {wanted}.")
+        self.header = _names(table[0].cells)
+        self.titles = [tidy_name(cell) for cell in table[0].cells]
+        # Tables that were pasted together repeat their header.
+        body = [row for row in table[1:] if any(map(str.strip, row.cells)) and row.cells != table[0].cells]
+        if not body:
             raise InputError("the table has no rows below its header.")
-        self.header, self._delimiter = header, delimiter
-        self.lines, self.rows = [line for line, _ in rows], [row for _, row in rows]
+        self.lines = [row.line for row in body]
+        self.rows = [row.cells for row in body]
+
+    def add_first_title(self) -> None:
+        """Take the header to start above the second column."""
+        self.header.insert(0, "")
+        self.titles.insert(0, "")
 
     def find(self, name: Any) -> str:
         """The plain name of a column that the user asks for."""
-        if not isinstance(name, str) or plain(name) not in self.header:
-            raise unknown("column", name, filter(None, self.header))
-        return plain(name)
+        known = list(dict.fromkeys(filter(None, self.header)))
+        (position,) = find_regions([plain(str(name))], known)
+        if not isinstance(name, str | int) or position < 0:
+            raise unknown("column", name, known)
+        return known[position]
 
     def cells(self, name: str) -> list[str]:
+        """A column of text."""
+        return [tidy_name(cell) for cell in self._column(name)]
+
+    def numbers(self, names: list[str], small: Collection[str] = (), counts: Collection[str] = ()) -> list[Array]:
+        """Columns of numbers. Those that are `small` cannot reach a thousand, and `counts` are seldom fractions.
+
+        Where a column can be read with either decimal mark, the mark that the others show decides.
+        """
+        readings = {name: self._readings(name, name in small) for name in names}
+        shown_marks = {next(iter(found)) for found in readings.values() if len(found) == 1}
+        has_commas = any("," in "".join(self._column(name)) for name in names if name not in counts)
+        if self._delimiter == "," and not shown_marks and not has_commas:
+            shown_marks = {"."}
+        return [self._decided(name, readings[name], shown_marks) for name in names]
+
+    def _column(self, name: str) -> list[str]:
         if self.header.count(name) > 1:
             raise InputError(f"two columns are called {name}; rename one.")
-        index, width = self.header.index(name), len(self.header)
+        index = self.header.index(name)
+        width = len(self.header)
         for line, row in zip(self.lines, self.rows, strict=True):
             if len(row) <= index or any(cell.strip() for cell in row[width:]):
                 raise InputError(
                     f"line {line} has {len(row)} cells, and the header has {width}. "
                     f"Put quotes around cells that contain {self._delimiter!r}, and delete notes and broken rows."
                 )
-        marks = str.maketrans("−’", "-'")
-        return [unicodedata.normalize("NFKC", row[index]).translate(marks).strip() for row in self.rows]
+        return [row[index] for row in self.rows]
 
-    def numbers(self, names: list[str], small: Collection[str] = ()) -> list[Array]:
-        """Columns of numbers. Those that are `small` cannot reach a thousand.
-
-        Where a column can be read with either decimal mark, the mark that the others show decides.
-        """
-        columns = {name: self.cells(name) for name in names}
-        readings = {name: self._readings(name, cells, name in small) for name, cells in columns.items()}
-        shown_marks = {next(iter(found)) for found in readings.values() if len(found) == 1}
-        if self._delimiter == "," and not shown_marks and not any("," in "".join(cells) for cells in columns.values()):
-            shown_marks = {"."}
-        result = []
-        for name in names:
-            values = readings[name]
-            mark = next(iter(values))
-            if len(values) == 2 and (differ := values["."] != values[","]).any():
-                k = int(differ.argmax())
-                # Semicolons go with decimal commas, even where coordinates were pasted in with points.
-                if len(shown_marks) != 1 or (
-                    self._delimiter == ";" and shown_marks == {"."} and "." in columns[name][k]
-                ):
-                    raise InputError(
-                        f"line {self.lines[k]}: {name} is {columns[name][k]!r}, which may be thousands or a fraction. "
-                        "Save the table with commas between columns, decimal points and no thousands separators."
-                    )
-                (mark,) = shown_marks
-            result.append(values[mark])
-        return result
-
-    def _readings(self, name: str, cells: list[str], small: bool) -> dict[str, Array]:
+    def _readings(self, name: str, small: bool) -> dict[str, Array]:
         """The column's values under each decimal mark that all its cells allow."""
-        readings, stops = {}, []
-        for mark, other in (".,", ",."):
-            stop = next((k for k, cell in enumerate(cells) if not _NUMBERS[mark].fullmatch(cell)), None)
-            if stop is None and small:
-                stop = next((k for k, cell in enumerate(cells) if other in cell), None)
-            if stop is None:
-                table = str.maketrans(mark, ".", other + " '")
-                readings[mark] = values = np.array([float(cell.translate(table)) for cell in cells])
-                if not np.isfinite(values).all():
-                    stop = int(np.isfinite(readings.pop(mark)).argmin())
-            stops.append(stop or 0)
+        cells = self._column(name)
+        is_typed = np.array([isinstance(cell, _Typed) for cell in cells])
+        readings = {}
+        first_misfits = []
+        for mark, other in OTHER_MARK.items():
+            values = as_numbers(cells, mark)
+            if small:
+                values[[other in cell for cell in cells]] = np.nan
+            values[is_typed] = [float(cell) for cell in cells if isinstance(cell, _Typed)]
+            if np.isfinite(values).all():
+                readings[mark] = values
+            first_misfits.append(int(np.isfinite(values).argmin()))
         if not readings:
-            k = max(stops)
+            row = max(first_misfits)
             raise InputError(
-                f"line {self.lines[k]}: {name} is {shown(cells[k])}. Write a plain number, without units, "
+                f"line {self.lines[row]}: {name} is {shown(cells[row].strip())}. Write a plain number, without units, "
                 "and with the same decimal mark as in the other rows; or delete the row."
             )
         return readings
+
+    def _decided(self, name: str, readings: dict[str, Array], shown_marks: set[str]) -> Array:
+        if len(readings) == 1 or np.array_equal(readings["."], readings[","]):
+            return next(iter(readings.values()))
+        row = int((readings["."] != readings[","]).argmax())
+        cell = self.cells(name)[row]
+        # Semicolons go with decimal commas, even where coordinates were pasted in with points.
+        contradicts_delimiter = self._delimiter == ";" and shown_marks == {"."} and "." in cell
+        if len(shown_marks) != 1 or contradicts_delimiter:
+            raise InputError(
+                f"line {self.lines[row]}: {name} is {cell!r}, which may be thousands or a fraction. "
+                "Save the table with commas between columns, decimal points and no thousands separators."
+            )
+        return readings[next(iter(shown_marks))]
+
+
+def _names(cells: list[str]) -> list[str]:
+    return [plain(cell).lstrip("# ") for cell in cells]
+
+
+def _from_header(rows: Iterator[_Row], is_header: IsHeader) -> list[_Row]:
+    """The header alone, leaving the rows below it in the iterator; nothing if there is none."""
+    for row in rows:
+        if len(row.cells) > 1 and is_header(_names(row.cells)):
+            return [row]
+        if row.line > _MOST_TITLE_LINES:
+            break
+    return []
+
+
+def _from_text(text: str, is_header: IsHeader) -> tuple[list[_Row], str]:
+    """The header and the rows below it, by the first delimiter that shows a header; and that delimiter."""
+    for delimiter in _DELIMITERS:
+        rows = _split(text, delimiter, csv.QUOTE_MINIMAL)
+        try:
+            header = _from_header(rows, is_header)
+        except InputError:
+            continue
+        if not header:
+            continue
+        width = len(header[0].cells)
+        try:
+            table = header + list(rows)
+            _refuse_swallowed_rows(table, delimiter, width)
+        except InputError:
+            # Files with tabs, such as GeoNames', quote nothing: a quote there is part of a name.
+            table = [row for row in _split(text, delimiter, csv.QUOTE_NONE) if row.line >= header[0].line]
+            if delimiter != "\t" or any(len(row.cells) not in (0, width) for row in table):
+                raise
+        return table, delimiter
+    return [], ""
+
+
+def _split(text: str, delimiter: str, quoting: Any) -> Iterator[_Row]:
+    # Spaces after a closing quote are harmless, but a strict reader refuses them.
+    lines = (line.rstrip(" \n") + "\n" for line in io.StringIO(text))
+    reader = csv.reader(lines, delimiter=delimiter, quoting=quoting, skipinitialspace=True, strict=True)
+    try:
+        for cells in reader:
+            yield _Row(reader.line_num, cells)
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num} has a stray or unclosed quote ({error}).") from None
+
+
+def _refuse_swallowed_rows(table: list[_Row], delimiter: str, width: int) -> None:
+    """Two stray quotes make one cell of all the rows between them."""
+    for row in table:
+        for cell in row.cells:
+            if "\n" in cell and delimiter != " " and cell.count(delimiter) >= (width - 1) * cell.count("\n"):
+                first = row.line - "".join(row.cells).count("\n")
+                raise InputError(f"lines {first} to {row.line} are one cell, between two stray quotes. Remove those.")
+
+
+def _from_workbook(file: Path, is_header: IsHeader, source: Path) -> list[_Row]:
+    """The header and the rows below it, in the first sheet that has such a header."""
+    calamine = extra("python_calamine", "workbooks")
+    try:
+        with file.open("rb") as stream:
+            book = calamine.CalamineWorkbook.from_filelike(stream)
+            sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
+    except (calamine.CalamineError, OSError) as error:
+        raise InputError(f"this cannot be read as a workbook ({error}). Save the sheet as CSV.") from None
+    tables = {}
+    for name, values in sheets.items():
+        rows = (_Row(line, [_as_text(value) for value in row]) for line, row in enumerate(values, 1))
+        if header := _from_header(rows, is_header):
+            tables[name] = header + list(rows)
+    if len(tables) > 1:
+        first, second, *_ = tables
+        warn(f"{source} has such a table in the sheet {first!r}, which is read, and also in {second!r}, which is not.")
+    return next(iter(tables.values()), [])
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return _Typed(repr(value).removesuffix(".0"))
+    return str(value)

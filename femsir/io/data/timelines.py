@@ -3,7 +3,6 @@
 import datetime
 import os
 import re
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +10,12 @@ from femsir.arrays import Array
 from femsir.errors import InputError, choice, located, shown
 from femsir.expressions.switches import MAX_SWITCHES
 from femsir.expressions.timeline import Timeline
+from femsir.io.data.dates import looks_like_date, read_dates
 from femsir.io.data.sheets import Sheet, plain
 from femsir.io.text import as_path
+from femsir.space.data.names import listed
 
 _TIME = re.compile(r"(time|t|day|days|date|week|weeks|month|months|year|years)( ?[(\[].*)?")
-_DATE = re.compile(r"\d{4}[-/]\d|\d\d?([-/. ])\w+\1\d\d(\d\d)?\b")
 
 
 def timeline(
@@ -26,58 +26,86 @@ def timeline(
     between: str = "linear",
     start: str | datetime.date | None = None,
 ) -> Timeline:
-    """A function of time from a CSV table, for use as a rate or as a field that expressions name.
+    """A function of time from a table, for use as a rate or as a field that expressions name.
 
     Before the first row and after the last, their values hold.
 
     Args:
-        table: the file.
+        table: a CSV file or a workbook.
         value: the column to follow.
         time: the column of times; by default the one called time, t, day, date or the like.
         between: "linear" joins the rows by straight lines; "steps" holds each value until the next row.
         start: for a column of dates such as 2020-03-17, which count in days, the date of time 0. By default the first.
     """
-    path, steps = as_path(table), choice("between", between, ("linear", "steps")) == "steps"
+    return read_timeline(table, value=value, time=time, between=between, start=start)
+
+
+def read_timeline(
+    table: str | os.PathLike[str],
+    *,
+    value: str,
+    time: str | None = None,
+    between: str = "linear",
+    start: str | datetime.date | None = None,
+    begin: datetime.date | None = None,
+) -> Timeline:
+    """As `timeline`. The run's `begin` is the default of `start`, for a table that has dates."""
+    path = as_path(table)
+    steps = choice("between", between, ("linear", "steps")) == "steps"
     with located(path):
         named = {plain(name) for name in (value, time) if isinstance(name, str)}
         sheet = Sheet(
             path,
-            lambda header: named & set(header) or any(map(_TIME.fullmatch, header)),
+            lambda header: sum(map(bool, header)) > 1 and (named & set(header) or any(map(_TIME.fullmatch, header))),
             f"a column of times and the column {shown(value)}",
         )
         value = sheet.find(value)
-        likely = [name for name in sheet.header if _TIME.fullmatch(name) and name != value]
-        if time is None and len(likely) != 1:
-            raise InputError(f"say which column holds the times, with the key time: {', '.join(sheet.header)}.")
-        time = sheet.find(likely[0] if time is None else time)
-        if len(sheet.rows) > MAX_SWITCHES:
-            raise InputError(f"the table has {len(sheet.rows):,} rows, and the limit is {MAX_SWITCHES:,}. Thin it out.")
-        first_cell = sheet.cells(time)[0]
-        # A spreadsheet may save a date as its count of days since 1900, which is no time of the model's.
-        if _DATE.match(first_cell) or (time.startswith("date") and first_cell.isdecimal() and len(first_cell) > 4):
-            times, (values,) = _days(sheet, time, start), sheet.numbers([value])
+        time = _time_column(sheet, value) if time is None else sheet.find(time)
+        if _holds_dates(sheet, time):
+            times = _days(sheet, time, begin if start is None else start)
+            (values,) = sheet.numbers([value])
         elif start is not None:
             raise InputError(f"start applies to dates, and the column {time} has none; remove it.")
         else:
             times, values = sheet.numbers([time, value])
         order = np.argsort(times, kind="stable")
         if (repeated := np.diff(times[order]) == 0).any():
-            first, second = (sheet.lines[k] for k in order[repeated.argmax() :][:2])
-            raise InputError(f'lines {first} and {second} have the same {time}. For jumps, use between = "steps".')
+            first, second = order[repeated.argmax() :][:2]
+            remedy = _remedy_for_repeats(sheet, times, (time, value), steps)
+            raise InputError(f"lines {sheet.lines[first]} and {sheet.lines[second]} have the same {time}. {remedy}")
+        if len(times) > MAX_SWITCHES:
+            raise InputError(f"the table has {len(times):,} rows, and the limit is {MAX_SWITCHES:,}. Thin it out.")
     return Timeline(times[order], values[order], steps, str(path))
 
 
-def _days(sheet: Sheet, column: str, start: Any) -> Array:
-    dates = [_date(f"line {line}: {column}", cell) for line, cell in zip(sheet.lines, sheet.cells(column), strict=True)]
-    origin = min(dates) if start is None else _date("start", str(start))
+def _time_column(sheet: Sheet, value: str) -> str:
+    likely = [name for name in sheet.header if _TIME.fullmatch(name) and name != value]
+    if len(likely) != 1:
+        raise InputError(f"say which column holds the times, with the key time: {', '.join(sheet.header)}.")
+    return likely[0]
+
+
+def _holds_dates(sheet: Sheet, column: str) -> bool:
+    first = sheet.cells(column)[0]
+    # A spreadsheet may save a date as its count of days since 1900, which is no time of the model's.
+    is_serial_number = column.startswith("date") and bool(re.fullmatch(r"\d{5,}([.,]\d*)?", first))
+    return looks_like_date(first) or is_serial_number
+
+
+def _days(sheet: Sheet, column: str, start: str | datetime.date | None) -> Array:
+    dates = read_dates(sheet.cells(column), [f"line {line}: {column}" for line in sheet.lines])
+    origin = min(dates) if start is None else read_dates([str(start)], ["start"])[0]
     return np.array([(date - origin) / datetime.timedelta(days=1) for date in dates])
 
 
-def _date(key: str, text: str) -> datetime.datetime:
-    try:
-        date = datetime.datetime.fromisoformat(text.replace("/", "-"))
-    except ValueError:
-        raise InputError(
-            f"{key} is {shown(text)}. Write dates as 2020-03-17, since day and month can otherwise be confused."
-        ) from None
-    return date.replace(tzinfo=date.tzinfo or datetime.UTC)
+def _remedy_for_repeats(sheet: Sheet, times: Array, used: tuple[str, str], steps: bool) -> str:
+    for column in sheet.header:
+        if column and column not in used and sheet.header.count(column) == 1:
+            labels = sheet.cells(column)
+            kinds = list(dict.fromkeys(labels))
+            if len(kinds) <= len(labels) / 2 and len(set(zip(labels, times, strict=True))) == len(labels):
+                return (
+                    f"There is a row for each {column} ({listed(kinds)}), and a timeline follows one series. "
+                    f"Keep the rows of one {column}, or give each a column of its own."
+                )
+    return "Keep one of them." if steps else 'For a jump, keep the later one and use between = "steps".'

@@ -1,9 +1,11 @@
-"""The tables of a scenario that name other files: ``[domain]`` and ``[fields]``."""
+"""The tables of a scenario that name other files: ``[domain]`` and ``[fields]``.
+
+The readers and the mesher are imported on use: they take longer to load than a small run takes.
+"""
 
 import datetime
-from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from femsir.errors import InputError, choice, located
 from femsir.io.keys import checked_table
@@ -11,50 +13,104 @@ from femsir.io.text import as_path
 from femsir.space.domains import grid
 from femsir.space.domains.domain import Domain
 
+
+class _Keys(NamedTuple):
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+
+
+_FIELD_KEYS = {
+    "places": _Keys(("table", "value", "spread")),
+    "districts": _Keys(("table", "region", "value"), ("units", "within")),
+    "property": _Keys(("property",), ("units", "within")),
+    "raster": _Keys(("raster",), ("units", "band", "spread", "nodata")),
+    "timeline": _Keys(("timeline", "value"), ("time", "between", "start")),
+}
 _SIZE = ("cells", "spacing", "order")
-_OUTLINE = ("coordinates", "names", "layer", "refine", "simplify")
-# By the key that names a field's file: the keys that it needs, those that it may have, and its reader.
-_FIELDS = {
-    "table": (("value", "spread"), (), "places", "places"),
-    "raster": ((), ("units", "band", "spread"), "rasters", "raster"),
-    "timeline": (("value",), ("time", "between", "start"), "timelines", "timeline"),
+_DOMAIN_KEYS = {
+    "mesh": _Keys(("mesh",), ("order", "periodic", "mend")),
+    "outline": _Keys(("outline",), ("coordinates", "names", "layer", "refine", "simplify", *_SIZE)),
+    "torus": _Keys(("shape", "bounds"), _SIZE),
+    "box": _Keys(("shape", "bounds"), ("periodic", *_SIZE)),
+    "open": _Keys(("shape", "bounds"), _SIZE),
+    "disc": _Keys(("shape",), ("centre", "radius", *_SIZE)),
 }
 
 
 def field_of(key: str, given: Any, folder: Path, begin: datetime.date | None = None) -> Any:
+    """An entry of ``[fields]``, whose files are named from the `folder`. Time 0 of a dated timeline is at `begin`."""
     if not isinstance(given, dict):
         return given
-    checked_table(key, given, dict.fromkeys(n for kind, keys in _FIELDS.items() for n in (kind, *keys[0], *keys[1])))
+    checked_table(key, given, _every_key(_FIELD_KEYS))
     with located(key):
-        if len(kinds := [kind for kind in _FIELDS if kind in given]) != 1:
-            raise InputError('give exactly one of table, raster and timeline, such as table = "towns.csv".')
-        (kind,) = kinds
-        required, optional, module, reader = _FIELDS[kind]
-        table = checked_table("", given, (kind, *required, *optional), required)
-        return getattr(import_module(f"femsir.io.data.{module}"), reader)(folder / as_path(table.pop(kind)), **table)
+        kind = _kind_of_field(given)
+        table = _checked(given, _FIELD_KEYS[kind])
+        if kind == "places":
+            from femsir.io.data.places import places
+
+            return places(folder / as_path(table.pop("table")), **table)
+        if kind == "raster":
+            from femsir.io.data.rasters import raster
+
+            return raster(folder / as_path(table.pop("raster")), **table)
+        if kind == "timeline":
+            from femsir.io.data.timelines import read_timeline
+
+            return read_timeline(folder / as_path(table.pop("timeline")), **table, begin=begin)
+        from femsir.io.data.districts import districts
+
+        file = folder / as_path(table.pop("table")) if kind == "districts" else None
+        return districts(file, **table)
 
 
-def domain_of(table: dict[str, Any], folder: Path) -> Domain:
-    # The readers and the mesher are imported on use: they take longer to load than a small run takes.
-    everything = ("shape", "mesh", "outline", "bounds", "periodic", "centre", "radius", "mend", *_OUTLINE, *_SIZE)
-    kinds = [key for key in everything[:3] if key in checked_table("domain", table, everything)]
+def domain_of(given: dict[str, Any], folder: Path) -> Domain:
+    """The ``[domain]`` table, whose files are named from the `folder`."""
+    checked_table("domain", given, _every_key(_DOMAIN_KEYS))
     with located("domain"):
-        if len(kinds) != 1:
-            raise InputError('give exactly one of shape, mesh and outline, such as shape = "torus".')
-        given = table.pop(kinds[0])
-        if kinds == ["mesh"]:
+        kind = _only_one(given, ("shape", "mesh", "outline"), 'shape = "torus"')
+        if kind == "shape":
+            kind = choice("shape", given["shape"], ("torus", "box", "open", "disc"))
+        table = _checked(given, _DOMAIN_KEYS[kind])
+        if kind == "mesh":
             from femsir.io.meshes.reading import mesh
 
-            return mesh(folder / as_path(given), **checked_table("", table, ("order", "periodic", "mend")))
-        if kinds == ["outline"]:
+            return mesh(folder / as_path(table.pop("mesh")), **table)
+        if kind == "outline":
             from femsir.io.data.outlines import outline
 
-            return outline(folder / as_path(given), **checked_table("", table, (*_OUTLINE, *_SIZE)))
-        if choice("shape", given, ("torus", "box", "open", "disc")) == "disc":
+            return outline(folder / as_path(table.pop("outline")), **table)
+        del table["shape"]
+        if kind == "disc":
             from femsir.space.meshing.triangulation import disc
 
-            return disc(**checked_table("", table, ("centre", "radius", *_SIZE)))
-        if given != "box":
-            make = grid.torus if given == "torus" else grid.open_space
-            return make(**checked_table("", table, ("bounds", *_SIZE), required=["bounds"]))
-        return grid.box(**checked_table("", table, ("bounds", "periodic", *_SIZE), required=["bounds"]))
+            return disc(**table)
+        if kind == "box":
+            return grid.box(**table)
+        return grid.torus(**table) if kind == "torus" else grid.open_space(**table)
+
+
+def _kind_of_field(given: dict[str, Any]) -> str:
+    kind = _only_one(given, ("property", "table", "raster", "timeline"), 'table = "towns.csv"')
+    if kind != "table":
+        return kind
+    if ("region" in given) == ("spread" in given):
+        raise InputError(
+            "a table needs one of two keys: region, the column of names, if it has a row for each district; "
+            "or spread, if its rows are places with coordinates."
+        )
+    return "districts" if "region" in given else "places"
+
+
+def _only_one(given: dict[str, Any], keys: tuple[str, ...], example: str) -> str:
+    present = [key for key in keys if key in given]
+    if len(present) != 1:
+        raise InputError(f"give exactly one of {', '.join(keys[:-1])} and {keys[-1]}, such as {example}.")
+    return present[0]
+
+
+def _checked(given: dict[str, Any], keys: _Keys) -> dict[str, Any]:
+    return checked_table("", given, (*keys.required, *keys.optional), keys.required)
+
+
+def _every_key(kinds: dict[str, _Keys]) -> list[str]:
+    return list(dict.fromkeys(key for keys in kinds.values() for key in (*keys.required, *keys.optional)))

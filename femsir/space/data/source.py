@@ -21,8 +21,18 @@ class DataSource(ABC):
         """A value for each cell, or a function of points and their cells. It warns of anyone who is left out."""
 
     @abstractmethod
+    def head_counts(self, domain: Domain) -> Array | None:
+        """The people read in each region, and lastly in none; None if the data are not head counts."""
+
     def total(self, domain: Domain) -> float | None:
         """The head count that was read and lies in the domain; None if the data are not head counts."""
+        counts = self.head_counts(domain)
+        # Twelve digits drop the round-off of adding over cells, so that whole numbers stay whole.
+        return None if counts is None else float(f"{counts.sum():.12g}")
+
+    def moved_in(self, domain: Domain) -> float:
+        """How many of the total lay just outside the domain."""
+        return 0.0
 
     def needs_cells(self, domain: Domain) -> bool:
         """Whether the function from `bind` looks at the cells. If not, callers need not locate their points."""

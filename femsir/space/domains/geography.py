@@ -1,4 +1,6 @@
-"""From longitude and latitude to kilometres."""
+"""From longitude and latitude, or from any other coordinate system, to kilometres."""
+
+from typing import Any
 
 import numpy as np
 import pyproj
@@ -6,9 +8,15 @@ import pyproj
 from femsir.arrays import Array
 from femsir.errors import InputError
 
+_WGS84 = "OGC:CRS84"  # with the longitude first
+_ANTIPODE = 2e4  # in km: it has no one place on the map, and any far one will do
+
 
 class MapProjection:
-    """Lambert's azimuthal equal-area projection of the WGS 84 ellipsoid, about a `centre` in degrees."""
+    """Lambert's azimuthal equal-area projection of the WGS 84 ellipsoid, about a `centre` in degrees.
+
+    See Snyder (1987), Map Projections: A Working Manual. Points are rows: (longitude, latitude), or (x, y) in km.
+    """
 
     def __init__(self, centre: Array) -> None:
         self.centre = checked_lonlat(np.reshape(centre, (1, 2)))[0].round(4)
@@ -17,24 +25,64 @@ class MapProjection:
 
     @classmethod
     def around(cls, lonlat: Array) -> "MapProjection":
+        """The projection about the middle of these places."""
         # The middle is taken in space, so that a region across the 180th meridian is no special case.
         lon, lat = np.radians(checked_lonlat(lonlat).T)
         directions = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-        x, y, z = middle = (directions.min(axis=1) + directions.max(axis=1)) / 2
+        middle = (directions.min(axis=1) + directions.max(axis=1)) / 2
         if (middle @ directions).min() <= 0:
             raise InputError(
                 "the outline covers more than a hemisphere, which no flat map can show. "
                 'Keep one region, or say coordinates = "planar" if these are not longitudes and latitudes.'
             )
+        x, y, z = middle
         return cls(np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
 
     def __call__(self, lonlat: Array) -> Array:
-        points = np.stack(self._project(*checked_lonlat(lonlat).T.tolist()), axis=1)
-        return np.nan_to_num(points, posinf=2e4)  # the antipode has no one place on the map
+        return np.nan_to_num(_applied(self._project, checked_lonlat(lonlat)), posinf=_ANTIPODE)
+
+    def inverse(self, points: Array) -> Array:
+        """The longitudes and latitudes of points of the map."""
+        return _applied(self._project, points, inverse=True)
 
     def unwrapped(self, lonlat: Array) -> Array:
         """The same places, with longitudes within 180° of the centre's."""
-        return lonlat - [360, 0] * np.rint((lonlat[:, :1] - self.centre[0]) / 360)
+        turns = np.rint((lonlat[:, :1] - self.centre[0]) / 360)
+        return lonlat - turns * [360, 0]
+
+
+class CoordinateSystem:
+    """A file's coordinate system, whatever its projection, datum, prime meridian and unit.
+
+    Outlines and rasters both reach the map through it, so those in one system stay aligned.
+
+    Attributes:
+        is_angular: whether its coordinates are a longitude and a latitude.
+        unit: of its coordinates: in degrees if they are angular, and otherwise in kilometres.
+    """
+
+    def __init__(self, definition: Any = _WGS84) -> None:
+        system = pyproj.CRS(definition)
+        self.is_angular = system.is_geographic
+        in_radians_or_metres = system.axis_info[0].unit_conversion_factor
+        self.unit = round(np.degrees(in_radians_or_metres), 12) if self.is_angular else in_radians_or_metres / 1000
+        try:
+            self._transformer = pyproj.Transformer.from_crs(system, _WGS84, always_xy=True)
+        except pyproj.exceptions.ProjError:
+            raise InputError(f"its coordinate system, {system.name!r}, is not tied to the Earth.") from None
+
+    def to_lonlat(self, points: Array) -> Array:
+        """WGS 84 degrees; infinite for a point that is nowhere on the Earth."""
+        return _applied(self._transformer.transform, points)
+
+    def from_lonlat(self, lonlat: Array) -> Array:
+        return _applied(self._transformer.transform, lonlat, direction="INVERSE")
+
+
+def _applied(transform: Any, points: Array, **options: Any) -> Array:
+    # pyproj takes an array of one number for a scalar, which NumPy deprecates.
+    x, y = points.T.tolist() if len(points) == 1 else points.T
+    return np.stack(transform(x, y, **options), axis=1)
 
 
 def are_degrees(points: Array) -> bool:

@@ -1,23 +1,33 @@
-"""Triangulating polygons so that no edge weight is negative."""
+"""Triangulating polygons so that no edge weight is negative.
+
+The inside is a lattice of equilateral triangles. Along the borders, a constrained Delaunay triangulation is refined
+(Ruppert 1995) by the CDT library, and `mending` removes the obtuse angles that remain.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pythoncdt as cdt
 import shapely
+from scipy.spatial import KDTree
 
 from femsir.arrays import Array
-from femsir.errors import InputError, number, positive, shown, whole
+from femsir.errors import InputError, number, positive, shown, warn, whole
 from femsir.space.domains.domain import Domain, check_size, checked_order, nodes_per_vertex
 from femsir.space.domains.simplices import Simplices
-from femsir.space.meshing.borders import divided
+from femsir.space.meshing.borders import divided, side_lengths, sides_of
 from femsir.space.meshing.mending import mended
 
-_ROW_HEIGHT = 3**0.5 / 2
+_ROW_HEIGHT = 3**0.5 / 2  # of equilateral triangles of side 1
+_SMALLEST_ANGLE = np.radians(25)
 
-# A shapely polygon, and the spacing wanted in it.
-Zone = tuple[Any, float]
+
+class Zone(NamedTuple):
+    """A shapely polygon, and the spacing wanted in it."""
+
+    shape: Any
+    spacing: float
 
 
 def disc(
@@ -40,7 +50,8 @@ def disc(
     if not isinstance(centre, list | tuple | np.ndarray) or len(centre) != 2:
         raise InputError(f"centre must be two numbers, such as [0, 0], not {shown(centre)}.")
     middle = np.array([number("centre", value) for value in centre])
-    radius, order = positive("radius", radius), checked_order(order)
+    radius = positive("radius", radius)
+    order = checked_order(order)
     spacing = chosen_spacing(spacing, cells, 2 * radius, np.pi * radius**2, order)
     angles = np.linspace(0, 2 * np.pi, max(12, int(np.ceil(2 * np.pi * radius / spacing))), endpoint=False)
     rim = middle + radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
@@ -56,80 +67,103 @@ def chosen_spacing(spacing: Any, cells: Any, span: float, area: float, order: in
     return size
 
 
-def triangulate(faces: Any, spacing: float, order: int) -> Simplices:
-    """The domain of `triangles`."""
-    return Simplices(*triangles(faces, spacing, order)[:2], order)
+def triangulate(shape: Any, spacing: float, order: int) -> Simplices:
+    """The domain that fills a shapely polygon or multipolygon."""
+    vertices, cells, _ = triangles(np.array([shape]), spacing, order)
+    return Simplices(vertices, cells, order)
 
 
-def triangles(faces: Any, spacing: float, order: int, finer: Sequence[Zone] = ()) -> tuple[Array, Array, Array]:
-    """Vertices, cells and each cell's face: equilateral inside, by Delaunay refinement along the faces' borders.
+def triangles(tiles: Array, spacing: float, order: int, finer: Sequence[Zone] = ()) -> tuple[Array, Array, Array]:
+    """Vertices, cells, and the tile of each cell. The tiles are a coverage, as `borders` makes."""
+    polygons, tile_of = shapely.get_parts(tiles, return_index=True)
+    is_present = ~shapely.is_empty(polygons)
+    polygons, tile_of = polygons[is_present], tile_of[is_present]
+    zones = _graded(finer, spacing)
+    sides, _ = sides_of(shapely.get_rings(polygons))
+    _check_size(polygons, zones, spacing, len(sides), order)
 
-    The faces are valid shapely polygons. Those that touch must have the same vertices there.
-    """
-    faces = shapely.get_parts(faces)
-    zones = [*_graded(finer, spacing), (shapely.envelope(shapely.GeometryCollection(list(faces))), spacing)]
-    corners, ring = shapely.get_coordinates(shapely.get_rings(faces), return_index=True)
-    sides = np.stack([corners[:-1], corners[1:]], axis=1)[ring[:-1] == ring[1:]]
-    _check_size(faces, zones, len(sides), order)
-    for zone, size in reversed(zones):
-        counts = np.ceil(np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1) / size * (1 - 1e-12))
-        if size < spacing:
-            shapely.prepare(zone)
-            counts = np.where(shapely.intersects(zone, shapely.linestrings(sides)), counts, 1)
-        sides = divided(sides, counts)
-    border, index = np.unique(sides.reshape(-1, 2), axis=0, return_inverse=True)
+    sides = _short_sides(sides, zones, spacing)
+    # As complex numbers, points sort by x and then y, and much faster than as rows.
+    border, ends = np.unique(sides[..., 0] + 1j * sides[..., 1], return_inverse=True)
+    points = np.concatenate([np.stack([border.real, border.imag], axis=1), *_inner_points(polygons, zones, spacing)])
+    finest = zones[0].spacing if zones else spacing
+    vertices, cells = _refined_delaunay(points, ends.reshape(-1, 2), finest / 100, bool(zones))
 
-    seeds, taken = [border], shapely.Polygon()
-    for zone, size in zones:
-        inner = shapely.buffer(
-            faces if size == spacing else shapely.intersection(faces, zone.buffer(size)), -0.6 * size
-        )
-        seeds += [
-            _lattice_in(part, size) for part in shapely.get_parts(shapely.difference(inner, taken.buffer(size / 4)))
-        ]
-        taken = taken | zone.buffer(size)
-    vertices, cells = _delaunay(np.concatenate(seeds), index.reshape(-1, 2), zones[0][1] / 100, bool(finer))
-
-    # Refinement stops at very short edges, and may leave an obtuse angle facing one. A border between two faces
-    # gives way if splitting it does not help.
-    face = _face_of(faces, vertices[cells].mean(axis=1))
-    vertices, cells, parents, _ = mended(vertices, cells, face)
-    face = face[parents]
-    if len(faces) > 1:
-        vertices, cells, parents, _ = mended(vertices, cells, np.zeros(len(cells)))
-        face = face[parents]
-    return vertices, cells, face
+    # Refinement stops at very short edges, and may leave an obtuse angle facing one.
+    polygon_of = _polygon_of(polygons, vertices[cells].mean(axis=1))
+    mesh = mended(vertices, cells, polygon_of, each_side=True)
+    return mesh.vertices, mesh.cells, tile_of[polygon_of[mesh.parents]]
 
 
 def _graded(finer: Sequence[Zone], spacing: float) -> list[Zone]:
     """The zones, with belts around them in which the spacing doubles until it is the mesh's own. Finest first."""
     zones = []
-    for zone, size in finer:
-        while size < spacing / 1.01:
-            zones.append((zone, size))
-            zone, size = zone.buffer(6 * size), 2 * size
-    return sorted(zones, key=lambda zone: zone[1])
+    for zone in finer:
+        while zone.spacing < spacing / 1.01:
+            zones.append(zone)
+            zone = Zone(zone.shape.buffer(6 * zone.spacing), 2 * zone.spacing)
+    return sorted(zones, key=lambda zone: zone.spacing)
 
 
-def _check_size(faces: Array, zones: Sequence[Zone], corners: int, order: int) -> None:
-    vertices = float(corners)
-    for zone, size in zones:
-        parts = faces if zone is zones[-1][0] else shapely.intersection(faces, zone)
-        vertices += float(shapely.area(parts).sum() / _ROW_HEIGHT / size + shapely.length(parts).sum() / 2) / size
-    check_size(vertices * nodes_per_vertex(2, order))
+def _check_size(polygons: Array, zones: Sequence[Zone], spacing: float, corners: int, order: int) -> None:
+    def vertices_in(parts: Array, size: float) -> float:
+        return float(shapely.area(parts).sum() / _ROW_HEIGHT / size + shapely.length(parts).sum() / 2) / size
+
+    wanted = vertices_in(polygons, spacing)
+    wanted += sum(vertices_in(shapely.intersection(polygons, zone.shape), zone.spacing) for zone in zones)
+    check_size((wanted + corners) * nodes_per_vertex(2, order))
+    if corners > max(10 * wanted, 100_000):
+        warn(
+            f"the borders have {corners:,} corners, where the spacing needs about {wanted:,.0f} vertices, so the mesh "
+            f"will be large and slow. simplify = {spacing / 10:.1g} drops their finest details."
+        )
 
 
-def _delaunay(points: Array, sides: Array, shortest: float, graded: bool) -> tuple[Array, Array]:
-    """The vertices and triangles inside the sides, refined to 25° down to the `shortest` edge.
+def _short_sides(sides: Array, zones: Sequence[Zone], spacing: float) -> Array:
+    """The sides, cut so that none is longer than the spacing at its place."""
 
-    A side that is given twice has triangles on both sides of it.
+    def parts_needed(size: float) -> Array:
+        return np.ceil(side_lengths(sides) / size * (1 - 1e-12))
+
+    sides = divided(sides, parts_needed(spacing))
+    for zone in reversed(zones):
+        shapely.prepare(zone.shape)
+        in_zone = shapely.intersects(zone.shape, shapely.linestrings(sides))
+        sides = divided(sides, np.where(in_zone, parts_needed(zone.spacing), 1))
+    return sides
+
+
+def _inner_points(polygons: Array, zones: Sequence[Zone], spacing: float) -> list[Array]:
+    """Lattices that fill the polygons, each zone with its own, and keep clear of the borders and of each other."""
+    lattices = []
+    filled = shapely.Polygon()
+
+    def fill(parts: Array, size: float) -> None:
+        # A border's finest details do not matter to its distance from the lattice, and make buffering slow.
+        inside = shapely.buffer(shapely.simplify(parts, size / 100), -0.6 * size)
+        if not filled.is_empty:
+            inside = shapely.difference(inside, filled.buffer(size / 4))
+        lattices.extend(_lattice_in(part, size) for part in shapely.get_parts(inside) if not part.is_empty)
+
+    for zone in zones:
+        widened = zone.shape.buffer(zone.spacing)
+        fill(shapely.intersection(polygons, widened), zone.spacing)
+        filled = filled | widened
+    fill(polygons, spacing)
+    return lattices
+
+
+def _refined_delaunay(points: Array, sides: Array, shortest: float, graded: bool) -> tuple[Array, Array]:
+    """The vertices and triangles inside the sides, with no small angle down to the `shortest` edge.
+
+    A side, which is a pair of the points' numbers, has triangles on both sides of it if it is given twice.
     """
     mesher = cdt.Triangulation(cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0)
     mesher.insert_vertices(points)
     mesher.insert_edges(np.ascontiguousarray(sides, dtype=np.uintc))
     outside = mesher.collect_outer_triangles_and_holes()
-    budget = 50 * len(sides) + 1000 + graded * len(points)
-    mesher.refine_triangles(budget, cdt.RefinementCriterion.SMALLEST_ANGLE, np.radians(25), outside, shortest)
+    most_added = 50 * len(sides) + 1000 + (len(points) if graded else 0)
+    mesher.refine_triangles(most_added, cdt.RefinementCriterion.SMALLEST_ANGLE, _SMALLEST_ANGLE, outside, shortest)
     mesher.finalize_triangulation(outside)
 
     vertices = mesher.vertices_array()
@@ -138,34 +172,46 @@ def _delaunay(points: Array, sides: Array, shortest: float, graded: bool) -> tup
 
 
 def _lattice_in(polygon: Any, spacing: float) -> Array:
-    """The points of a hexagonal lattice that lie in a polygon, found row by row so that a thin one costs little."""
-    corners, ring = shapely.get_coordinates(shapely.get_rings(polygon), return_index=True)
-    if len(corners) == 0:
-        return corners
-    corners = corners / [spacing, spacing * _ROW_HEIGHT]
-    start, end = corners[:-1][ring[:-1] == ring[1:]], corners[1:][ring[:-1] == ring[1:]]
-    side, rows = _ranges(*np.ceil(np.sort([start[:, 1], end[:, 1]], axis=0)))
-    start, step = start[side], (end - start)[side]
+    """The points of a hexagonal lattice that lie in a polygon, found row by row so that a thin one costs little.
+
+    In the lattice's units, rows are at whole y, and points at whole x in even rows and halfway between in odd ones.
+    """
+    sides, _ = sides_of(shapely.get_rings(polygon))
+    sides = sides / [spacing, spacing * _ROW_HEIGHT]
+    lowest, highest = np.sort(sides[..., 1], axis=1).T
+    side, rows = _ranges(np.ceil(lowest), np.ceil(highest))
+    start = sides[side, 0]
+    step = sides[side, 1] - start
     crossings = start[:, 0] + step[:, 0] * (rows - start[:, 1]) / step[:, 1] - rows % 2 / 2
+
+    # Along each row, the crossings take turns to enter the polygon and to leave it.
     ranked = np.lexsort([crossings, rows])
-    span, columns = _ranges(*np.ceil(crossings[ranked].reshape(-1, 2).T))
-    rows = rows[ranked][::2][span]
+    entries, exits = np.ceil(crossings[ranked]).reshape(-1, 2).T
+    stretch, columns = _ranges(entries, exits)
+    rows = rows[ranked][::2][stretch]
     return spacing * np.stack([columns + rows % 2 / 2, rows * _ROW_HEIGHT], axis=1)
 
 
 def _ranges(first: Array, beyond: Array) -> tuple[Array, Array]:
-    """The whole numbers of several ranges, end to end, after the range that each is in."""
+    """The whole numbers of several ranges, end to end: the range that each is in, and the number."""
     counts = (beyond - first).astype(int)
     which = np.repeat(np.arange(len(counts)), counts)
-    return which, np.arange(len(which)) + (first - counts.cumsum() + counts)[which]
+    offsets = first - (counts.cumsum() - counts)
+    return which, np.arange(len(which)) + offsets[which]
 
 
-def _face_of(faces: Array, points: Array) -> Array:
-    found, ranked = np.full(len(points), -1 if len(faces) > 1 else 0), np.argsort(points[:, 0])
-    spans = np.searchsorted(points[ranked, 0], shapely.bounds(faces)[:, ::2])
-    for k, (face, (first, last)) in enumerate(zip(faces, spans, strict=True)):
-        open_ = ranked[first:last][found[ranked[first:last]] < 0]
-        found[open_[shapely.contains_xy(face, points[open_])]] = k
+def _polygon_of(polygons: Array, points: Array) -> Array:
+    """The polygon that holds each point, or else the nearest."""
+    if len(polygons) == 1:
+        return np.zeros(len(points), int)
+    found = np.full(len(points), -1)
+    lower, upper = np.split(shapely.bounds(polygons), 2, axis=1)
+    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+    for index, polygon in enumerate(polygons):
+        half_size = (upper[index] - lower[index]).max() / 2
+        near = np.array(tree.query_ball_point((lower[index] + upper[index]) / 2, half_size, p=np.inf), dtype=int)
+        near = near[found[near] < 0]
+        found[near[shapely.contains_xy(polygon, points[near])]] = index
     if (lost := found < 0).any():
-        found[lost] = shapely.STRtree(faces).nearest(shapely.points(points[lost]))
+        found[lost] = shapely.STRtree(polygons).nearest(shapely.points(points[lost]))
     return found

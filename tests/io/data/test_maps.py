@@ -44,7 +44,7 @@ def measures(domain):
 
 
 def wall_length(domain):
-    return np.linalg.norm(domain.walls._areas, axis=1).sum()
+    return np.linalg.norm(domain.walls.normals, axis=1).sum()
 
 
 AREAS = {name: square_kilometres(shape) for name, shape in DISTRICTS.items()}
