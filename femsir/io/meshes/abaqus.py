@@ -4,9 +4,11 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from femsir.arrays import Array
 from femsir.errors import InputError, located
 from femsir.io.meshes.numbers import positions
 from femsir.io.text import read_text
@@ -17,42 +19,81 @@ _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge", 8: "h
 _SOLIDS |= {27: "hexahedron"}
 
 
+_UNFOLLOWED = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
+
+
+class _Card(NamedTuple):
+    """A keyword in lower case, with its options and its rows of words."""
+
+    keyword: str
+    options: dict[str, str]
+    rows: list[list[str]]
+
+    @property
+    def words(self) -> list[str]:
+        return [word for row in self.rows for word in row]
+
+
+class _ElementSets:
+    """The tags of the elements in each set. Abaqus ignores the letter case of their names."""
+
+    def __init__(self) -> None:
+        self.by_name: dict[str, list[int]] = defaultdict(list)
+        self._spelling: dict[str, str] = {}
+
+    def members(self, name: str) -> list[int]:
+        return self.by_name[self._spelling.setdefault(name.casefold(), name)]
+
+    def add_card(self, card: _Card, known_tags: Array) -> None:
+        members = self.members(card.options["elset"])
+        if "generate" in card.options:
+            for row in card.rows:
+                first, last, step = [*map(int, row), 1][:3]
+                in_range = (known_tags >= first) & (known_tags <= last)
+                members.extend(known_tags[in_range & ((known_tags - first) % step == 0)])
+            return
+        for word in card.words:
+            own = word.rpartition(".")[2].strip('"')  # without the instance's name
+            members.extend([int(own)] if own.isdecimal() else self.members(own))
+
+
 def read(path: Path) -> RawMesh:
-    nodes, blocks, parts, instances = [], [], 0, 0
-    sets: dict[str, list[int]] = defaultdict(list)
-    spelling: dict[str, str] = {}  # Abaqus ignores letter case
+    cards = list(_cards(_text(path)))
+    _check_one_part(cards)
+    nodes = []  # a tag and three coordinates each
+    blocks = []
+    element_tags = np.empty(0, int)
+    sets = _ElementSets()
+    for card in cards:
+        if card.keyword == "node":
+            nodes += [[*map(float, row), 0.0, 0.0][:4] for row in card.rows]
+        elif card.keyword == "element":
+            kind, node_count = _shape(card.options.get("type", "").upper(), card.rows)
+            rows = np.array(card.words, dtype=int).reshape(-1, 1 + node_count)
+            blocks.append((kind, rows[:, 1:]))
+            element_tags = np.append(element_tags, rows[:, 0])
+            sets.members(card.options.get("elset", "")).extend(rows[:, 0].tolist())
+        elif card.keyword == "elset":
+            sets.add_card(card, element_tags)
 
-    def members(name: str) -> list[int]:
-        return sets[spelling.setdefault(name.casefold(), name)]
+    table = np.array(nodes).reshape(-1, 4)
+    node_tags = table[:, 0].astype(int)
+    raw = RawMesh(table[:, 1:], [(kind, positions(node_tags, cells)) for kind, cells in blocks])
+    raw.groups = {name: np.flatnonzero(np.isin(element_tags, tags)) for name, tags in sets.by_name.items() if name}
+    return raw
 
-    for keyword, options, rows in _cards(_text(path)):
-        words = [word for row in rows for word in row]
-        parts, instances = parts + (keyword == "part"), instances + (keyword == "instance")
-        moved = keyword in ("instance", "system") and any(float(word) for word in words)
-        if parts > 1 or instances > 1 or moved or keyword in ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy"):
+
+def _check_one_part(cards: list[_Card]) -> None:
+    seen = set()
+    for card in cards:
+        is_another = card.keyword in ("part", "instance") and card.keyword in seen
+        moves = card.keyword in ("instance", "system") and any(map(float, card.words))
+        if is_another or moves or card.keyword in _UNFOLLOWED:
             raise InputError(
-                f"*{keyword.upper()} makes or moves a part of the mesh, which femsir does not follow. "
+                f"*{card.keyword.upper()} makes or moves a part of the mesh, which femsir does not follow. "
                 "Write the input file without parts and assemblies, and with every node and element listed."
             )
-        if keyword == "node":
-            nodes += [[*map(float, row), 0.0, 0.0][:4] for row in rows]
-        elif keyword == "element":
-            kind, count = _shape(options.get("type", "").upper(), rows)
-            blocks.append((kind, np.array(words, dtype=int).reshape(-1, 1 + count)))
-            members(options.get("elset", "")).extend(blocks[-1][1][:, 0].tolist())
-        elif keyword == "elset" and "generate" in options:
-            tags = np.concatenate([np.empty(0, int), *(cells[:, 0] for _, cells in blocks)])
-            for first, last, step in ([*map(int, row), 1][:3] for row in rows):
-                members(options["elset"]).extend(tags[(tags >= first) & (tags <= last) & ((tags - first) % step == 0)])
-        elif keyword == "elset":
-            for word in words:
-                own = word.rpartition(".")[2].strip('"')
-                members(options["elset"]).extend([int(own)] if own.isdecimal() else members(own))
-    table = np.array(nodes).reshape(-1, 4)
-    raw = RawMesh(table[:, 1:], [(kind, positions(table[:, 0].astype(int), cells[:, 1:])) for kind, cells in blocks])
-    tags = np.concatenate([np.empty(0, int), *(cells[:, 0] for _, cells in blocks)])
-    raw.groups = {name: np.flatnonzero(np.isin(tags, own)) for name, own in sets.items() if name}
-    return raw
+        seen.add(card.keyword)
 
 
 def _text(path: Path, depth: int = 0) -> str:
@@ -67,23 +108,25 @@ def _text(path: Path, depth: int = 0) -> str:
     return re.sub(r"(?im)^\*include\s*,\s*input\s*=(.*)$", included, read_text(path, fallback="cp1252"))
 
 
-def _cards(text: str) -> Iterator[tuple[str, dict[str, str], list[list[str]]]]:
-    """Each keyword, with its options and its rows of words."""
-    for card in re.split(r"(?m)^[ \t]*\*", re.sub(r"(?m)^[ \t]*\*\*.*$", "", text))[1:]:
+def _cards(text: str) -> Iterator[_Card]:
+    uncommented = re.sub(r"(?m)^[ \t]*\*\*.*$", "", text)
+    for card in re.split(r"(?m)^[ \t]*\*", uncommented)[1:]:
         head, *lines = card.split("\n")
         keyword, *given = head.split(",")
-        options = {key.strip().lower(): value.strip().strip('"') for key, _, value in (g.partition("=") for g in given)}
+        settings = [option.partition("=") for option in given]
+        options = {key.strip().lower(): value.strip().strip('"') for key, _, value in settings}
         if "input" in options and keyword.strip().lower() in ("node", "element"):
             raise InputError(f"*{keyword} reads another file. Put an *INCLUDE line below it instead.")
         rows = [[word.strip() for word in line.split(",") if word.strip()] for line in lines]
-        yield keyword.strip().lower(), options, [row for row in rows if row]
+        yield _Card(keyword.strip().lower(), options, [row for row in rows if row])
 
 
 def _shape(name: str, rows: list[list[str]]) -> tuple[str, int]:
     """The kind of cell and its number of nodes, from an element type such as CPS4R or C3D10."""
     width = len(rows[0]) - 1 if rows else 1
     if solid := re.match(r"(?:[A-Z]*C3D|SC)(\d+)", name):
-        kind, width = _SOLIDS.get(int(solid[1])), int(solid[1])
+        width = int(solid[1])
+        kind = _SOLIDS.get(width)
     elif re.match(r"T[23]D|B\d|PIPE|[A-Z]*C1D|R2D|RB", name):
         kind = "line" if width == 2 else "polyline"
     elif re.match(r"CP[SE]|[A-Z]*C2D|[A-Z]*CG?AX|D?S\d|STRI|[MR]3D|SFM3D|COH2D", name):

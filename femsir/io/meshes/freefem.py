@@ -1,4 +1,4 @@
-"""Reading FreeFEM's .msh: three counts, then vertices, triangles and boundary edges, each with a label."""
+"""Reading FreeFEM's .msh: three counts, then vertices, cells and boundary facets, each with a label."""
 
 from pathlib import Path
 
@@ -9,11 +9,13 @@ from femsir.space.meshing.raw_mesh import RawMesh
 
 def read(path: Path) -> RawMesh:
     numbers = Numbers(read_text(path).encode())
-    vertices, cells, sides = numbers.take(3, "i4").tolist()
-    solid = numbers.left == 4 * vertices + 5 * cells + 4 * sides
-    points = numbers.rows(vertices, 3 + solid)[:, :-1]
-    rows = numbers.rows(cells, 4 + solid, "i4")
-    numbers.rows(sides, 3 + solid)
-    raw = RawMesh(points, [("tetra" if solid else "triangle", rows[:, :-1] - 1)])
-    raw.group_by(rows[:, -1])
-    return raw
+    vertices, cells, facets = numbers.take(3, "i4").tolist()
+    # Only the amount of numbers tells triangles from tetrahedra.
+    for dimension, kind in ((2, "triangle"), (3, "tetra")):
+        if numbers.left == (dimension + 1) * (vertices + facets) + (dimension + 2) * cells:
+            points = numbers.rows(vertices, dimension + 1)[:, :-1]
+            rows = numbers.rows(cells, dimension + 2, "i4")
+            raw = RawMesh(points, [(kind, rows[:, :-1] - 1)])
+            raw.group_by(rows[:, -1])
+            return raw
+    raise ValueError(f"its numbers are not those of {vertices} vertices, {cells} cells and {facets} boundary facets")

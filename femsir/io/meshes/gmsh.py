@@ -4,12 +4,13 @@ import re
 from collections import defaultdict
 from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from femsir.arrays import Array
 from femsir.errors import InputError
-from femsir.io.meshes import others
+from femsir.io.meshes import through_meshio
 from femsir.io.meshes.numbers import Numbers, positions
 from femsir.io.text import decoded
 from femsir.space.meshing.cutting import SHAPES
@@ -32,17 +33,21 @@ _OPENING = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 
 def read(path: Path) -> RawMesh:
     sections = _sections(path.read_bytes().removeprefix(b"\xef\xbb\xbf"))
-    return others.read(path, "gmsh") if sections["MeshFormat"][0].split()[0] == b"4.0" else _Reader(sections).mesh()
+    if sections["MeshFormat"][0].split()[0] == b"4.0":
+        return through_meshio.read(path, "gmsh")
+    return _Reader(sections).mesh()
 
 
 def _sections(data: bytes) -> dict[str, list[bytes]]:
-    sections, at = defaultdict(list), 0
+    """The bodies between each $Name and its $EndName."""
+    sections = defaultdict(list)
+    at = 0
     while found := _OPENING.match(data, at):
         end = data.find(b"$End" + found[1], found.end())
         if end < 0:
             raise InputError(f"the file ends inside ${found[1].decode()}, so it is cut short. Copy or save it again.")
         sections[found[1].decode()].append(data[found.end() : end])
-        at = end + 4 + len(found[1])
+        at = end + len(b"$End" + found[1])
     if data[at:].strip() or not {"MeshFormat", "Elements"} <= sections.keys():
         raise InputError("this Gmsh file is cut short or has no $Elements. Mesh the geometry, and save it again.")
     return sections
@@ -54,6 +59,15 @@ def _element(number: int) -> tuple[str, int]:
     return _TYPES[number]
 
 
+class _Block(NamedTuple):
+    """Elements of one kind that are in the same physical groups."""
+
+    kind: str
+    tags: Array
+    node_tags: Array  # (element, node)
+    physical: list[int]
+
+
 class _Reader:
     def __init__(self, sections: dict[str, list[bytes]]) -> None:
         self._sections = sections
@@ -61,33 +75,29 @@ class _Reader:
         version, binary, size = (float(word) for word in line.split())
         if not (2 <= version < 3 or version == 4.1):
             raise InputError(f"this is Gmsh's format {version:g}. Save it in format 4.1 or 2.2.")
-        self._old, self._order = version < 3, ("<" if one[:1] == b"\x01" else ">") if binary else None
+        self._old = version < 3
+        byte_order = "<" if one[:1] == b"\x01" else ">"
+        self._order = byte_order if binary else None
         self._size = "i4" if self._old else f"u{size:.0f}"
-        # Each block as its kind, its rows of element and node tags, and its physical groups.
-        self._blocks: list[tuple[str, Array, list[int]]] = []
 
     def _numbers(self, name: str) -> Numbers:
         return Numbers(self._sections[name][0], self._order)
 
     def mesh(self) -> RawMesh:
         tags, points = self._old_nodes() if self._old else self._nodes()
-        (self._old_elements if self._old else self._elements)()
+        blocks = self._old_elements() if self._old else self._elements()
         raw = RawMesh(points, [])
-        if not self._blocks:
+        if not blocks:
             return raw
-        nodes = positions(tags, np.concatenate([rows[:, 1:].ravel() for _, rows, _ in self._blocks]))
-        lines = re.findall(r'(\d+)\s+(-?\d+)\s+"(.*)"', decoded(b"".join(self._sections["PhysicalNames"]), "cp1252"))
-        names = {(int(dimension), int(tag)): name for dimension, tag, name in lines}
-        groups, start = defaultdict(list), 0
-        for kind, rows, physical in self._blocks:
-            cells, nodes = np.split(nodes, [rows[:, 1:].size])
-            raw.blocks.append((kind, cells.reshape(len(rows), -1)))
-            for tag in filter(None, map(abs, physical)):
-                groups[names.get((SHAPES[kind].dimension, tag)) or str(tag)].append(start + np.arange(len(rows)))
-            start += len(rows)
-        raw.groups = {name: np.concatenate(parts) for name, parts in groups.items()}
-        self._data(raw, "NodeData", tags)
-        self._data(raw, "ElementData", np.concatenate([rows[:, 0] for _, rows, _ in self._blocks]))
+        nodes = positions(tags, np.concatenate([block.node_tags.ravel() for block in blocks]))
+        ends = np.cumsum([block.node_tags.size for block in blocks])
+        for block, cells in zip(blocks, np.split(nodes, ends[:-1]), strict=True):
+            raw.blocks.append((block.kind, cells.reshape(block.node_tags.shape)))
+        raw.groups = self._groups(blocks)
+        for name, values in self._views("NodeData", tags).items():
+            raw.add_data(name, values, on_cells=False)
+        for name, values in self._views("ElementData", np.concatenate([block.tags for block in blocks])).items():
+            raw.add_data(name, _shared_among_repeats(values, blocks), on_cells=True)
         if self._sections["Periodic"]:
             pairs = self._pairs()
             raw.pairs = positions(tags, pairs[np.isin(pairs, tags).all(axis=1)])
@@ -95,10 +105,28 @@ class _Reader:
             raw.map_centre = Numbers(self._sections["MapCentre"][0]).take(2)
         return raw
 
+    def _groups(self, blocks: list[_Block]) -> dict[str, Array]:
+        """The numbers of the cells in each physical group, by its name or else by its tag."""
+        text = decoded(b"".join(self._sections["PhysicalNames"]), "cp1252")
+        lines = re.findall(r'(\d+)\s+(-?\d+)\s+"(.*)"', text)
+        names = {(int(dimension), int(tag)): name for dimension, tag, name in lines}
+        members = defaultdict(list)
+        first = 0
+        for block in blocks:
+            for tag in filter(None, map(abs, block.physical)):
+                name = names.get((SHAPES[block.kind].dimension, tag)) or str(tag)
+                members[name].append(first + np.arange(len(block.tags)))
+            first += len(block.tags)
+        return {name: np.concatenate(parts) for name, parts in members.items()}
+
     def _nodes(self) -> tuple[Array, Array]:
-        numbers, tags, points = self._numbers("Nodes"), [np.empty(0, int)], [np.empty((0, 3))]
-        for _ in range(numbers.take(4, self._size)[0]):
-            (dimension, _, parametric), count = numbers.take(3, "i4"), numbers.one(self._size)
+        numbers = self._numbers("Nodes")
+        tags = [np.empty(0, int)]
+        points = [np.empty((0, 3))]
+        block_count = numbers.take(4, self._size)[0]
+        for _ in range(block_count):
+            dimension, _, parametric = numbers.take(3, "i4")
+            count = numbers.one(self._size)
             tags.append(numbers.take(count, self._size))
             points.append(numbers.rows(count, 3 + dimension * parametric)[:, :3])
         return np.concatenate(tags), np.concatenate(points)
@@ -109,30 +137,36 @@ class _Reader:
         for name in ("Entities", "PartitionedEntities"):
             if not self._sections[name]:
                 continue
-            numbers, parted = self._numbers(name), name != "Entities"
-            if parted:
-                numbers.take(2 * numbers.take(2, self._size)[1], "i4")
+            numbers = self._numbers(name)
+            is_partitioned = name != "Entities"
+            if is_partitioned:
+                _, ghost_count = numbers.take(2, self._size)
+                numbers.take(2 * ghost_count, "i4")
             for dimension, count in enumerate(numbers.take(4, self._size)):
                 for _ in range(count):
                     tag = numbers.one("i4")
-                    if parted:
-                        numbers.take(2, "i4")
-                        numbers.take(numbers.one(self._size), "i4")
-                    numbers.take(6 if dimension else 3)
+                    if is_partitioned:
+                        numbers.take(2, "i4")  # its parent
+                        numbers.take(numbers.one(self._size), "i4")  # its partitions
+                    numbers.take(6 if dimension else 3)  # its bounding box, or a point's place
                     physical[dimension, tag] = numbers.take(numbers.one(self._size), "i4").tolist()
                     if dimension:
-                        numbers.take(numbers.one(self._size), "i4")
+                        numbers.take(numbers.one(self._size), "i4")  # what bounds it
         return physical
 
-    def _elements(self) -> None:
-        physical, numbers = self._entities(), self._numbers("Elements")
-        for _ in range(numbers.take(4, self._size)[0]):
-            (dimension, tag, number), count = numbers.take(3, "i4"), numbers.one(self._size)
-            kind, nodes = _element(number)
+    def _elements(self) -> list[_Block]:
+        physical = self._entities()
+        numbers = self._numbers("Elements")
+        blocks = []
+        block_count = numbers.take(4, self._size)[0]
+        for _ in range(block_count):
+            dimension, entity, element_type = numbers.take(3, "i4")
+            count = numbers.one(self._size)
+            kind, node_count = _element(element_type)
             if count:
-                self._blocks.append(
-                    (kind, numbers.rows(count, 1 + nodes, self._size), physical.get((dimension, tag), []))
-                )
+                rows = numbers.rows(count, 1 + node_count, self._size)
+                blocks.append(_Block(kind, rows[:, 0], rows[:, 1:], physical.get((dimension, entity), [])))
+        return blocks
 
     def _tagged(self, body: bytes, count: int, width: int) -> tuple[Array, Array]:
         """Records of a tag and some values."""
@@ -150,7 +184,8 @@ class _Reader:
         count, _, body = self._sections["Nodes"][0].partition(b"\n")
         return self._tagged(body, int(count), 3)
 
-    def _old_elements(self) -> None:
+    def _old_elements(self) -> list[_Block]:
+        """A record is an element's tag, its type, its number of labels, those labels and its nodes."""
         count, _, body = self._sections["Elements"][0].partition(b"\n")
         records: list[list[int]] = []
         if self._order:
@@ -164,26 +199,29 @@ class _Reader:
         if len(records) != int(count):
             raise ValueError(f"{len(records)} elements where {int(count)} were announced")
 
-        def alike(record: list[int]) -> tuple[int, int]:
+        def type_and_group(record: list[int]) -> tuple[int, int]:
             return record[1], record[3] if record[2] else 0
 
-        for (number, physical), members in groupby(sorted(records, key=alike), alike):
+        blocks = []
+        for (number, physical), members in groupby(sorted(records, key=type_and_group), type_and_group):
             kind, nodes = _element(number)
             rows = np.array([[record[0], *record[3 + record[2] :]] for record in members]).reshape(-1, 1 + nodes)
-            self._blocks.append((kind, rows, [physical]))
+            blocks.append(_Block(kind, rows[:, 0], rows[:, 1:], [physical]))
+        return blocks
 
     def _pairs(self) -> Array:
         if self._old:  # always text
             lines = [line.split() for line in self._sections["Periodic"][0].splitlines()]
             return np.array([words for words in lines if len(words) == 2], dtype=int).reshape(-1, 2)
-        numbers, pairs = self._numbers("Periodic"), [np.empty((0, 2), int)]
+        numbers = self._numbers("Periodic")
+        pairs = [np.empty((0, 2), int)]
         for _ in range(numbers.one(self._size)):
-            numbers.take(3, "i4")
-            numbers.take(numbers.one(self._size))
+            numbers.take(3, "i4")  # the two entities
+            numbers.take(numbers.one(self._size))  # the map between them
             pairs.append(numbers.rows(numbers.one(self._size), 2, self._size))
         return np.concatenate(pairs)
 
-    def _data(self, raw: RawMesh, section: str, tags: Array) -> None:
+    def _views(self, section: str, tags: Array) -> dict[str, Array]:
         """Of a view with several times, the last is kept. Items that it leaves out get NaN."""
         views: dict[str, Array] = {}
         for body in self._sections[section]:
@@ -196,6 +234,16 @@ class _Reader:
             width, count = map(int, headers[2][1:3])
             items, values = self._tagged(body, count, width)
             known = np.isin(items, tags)
-            views.setdefault(name, np.full((len(tags), width), np.nan))[positions(tags, items[known])] = values[known]
-        for name, values in views.items():
-            raw.add_data(name, values, on_cells=section == "ElementData")
+            view = views.setdefault(name, np.full((len(tags), width), np.nan))
+            view[positions(tags, items[known])] = values[known]
+        return views
+
+
+def _shared_among_repeats(values: Array, blocks: list[_Block]) -> Array:
+    """Format 2 repeats an element for each physical group that it is in, and gives data to one of the repeats only."""
+    missing = np.isnan(values).all(axis=1)
+    if not missing.any():
+        return values
+    cells = [(block.kind, *sorted(nodes)) for block in blocks for nodes in block.node_tags.tolist()]
+    with_data = {cell: number for number, cell in enumerate(cells) if not missing[number]}
+    return values[[with_data.get(cell, number) if missing[number] else number for number, cell in enumerate(cells)]]

@@ -12,7 +12,9 @@ class Numbers:
     """From text or, given a byte order, from binary data. Raises ValueError where there are too few."""
 
     def __init__(self, data: bytes, order: str | None = None) -> None:
-        self._data, self._order, self._at = data, order, 0
+        self._data = data
+        self._order = order
+        self._at = 0
         if order is None:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", DeprecationWarning)  # which is how numpy reports a word among them
@@ -20,10 +22,12 @@ class Numbers:
 
     def take(self, count: int, kind: str = "f8") -> Array:
         """The next `count`, whose numpy type in a binary file is `kind`."""
-        count, size = int(count), 1 if self._order is None else np.dtype(kind).itemsize
+        count = int(count)
+        size = 1 if self._order is None else np.dtype(kind).itemsize
         if not 0 <= count * size <= self.left:
             raise ValueError("it ends before all the numbers that it announces")
-        first, self._at = self._at, self._at + count * size
+        first = self._at
+        self._at += count * size
         if self._order is None:
             values = self._values[first : self._at]
         else:

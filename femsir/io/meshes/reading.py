@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from femsir.errors import InputError, located, shown, warn
-from femsir.io.meshes import abaqus, freefem, gmsh, medit, obj, others, vtk
+from femsir.io.meshes import abaqus, freefem, gmsh, medit, obj, off, through_meshio, vtk
 from femsir.io.text import as_path, check_file, read_text
 from femsir.space.domains.domain import Domain, checked_order
 from femsir.space.meshing.conversion import as_domain
 from femsir.space.meshing.raw_mesh import RawMesh, as_raw
 
-_READERS = {".inp": abaqus.read, ".obj": obj.read, ".mesh": medit.read}
-_READERS |= dict.fromkeys(vtk.SUFFIXES, vtk.read) | dict.fromkeys(others.SUFFIXES, others.read)
+_READERS = {".inp": abaqus.read, ".obj": obj.read, ".mesh": medit.read, ".off": off.read}
+_READERS |= dict.fromkeys(vtk.SUFFIXES, vtk.read) | dict.fromkeys(through_meshio.SUFFIXES, through_meshio.read)
 
 
 def mesh(source: Any, *, order: int = 2, periodic: bool | Sequence[bool] | None = None, mend: bool = True) -> Domain:
@@ -28,7 +28,7 @@ def mesh(source: Any, *, order: int = 2, periodic: bool | Sequence[bool] | None 
 
     Args:
         source: the file or the mesh.
-        order: of the elements, 1 or 2.
+        order: of the elements: 1 or 2, or up to 5 on triangles.
         periodic: whether each axis wraps around; its two ends must be meshed alike. By default, the axes that
             a Gmsh file pairs.
         mend: whether to flip and split the edges of triangles until no edge weight is negative.
@@ -49,9 +49,11 @@ def mesh(source: Any, *, order: int = 2, periodic: bool | Sequence[bool] | None 
 def _check_ending(path: Path, raw: RawMesh) -> None:
     """These formats need no closing word. A cut shows only by the vertices that it leaves unused."""
     text = read_text(path, fallback="cp1252")
-    last = re.findall(r"(?m)^[ \t]*(\*?[a-z]+)", text.lower())[-1:]
-    unused = len(raw.points) - len(np.unique(np.concatenate([[], *(cells.ravel() for _, cells in raw.blocks)])))
-    if unused > 0 and last and re.match(r"\*element|f$|tri|quad|tetra|hexa|prism|pyramid", last[0]):
+    keywords = re.findall(r"(?m)^[ \t]*(\*?[a-z]+)", text.lower())
+    ends_among_cells = keywords and re.match(r"\*element|f$|tri|quad|tetra|hexa|prism|pyramid", keywords[-1])
+    used = np.unique(np.concatenate([[], *(cells.ravel() for _, cells in raw.blocks)]))
+    unused = len(raw.points) - len(used)
+    if unused > 0 and ends_among_cells:
         if not text.endswith("\n"):
             raise InputError(
                 f"the file seems cut short: it ends within a line of cells, and {unused} vertices are in no cell. "
@@ -71,9 +73,10 @@ def _read(path: Path) -> RawMesh:
         raise
     except (Exception, SystemExit) as error:  # a parser raises whatever it happens to trip over
         reason = " ".join(str(error).split()) if isinstance(error, ValueError | OSError | ImportError) else ""
+        because = f" ({reason})" if reason else ""
         raise InputError(
-            f"this cannot be read as a mesh{reason and f' ({reason})'}. Check that the file is whole and is what "
-            "its suffix says, or export it as .vtu or as Gmsh's .msh."
+            f"femsir cannot read this as a mesh{because}. It may be a variant of the format that femsir does not know, "
+            "or be incomplete. Export it again, as .vtu or as Gmsh's .msh if you can."
         ) from None
 
 

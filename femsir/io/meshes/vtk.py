@@ -6,8 +6,10 @@ import re
 import subprocess
 import sys
 from contextlib import suppress
+from html import unescape
 from pathlib import Path
 
+from femsir.io.text import read_text, record_file
 from femsir.space.meshing.raw_mesh import RawMesh, from_pyvista
 
 SUFFIXES = (".vtk", ".vtu", ".vtp", ".vts", ".vtr", ".vti", ".pvtu")
@@ -17,6 +19,9 @@ def read(path: Path) -> RawMesh:
     with path.open("rb") as file:
         if not re.search(rb"# vtk DataFile|<VTKFile", file.read(2000), re.IGNORECASE):
             raise ValueError("it does not begin as a VTK file does")
+    if path.suffix.lower() == ".pvtu":
+        for piece in re.findall(r'<Piece[^>]*Source="([^"]*)"', read_text(path)):
+            record_file(path.parent / unescape(piece))
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     command = [sys.executable, "-P", "-m", __name__, os.path.abspath(path)]
     patience = 60 + path.stat().st_size / 1e6

@@ -34,7 +34,7 @@ def _write_vtk(path: Path, domain: Domain) -> None:
     import pyvista  # noqa: F401  (loads the writer)
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
-    grid = domain.to_pyvista()
+    grid = domain.conforming.to_pyvista()
     for name, inside in zip(domain.regions, _memberships(domain).T, strict=True):
         grid.cell_data[REGION_PREFIX + name] = inside.astype(np.uint8)
     grid.cell_data.update(dict(domain.cell_data))
@@ -51,7 +51,7 @@ def _write_vtk(path: Path, domain: Domain) -> None:
 
 def _write_gmsh(path: Path, domain: Domain) -> None:
     """Format 4.1, with a surface for each combination of regions."""
-    points, _, cells, _ = domain.drawing
+    points, _, cells, _ = domain.conforming.drawing
     combinations, surface = np.unique(np.packbits(_memberships(domain), axis=1), axis=0, return_inverse=True)
     box = " ".join(map(repr, [*points.min(axis=0).tolist(), *points.max(axis=0).tolist()]))
     with path.open("w", encoding="utf-8", newline="\n") as file:

@@ -9,6 +9,8 @@ from femsir.errors import InputError
 
 
 class Shape(NamedTuple):
+    """A kind of cell. Each face of a solid is written as the digits of its corners."""
+
     dimension: int
     corners: int | None  # None if the number varies
     faces: tuple[str, ...] = ()
@@ -53,9 +55,11 @@ def _cut_solids(faces: tuple[str, ...], cells: Array, points: Array) -> Array:
     Vertices are ranked by their coordinates. That cuts periodic sides alike, and cuts a rectangular box into
     tetrahedra that have no negative edge weight.
     """
-    ranked = np.lexsort(np.rint((points - points.min(axis=0)) / np.ptp(points, axis=0) * 2**22).T)
+    rounded = np.rint((points - points.min(axis=0)) / np.ptp(points, axis=0) * 2**22)
+    ranked = np.lexsort(rounded.T)
     cells = np.argsort(ranked)[cells]
-    apex, pieces = cells.min(axis=1, keepdims=True), []
+    apex = cells.min(axis=1, keepdims=True)
+    pieces = []
     for corners in faces:
         face = cells[:, [int(corner) for corner in corners]]
         face = _rotated(face, face.argmin(axis=1))
@@ -78,7 +82,8 @@ def _cut_polygons(cells: Array, points: Array) -> tuple[Array, Array]:
 def _cut_quadrilaterals(cells: Array, points: Array) -> Array:
     """Cut through the wider pair of opposite angles: the Delaunay cut, and the only one if it is concave."""
     corners = np.pad(points[cells], ((0, 0), (0, 0), (0, 3 - points.shape[1])))
-    ahead, behind = np.roll(corners, -1, axis=1) - corners, np.roll(corners, 1, axis=1) - corners
+    ahead = np.roll(corners, -1, axis=1) - corners  # (cell, corner, axis)
+    behind = np.roll(corners, 1, axis=1) - corners
     turns = np.cross(ahead, behind)
     sense = np.where(np.einsum("cka,ca->ck", turns, turns.sum(axis=1)) < 0, -1, 1)
     angles = np.arctan2(sense * np.linalg.norm(turns, axis=2), (ahead * behind).sum(axis=2)) % (2 * np.pi)

@@ -41,7 +41,8 @@ class RawMesh:
 
     def add_data(self, name: str, values: Any, on_cells: bool) -> None:
         """Keep an array if it holds numbers, a column at a time. Text on cells names groups."""
-        values, kept = np.asarray(values), self.cell_data if on_cells else self.point_data
+        values = np.asarray(values)
+        kept = self.cell_data if on_cells else self.point_data
         if name.startswith(_INTERNAL) or len(values) == 0:
             return
         if on_cells and name.startswith(REGION_PREFIX):
@@ -85,12 +86,7 @@ def _from_meshio(mesh: Any) -> RawMesh:
             continue
         values = np.concatenate(parts)
         if name == "gmsh:physical":
-            dimensions = np.repeat([block.dim for block in mesh.cells], np.diff(starts))
-            titles = {(tag, dimension): title for title, (tag, dimension) in mesh.field_data.items()}
-            for tag, dimension in np.unique(np.stack([values, dimensions], axis=1)[values != 0], axis=0).tolist():
-                members = np.flatnonzero((values == tag) & (dimensions == dimension))
-                title = titles.get((tag, dimension), str(tag))
-                raw.groups[title] = np.union1d(raw.groups.get(title, members), members)
+            _add_physical_groups(raw, mesh, values)
         elif name == "medit:ref":
             raw.group_by(values)
         else:
@@ -102,6 +98,16 @@ def _from_meshio(mesh: Any) -> RawMesh:
         raw.pairs = np.concatenate([np.reshape(link[3], (-1, 2)) for link in links]).astype(int)
     raw.map_centre = mesh.field_data.get("map_centre")
     return raw
+
+
+def _add_physical_groups(raw: RawMesh, mesh: Any, tags: Array) -> None:
+    """Gmsh's groups, from each cell's tag. One tag may name different groups in different dimensions."""
+    dimensions = np.repeat([block.dim for block in mesh.cells], [len(block) for block in mesh.cells])
+    titles = {(tag, dimension): title for title, (tag, dimension) in mesh.field_data.items()}
+    for tag, dimension in np.unique(np.column_stack([tags, dimensions])[tags != 0], axis=0).tolist():
+        members = np.flatnonzero((tags == tag) & (dimensions == dimension))
+        title = titles.get((tag, dimension), str(tag))
+        raw.groups[title] = np.union1d(raw.groups.get(title, members), members)
 
 
 # By VTK's number for a kind of cell: meshio's name, and the corners in meshio's order if that differs.
@@ -130,13 +136,16 @@ def from_pyvista(source: Any) -> RawMesh:
         return raw
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
-    offsets, types = vtk_to_numpy(grid.GetCells().GetOffsetsArray()), grid.celltypes
-    shapes, order = np.diff(offsets) * 256 + types, []
+    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
+    shapes = np.diff(offsets) * 256 + grid.celltypes  # a cell's number of points and its type, in one number
+    order = []
     for shape in np.unique(shapes).tolist():
         size, number = divmod(shape, 256)
         kind, corners = _VTK_KINDS.get(number, (f"VTK type {number}.", None))
-        order.append(np.flatnonzero(shapes == shape))
-        raw.blocks.append((kind, grid.cell_connectivity[offsets[order[-1], None] + (corners or np.arange(size))]))
+        cells = np.flatnonzero(shapes == shape)
+        entries = offsets[cells, None] + (corners or np.arange(size))
+        raw.blocks.append((kind, grid.cell_connectivity[entries]))
+        order.append(cells)
     for name, values in grid.cell_data.items():
         raw.add_data(name, np.asarray(values)[np.concatenate(order)], on_cells=True)
     for name, values in grid.point_data.items():

@@ -88,7 +88,7 @@ def test_a_file_gives_its_measure_and_its_groups(tmp_path, name, ending):
     domain = fs.mesh(saved(tmp_path, name, text.replace("\n", ending)))
     assert domain.measure == pytest.approx(3)
     assert measures(domain) == pytest.approx(regions)
-    assert np.linalg.norm(domain.walls._areas, axis=1).sum() == pytest.approx(8)
+    assert np.linalg.norm(domain.walls.normals, axis=1).sum() == pytest.approx(8)
 
 
 @pytest.mark.parametrize(
@@ -220,7 +220,11 @@ def paired(tmp_path, pairs):
 
 def test_gmsh_pairs_join_sides_by_translation_only(tmp_path):
     domain = fs.mesh(paired(tmp_path, [(5, 1), (6, 4)]), order=1)
-    assert (domain.periodic, len(domain.nodes), measures(domain)["all"]) == ((True, False), 4, pytest.approx(3))
+    assert (domain.periodic, len(domain.conforming.nodes), measures(domain)["all"]) == (
+        (True, False),
+        4,
+        pytest.approx(3),
+    )
     with pytest.raises(fs.InputError, match="no rotation"):
         fs.mesh(paired(tmp_path, [(2, 4), (1, 1), (3, 5)]))
     assert fs.mesh(tmp_path / "p.msh", periodic=False).periodic == (False, False)
