@@ -38,6 +38,8 @@ def value(given, time=2.0):
         ("7 % t + 7 // t", 4),
         ("distance(0.9, 0.7)", 0.2),
         (" 1 +\n 2", 3),
+        ("pow(t, 3)", 8),
+        ("date('2014-06-01') - t", 18),
     ],
 )
 def test_expressions(text, expected):
@@ -81,6 +83,9 @@ def test_any_text_gives_a_finite_number_or_a_clear_error(text):
         ("import os", "cannot read"),
         ("1 # + x", "cannot read"),
         ("betta", "Did you mean 'beta'"),
+        ("beta*I", "already multiplied by the cases"),
+        ("ln(2)", "written log"),
+        ("date('1 June')", "year-month-day"),
         ("z", "unknown name 'z'"),
         ("x^2", r"\*\*"),
         ("t > 1 & t < 2", "brackets"),
@@ -114,6 +119,16 @@ def test_bad_expressions_are_refused(text, message):
 )
 def test_callables_get_their_arguments_by_name(function, expected):
     assert SCOPE.field("key", function)(np.repeat(POINT, 3, axis=0), 2.0) == pytest.approx([expected] * 3)
+
+
+@pytest.mark.parametrize("text", ["0.3 - 0.1*3*(t > 1)", "0.3 - 0.1*3", "x*(1 - sin(t)**2 - cos(t)**2 - 1e-16)"])
+def test_round_off_below_zero_is_zero(text):
+    assert SCOPE.field("key", text)(POINT, 2.0)[0] == 0
+
+
+def test_a_small_negative_value_is_no_round_off():
+    with pytest.raises(fs.InputError, match="negative"):
+        SCOPE.field("key", "-1e-17*t")(POINT, 2.0)
 
 
 def test_nodal_values_are_interpolated():
