@@ -29,7 +29,7 @@ class Distribution:
         self.key = key
         given = _frozen(key, law, scope) if isinstance(law, laws.Law) else law
         self.atoms = np.sort(given) if isinstance(law, laws.Fixed | laws.Empirical) else None
-        self._law = given
+        self.law = given
         with located(key):
             if self.atoms is None and not (hasattr(given, "dist") and hasattr(given, "ppf")):
                 raise InputError(
@@ -41,16 +41,16 @@ class Distribution:
 
     def quantile(self, levels: Array) -> Array:
         if self.atoms is None:
-            return np.asarray(self._law.ppf(levels), dtype=float)
+            return np.asarray(self.law.ppf(levels), dtype=float)
         return self.atoms[(levels * len(self.atoms)).astype(int)]
 
     def survival(self, value: float) -> float:
         """The probability of exceeding `value`."""
-        return float(self._law.sf(value) if self.atoms is None else np.mean(self.atoms > value))
+        return float(self.law.sf(value) if self.atoms is None else np.mean(self.atoms > value))
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         if self.atoms is None:
-            return np.asarray(self._law.rvs(size=count, random_state=rng), dtype=float)
+            return np.asarray(self.law.rvs(size=count, random_state=rng), dtype=float)
         return rng.choice(self.atoms, count)
 
     @cached_property
@@ -96,6 +96,18 @@ def _frozen(key: str, law: laws.Law, scope: Scope) -> Any:
         case laws.Weibull():
             shape = _weibull_shape(variation())
             return stats.weibull_min(shape, scale=size("mean") / special.gamma(1 + 1 / shape))
+        case laws.Normal():
+            return stats.norm(read("mean"), size("sd"))
+        case laws.Beta(mean=None, sd=None) if law.a is not None and law.b is not None:
+            return stats.beta(size("a"), size("b"))
+        case laws.Beta(a=None, b=None) if law.mean is not None and law.sd is not None:
+            mean = size("mean")
+            concentration = mean * (1 - mean) / size("sd") ** 2 - 1
+            if concentration <= 0:
+                raise InputError(f"{key}: a beta law needs a mean below 1, and sd² below mean·(1 − mean). Lower sd.")
+            return stats.beta(mean * concentration, (1 - mean) * concentration)
+        case laws.Beta():
+            raise InputError(f"{key}: give a beta law either mean and sd, or a and b.")
         case laws.Uniform():
             if read("low") >= read("high"):
                 raise InputError(f"{key}: low must be below high, and they are {read('low'):g} and {read('high'):g}.")

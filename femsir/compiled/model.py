@@ -7,6 +7,7 @@ from typing import Any, Self
 from femsir.compiled.compiled_model import CompiledModel
 from femsir.errors import located
 from femsir.expressions.fields import FieldLike
+from femsir.model.data import Observed
 from femsir.model.description import Description, Weights, expect, keyed
 from femsir.model.kernels import Kernel
 from femsir.model.parts import Attraction, Compartment, Infection, Interaction, Progression, Random, Seed, Transition
@@ -35,6 +36,8 @@ class Model:
         groups: a weight for each group. At each place, every compartment's people are shared out in proportion.
         random: a `Random` field for each name that rates may use.
         run: defaults for the arguments of `solve`, `fluctuate` and `simulate`.
+        data: the tables that `fit` and `forecast` use, each a `Data` by its name.
+        estimate: a prior law for each parameter that `fit` is to estimate.
     """
 
     def __init__(
@@ -50,19 +53,13 @@ class Model:
         groups: Mapping[str, FieldLike] | None = None,
         random: Mapping[str, Random] | None = None,
         run: Run | None = None,
+        data: Mapping[str, Observed] | None = None,
+        estimate: Mapping[str, Any] | None = None,
     ) -> None:
-        description = Description(
-            domain,
-            compartments,
-            transitions,
-            interactions,
-            observe,
-            parameters,
-            fields,
-            groups,
-            random,
-            run or Run(),  # type: ignore[arg-type]
-        )
+        tables: dict[str, Any] = {"observe": observe, "parameters": parameters, "fields": fields}
+        tables |= {"groups": groups, "random": random, "data": data, "estimate": estimate}
+        parts: list[Any] = [domain, compartments, transitions, interactions]
+        description = Description(*parts, run=run or Run(), **tables)
         self._hold(CompiledModel(description))
 
     @classmethod

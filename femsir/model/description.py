@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 from femsir.errors import InputError, choice, shown
 from femsir.expressions.fields import FieldLike
+from femsir.model.data import Observed, spanning
 from femsir.model.parts import Attraction, Compartment, Interaction, Random, Seed, Transition
 from femsir.model.run import Run
 from femsir.space.domains.domain import Domain
@@ -43,6 +44,8 @@ class Description:
     groups: Mapping[str, FieldLike]
     random: Mapping[str, Random]
     run: Run
+    data: Mapping[str, Observed] = dataclasses.field(default_factory=dict)
+    estimate: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     file: str | None = None
     scenario: dict[str, Any] | None = None
     inputs: tuple[Path, ...] = ()
@@ -51,7 +54,7 @@ class Description:
     def __post_init__(self) -> None:
         expect("domain", self.domain, Domain, "a domain, such as torus([(0, 1)], cells=64)")
         expect("run", self.run, Run, "a Run")
-        for key in ("compartments", "observe", "parameters", "fields", "groups", "random"):
+        for key in ("compartments", "observe", "parameters", "fields", "groups", "random", "data", "estimate"):
             table = getattr(self, key)
             table = {} if table is None else expect(key, table, Mapping, "a table of names and values")
             object.__setattr__(self, key, dict(table))
@@ -64,6 +67,9 @@ class Description:
             expect(f"compartments.{checked_name('compartments', name)}", compartment, Compartment, "a Compartment")
         for name, field in self.random.items():
             expect(f"random.{name}", field, Random, "a Random")
+        for name, table in self.data.items():
+            expect(f"data.{checked_name('data', name)}", table, Observed, "a Data")
+        object.__setattr__(self, "run", spanning(self.run, self.data, self.observe))
         for transition in self.transitions:
             if isinstance(transition, Attraction | Interaction):
                 raise InputError(f"transitions: give {shown(transition)} under interactions=.")

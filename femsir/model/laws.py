@@ -1,4 +1,4 @@
-"""Probability laws, for durations and traits. Any frozen `scipy.stats` law may be used in their place.
+"""Probability laws, for durations, traits and priors. Any frozen `scipy.stats` law may be used in their place.
 
 Each argument may be a number, or an expression in the model's parameters.
 """
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TypeAlias
 
-__all__ = ["Empirical", "Exponential", "Fixed", "Gamma", "Law", "Lognormal", "Uniform", "Weibull"]
+__all__ = ["Beta", "Empirical", "Exponential", "Fixed", "Gamma", "Law", "Lognormal", "Normal", "Uniform", "Weibull"]
 
 _Number: TypeAlias = float | str
 
@@ -64,6 +64,25 @@ class Uniform(Law):
     high: _Number
 
 
+@dataclass(frozen=True)
+class Normal(Law):
+    """The normal law with this mean and standard deviation. It can be negative, so it is no duration."""
+
+    mean: _Number
+    sd: _Number
+
+
+@dataclass(frozen=True)
+class Beta(Law):
+    """The beta law on (0, 1), with either this mean and standard deviation or the shapes `a` and `b`."""
+
+    mean: _Number | None = None
+    sd: _Number | None = None
+    _: KW_ONLY
+    a: _Number | None = None
+    b: _Number | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Empirical(Law):
     """Each of the `values`, with equal probability."""
@@ -71,4 +90,4 @@ class Empirical(Law):
     values: Sequence[float]
 
 
-BY_NAME = {kind.__name__.lower(): kind for kind in (Fixed, Exponential, Gamma, Lognormal, Weibull, Uniform, Empirical)}
+BY_NAME = {kind.__name__.lower(): kind for kind in Law.__subclasses__()}
