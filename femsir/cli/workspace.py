@@ -16,6 +16,7 @@ from femsir.cli.pools import cluster
 from femsir.compiled.model import Model
 from femsir.errors import warn, whole
 from femsir.io.store.folder import Folder, opened
+from femsir.model.run import population_of
 from femsir.runtime.threads import using_workers, workers
 
 _LEAST_OF_FLAG = {"workers": 1, "runs": 1, "paths": 1, "seed": 0}
@@ -50,10 +51,11 @@ def suggest_leap(model: Model, runs: int) -> None:
     """Warn if so many exact runs of the model's population are likely to take minutes or more."""
     if model.run.engine == "leap" or not runs or not model.run.population:
         return
+    population = population_of(model.run)
     runs_per_worker = math.ceil(runs / workers())
-    if _SECONDS_PER_INDIVIDUAL * model.run.population * runs_per_worker > _LONG_WAIT:
+    if _SECONDS_PER_INDIVIDUAL * population * runs_per_worker > _LONG_WAIT:
         warn(
-            f"exact runs follow each of the {model.run.population:,} individuals, so this may take long. "
+            f"exact runs follow each of the {population:,} individuals, so this may take long. "
             'The leap engine costs the same for any population: set engine = "leap" under [run], '
             "or add --set run.engine=leap."
         )

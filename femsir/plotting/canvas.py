@@ -45,7 +45,7 @@ class Canvas:
         if len(self._borders):
             # The more borders there are, the finer they are drawn, so that they do not hide the map.
             thickness = float(np.clip(2 / np.sqrt(len(domain.regions) + 1), 0.08, 0.5))
-            lines = LineCollection(self._borders, colors=style.BORDERS, linewidths=thickness, rasterized=True)
+            lines = LineCollection(list(self._borders), colors=style.BORDERS, linewidths=thickness, rasterized=True)
             axes.add_collection(lines, autolim=False)
 
     def region_centres(self) -> Array:

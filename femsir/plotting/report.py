@@ -31,7 +31,7 @@ from femsir.plotting.recipe import recipe
 from femsir.plotting.take_off import arrival_quantile, arrival_times, outbreak_sentences
 from femsir.plotting.toml_text import as_toml
 from femsir.plotting.views import Views
-from femsir.validation.judgement import Comparison
+from femsir.validation.comparison import Comparison
 from femsir.validation.result import Validation
 from femsir.validation.summary import overview
 from femsir.version import __version__
@@ -40,7 +40,8 @@ _WIDTH = 11.0  # inches
 _MOST_MAPS = 5
 _MOST_POINTS_IN_A_DRAWING = 30_000  # more would take megabytes, and pixels are used
 _QUESTIONS = {
-    "start": "Do the runs start where the limit does?",
+    "district": "Does each district hold the people that it should?",
+    "large-N mean": "Do far larger populations centre on the limit?",
     "mean": "Do the runs centre on the limit?",
     "spread": "Is their standard deviation the predicted one?",
     "correlation": "Do observables vary together as predicted?",
@@ -133,7 +134,7 @@ def _state_of_bands(views: Views) -> str | None:
     flags = [views.reliable(name) for name in views.model.observables]
     if flags[0] is None:
         return "unchecked"
-    return "reliable" if np.all(flags) else "partly reliable"
+    return "reliable" if all(np.all(flag) for flag in flags) else "partly reliable"
 
 
 def _other_mapped(views: Views) -> list[str]:

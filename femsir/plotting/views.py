@@ -14,6 +14,7 @@ from femsir.io.store.results import by_view
 from femsir.io.store.tables import dates
 from femsir.io.store.writers import FEWEST_RUNS_FOR_QUANTILES
 from femsir.limit.result import Limit
+from femsir.model.run import population_of
 from femsir.particles.result import Runs
 
 _EXPECTED = "each of solve, fluctuate and simulate, and with those one of threshold"
@@ -55,7 +56,7 @@ class Views:
         """What axes count in, if it is known and the views do not differ about it."""
         sizes = {view.population for view in (self.noise, self.runs) if view is not None}
         if not sizes:
-            return self.model.run.population
+            return population_of(self.model.run) if self.model.run.population else None
         return sizes.pop() if len(sizes) == 1 else None
 
     @property

@@ -35,7 +35,8 @@ def processor_limit() -> float:
 
 def _groups(controller: str) -> Iterator[Path]:
     """The folders of the process's own group and of those above it, in each hierarchy that may have the controller."""
-    own_groups = {}  # by controller; version 2 has one hierarchy for all of them, listed under ""
+    # By controller. Version 2 has one hierarchy for all of them, listed under "".
+    own_groups: dict[str, PurePosixPath] = {}
     for line in _lines("cgroup"):
         _, controllers, group = line.split(":", 2)
         own_groups |= dict.fromkeys(controllers.split(","), PurePosixPath(group))

@@ -91,7 +91,7 @@ def info_of(model: Model | ModelInfo) -> ModelInfo:
     compiled = model.compiled
     layout = compiled.layout
     infections = compiled.infections
-    infectious_rows = {row for event in infections if event.force for row in np.nonzero(event.force.by)[1]}
+    infectious_rows = {int(row) for event in infections if event.force for row in np.nonzero(event.force.by)[1]}
     infected_rows = infectious_rows | {event.to for event in infections}
 
     def compartments_with(rows: set[int]) -> tuple[str, ...]:

@@ -128,7 +128,7 @@ def read_numbers(path: Path, labels: Sequence[str], names: Sequence[str], finite
         is_dated = header == [*labels, "date", *names]
         if not (is_dated or header == [*labels, *names]) or not lines or not text.endswith("\n"):
             raise ValueError
-        skipped = {len(labels): lambda date: 0.0} if is_dated else None
+        skipped: Any = {len(labels): lambda date: 0.0} if is_dated else None
         numbers = np.loadtxt(lines, delimiter=",", ndmin=2, converters=skipped).reshape(len(lines), len(header))
         if np.isnan(numbers).any() or (finite and np.isinf(numbers).any()):
             raise ValueError

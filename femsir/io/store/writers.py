@@ -170,7 +170,7 @@ class RunsWriter(Autosaving, Watcher):
         each_run = run_axis(len(runs))
         each_time = _time_axis(folder, runs.times)
         _write_table(folder, "events.csv", [each_run], {"events": runs.events})
-        if "arrivals.csv" in self._settings["files"]:
+        if runs.arrival_times is not None:
             regions = list(runs.model.domain.regions)
             folder.write("arrivals.csv", partial(arrivals_table, regions, runs.arrival_times, folder.model.run.begin))
         if len(runs) >= FEWEST_RUNS_FOR_QUANTILES:
