@@ -1,5 +1,6 @@
 """Make the ready domains in this folder: python meshes/make.py"""
 
+import csv
 import json
 import tempfile
 from pathlib import Path
@@ -10,6 +11,25 @@ import shapely
 from femsir.cli import main
 
 HERE = Path(__file__).parent
+
+# Each of the demo's districts is the land that is nearer to one of these towns than to the others.
+DISTRICT_TOWNS = (
+    "Abidjan",
+    "Abengourou",
+    "Yamoussoukro",
+    "Gagnoa",
+    "San-Pédro",
+    "Daloa",
+    "Guiglo",
+    "Man",
+    "Bouaké",
+    "Séguéla",
+    "Bondoukou",
+    "Bouna",
+    "Korhogo",
+    "Ferkessédougou",
+    "Odienné",
+)
 
 
 def save(name: str, shapes: dict[str, shapely.Geometry], *options: str) -> None:
@@ -38,7 +58,35 @@ def island() -> dict[str, shapely.Geometry]:
     return {name: land & shapely.box(*corners) for name, corners in parts.items()}
 
 
+def save_districts() -> None:
+    """Cut Côte d'Ivoire into the Voronoi cells of some towns, each with the people of all the towns in it."""
+    (feature,) = json.loads((HERE / "cote_divoire.geojson").read_text(encoding="utf-8"))["features"]
+    pieces = shapely.get_parts(shapely.geometry.shape(feature["geometry"]))
+    mainland = max(pieces, key=lambda piece: piece.area).simplify(0.04)  # degrees: about 4 km
+
+    with (HERE / "cote_divoire_towns.csv").open(encoding="utf-8", newline="") as file:
+        towns = list(csv.DictReader(file))  # the largest first
+    names = [town["name"] for town in towns]
+    places = np.array([(town["lon"], town["lat"]) for town in towns], float)
+    populations = np.array([town["population"] for town in towns], int)
+
+    # This near the equator, a degree of longitude is within 2% of a degree of latitude.
+    centres = places[[names.index(name) for name in DISTRICT_TOWNS]]
+    cells = shapely.voronoi_polygons(shapely.multipoints(centres), extend_to=mainland, ordered=True).geoms
+    district_of_town = np.linalg.norm(places[:, None] - centres, axis=2).argmin(axis=1)
+
+    features = []
+    for number, (name, cell) in enumerate(zip(DISTRICT_TOWNS, cells, strict=True)):
+        properties = {"name": name, "population": int(populations[district_of_town == number].sum())}
+        shape = shapely.transform(cell & mainland, lambda points: points.round(5))
+        features.append({"type": "Feature", "properties": properties, "geometry": shape.__geo_interface__})
+    lines = ",\n".join(json.dumps(feature, ensure_ascii=False) for feature in features)
+    text = f'{{"type": "FeatureCollection", "features": [\n{lines}\n]}}\n'
+    (HERE / "cote_divoire_districts.geojson").write_text(text, encoding="utf-8")
+
+
 if __name__ == "__main__":
+    save_districts()
     rooms = {
         "west": shapely.box(0, 0, 1, 1),
         "corridor": shapely.box(1, 0.4, 1.5, 0.6),
