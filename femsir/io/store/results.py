@@ -46,7 +46,9 @@ def by_view(results: Sequence[Any], views: Collection[str], expected: str) -> di
     """
     found: dict[str, Any] = {}
     for view in views:
-        found |= {view: result for result in results if isinstance(result, _KINDS[view].result_class)}
+        for result in results:
+            if isinstance(result, _KINDS[view].result_class):
+                found[view] = result
     if not results or len(found) < len(results):
         raise InputError(f"expected at most one result {expected}, not {shown(results)}.")
     if "fluctuations" in found:
