@@ -12,7 +12,7 @@ from femsir.errors import choice, located, number, whole
 from femsir.model.run import frame_at, output_times, overridden
 from femsir.particles.ensemble import Ensemble, Settings
 from femsir.runtime.threads import using_workers
-from femsir.space.domains.domain import in_space
+from femsir.space.domains.domain import padded_to_3d
 
 
 class Runs:
@@ -39,15 +39,15 @@ class Runs:
     ) -> None:
         self.model = model
         self.times = times
-        self.settings = self._settings = settings
+        self.settings = settings
         self.population = settings.population
         self.start = settings.start
         self.engine = settings.engine
         self.seed = settings.seed
-        self.shares = self._shares = shares  # (run, time, observable)
+        self.shares = shares  # (run, time, observable)
         self.series = {name: shares[:, :, k] for k, name in enumerate(model.observables)}
         self.events = events
-        self.first = self._first = first  # the first run's individuals, by frame
+        self.first = first  # the first run's individuals, by frame
         self.arrival_times = arrival_times  # (run, region)
         self.arrivals = {} if arrival_times is None else dict(zip(model.domain.regions, arrival_times.T, strict=True))
 
@@ -80,7 +80,8 @@ class Runs:
     def individuals(self, time: float | None = None) -> tuple[Array, Array]:
         """The first run's positions and compartment numbers at an output time: by default the last.
 
-        Above a million individuals, or 30 million over all output times, they are an even sample.
+        With groups, group g of compartment c has the number ``c * len(groups) + g``. Above a million individuals,
+        30 million over all output times, or 20,000 in the leap engine, they are an even sample.
         """
         return self.frame(frame_at(self.times, time))
 
@@ -89,7 +90,7 @@ class Runs:
         import pyvista
 
         points, compartments = self.individuals(time)
-        cloud = pyvista.PolyData(in_space(points))
+        cloud = pyvista.PolyData(padded_to_3d(points))
         cloud.point_data["compartment"] = compartments.copy()
         return cloud
 
@@ -115,6 +116,9 @@ def simulate(
 ) -> Runs:
     """Simulate individuals, from time 0.
 
+    For example, ``simulate(model, population=30_000_000, runs=200, engine="leap").quantiles("I", 0.5)`` is the median
+    share of the people who are in I at each output time.
+
     Args:
         model: the epidemic. Its `run` gives the defaults for `times`, `population`, `start` and `engine`.
         times: when to observe.
@@ -122,22 +126,39 @@ def simulate(
         runs: how many independent runs.
         seed: run k depends on this and k only, not on `runs` or `workers`. By default a fresh one is drawn.
         start: "random", "fixed-counts" or "fixed"; see `Run`.
-        engine: "free" for continuous positions, "mesh" for hops between the nodes of the order-1 mesh.
-            By default "free", unless an infection is local or normalised at the target.
+        engine: "free" for exact runs with continuous positions, "mesh" for exact hops between the nodes of the order-1
+            mesh, and "leap" for the same hops in time steps, at a cost that does not grow with the population.
+            By default "free" if it can run the model, and otherwise "mesh".
         workers: how many cores to use; by default all.
         executor: makes the runs in place of this machine's threads, with the same results. Any
             `concurrent.futures` executor, or a Dask client.
         progress: whether to show a progress bar.
+
+    If a run fails, for instance because its population outgrows the memory, the error is raised. The runs that were
+    finished before it are then in the error's attribute ``runs``.
     """
-    with located(checked_model(model)._file), using_workers(workers):
+    with located(checked_model(model).compiled.file), using_workers(workers):
         run = overridden(model.run, population=population, start=start, engine=engine)
         ensemble = Ensemble(model, output_times(run, times), run, runs, seed, executor)
-        ensemble.fill(progress)
+        try:
+            ensemble.fill(progress)
+        except Exception as error:
+            if ensemble.done:
+                error.runs = runs_of(ensemble)  # type: ignore[attr-defined]
+                error.add_note(f"The {ensemble.done:,} runs that were finished are in this error's attribute runs.")
+            raise
         return runs_of(ensemble)
 
 
 def runs_of(ensemble: Ensemble) -> Runs:
     """The runs that are done."""
-    done = ensemble.done
-    shares, events = ensemble.shares[:done], ensemble.events[:done]
-    return Runs(ensemble.model, ensemble.times, ensemble.settings, shares, events, ensemble.first)
+    done = slice(ensemble.done)
+    return Runs(
+        ensemble.model,
+        ensemble.times,
+        ensemble.settings,
+        ensemble.shares[done],
+        ensemble.events[done],
+        ensemble.first,
+        None if ensemble.arrival_times is None else ensemble.arrival_times[done],
+    )

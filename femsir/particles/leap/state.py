@@ -1,7 +1,7 @@
 """A batch of runs at one time, as plain arrays that can be read, copied and mixed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -41,6 +41,11 @@ class Cohorts:
             self.counts = counts
         return np.searchsorted(merged, wanted)
 
+    def receive(self, source: "Cohorts", movers: Array) -> None:
+        """Add members of another row's cohorts, given like its `flat` counts, who keep their ages and strata."""
+        places = self.places(source.entered, source.spreads)
+        self.counts[places] += movers.reshape(source.counts.shape)
+
     def drop_extinct(self) -> None:
         """Forget the oldest cohorts, as far as no run has a member in them."""
         first = 0
@@ -62,8 +67,7 @@ class State:
         arrival_times: (run, region), of the first infection; NaN until there is one.
         events: (run,), the transitions and hops so far.
         streams: (run, 4), the state of each run's random numbers.
-        cohorts: the members of the rows with memory, whom `counts` includes. They are listed by their row, and by the
-            number of the law that gave them their durations and traits, which a change of group leaves alone.
+        cohorts: for each row with memory, its members by age. They are in `counts` too.
     """
 
     time: float
@@ -73,21 +77,10 @@ class State:
     arrival_times: Array
     events: Array
     streams: Array
-    cohorts: dict[tuple[int, int], Cohorts] = field(default_factory=dict)
+    cohorts: dict[int, Cohorts]
 
     def __len__(self) -> int:
         return len(self.events)
-
-    def cohorts_of(self, row: int) -> list[tuple[int, Cohorts]]:
-        """The cohorts in a row with the numbers of their laws, in an order that the other runs do not affect."""
-        return [(law, self.cohorts[held, law]) for held, law in sorted(self.cohorts) if held == row]
-
-    def holding(self, row: int, law: int, strata: int) -> Cohorts:
-        """The cohorts of one law in one row, which are made if there are none yet."""
-        if (row, law) not in self.cohorts:
-            nobody = np.zeros((0, strata, *self.counts.shape[1:]), np.int64)
-            self.cohorts[row, law] = Cohorts(np.empty(0), np.empty(0), nobody)
-        return self.cohorts[row, law]
 
     def select(self, runs: Array) -> "State":
         """A copy of the runs with these indices. A run that is taken twice will go on alike in both copies."""
@@ -111,7 +104,7 @@ class State:
             self.arrival_times[runs],
             self.events[runs],
             self.streams[runs],
-            {key: Cohorts(held.entered, held.spreads, at_nodes(held.counts)) for key, held in self.cohorts.items()},
+            {row: Cohorts(held.entered, held.spreads, at_nodes(held.counts)) for row, held in self.cohorts.items()},
         )
 
     def assign(self, runs: Array, other: "State") -> None:
@@ -122,10 +115,9 @@ class State:
         self.arrival_times[runs] = other.arrival_times
         self.events[runs] = other.events
         self.streams[runs] = other.streams
-        for held in self.cohorts.values():
-            held.counts[:, :, runs] = 0
-        for (row, law), given in other.cohorts.items():
-            strata = given.counts.shape[1]
-            held = self.holding(row, law, strata)
+        for row, held in self.cohorts.items():
+            given = other.cohorts[row]
             places = held.places(given.entered, given.spreads)
-            held.counts[np.ix_(places, np.arange(strata), runs)] = given.counts
+            strata = np.arange(held.counts.shape[1])
+            held.counts[:, :, runs] = 0
+            held.counts[np.ix_(places, strata, runs)] = given.counts

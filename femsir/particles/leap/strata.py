@@ -42,7 +42,9 @@ class Strata:
         self.shares = np.ones(1)
 
         varying = [stay for stay in stays if stay.infectivity]
-        self._reads_duration = any(stay.infectivity and "duration" in stay.infectivity.term.uses for stay in stays)
+        self._reads_duration = any(
+            stay.infectivity and "duration" in stay.infectivity.expression.uses for stay in stays
+        )
         self._is_stratified_by_duration = self._reads_duration and len(durations) > 1
         is_random = bool(varying and stays[0].traits) or self._is_stratified_by_duration
         self._marks, self._weights, self._jitter = stays[0].rule(_SAMPLES if is_random else 64)
