@@ -1,4 +1,4 @@
-"""The free engine: individuals at continuous positions."""
+"""The free engine's runs: setting one up, and seeing to whatever its compiled loop cannot do for itself."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -6,107 +6,204 @@ from itertools import pairwise
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compiled.model import Model
+from femsir.compiled.compiled_model import CompiledModel
 from femsir.errors import InputError, warn
-from femsir.expressions.fields import Field
 from femsir.expressions.switches import merged
-from femsir.particles.buckets import consecutive
+from femsir.particles.buckets import consecutive_buckets
 from femsir.particles.engine import Engine, Frame, evenly
-from femsir.particles.envelopes import Epochs, Oracle
+from femsir.particles.envelopes import Callback, Epochs
+from femsir.particles.event_queue import UNUSED
 from femsir.particles.free.bounds import make_rules
-from femsir.particles.free.drift_steps import Steering, Walk
-from femsir.particles.free.event_loop import advance
-from femsir.particles.free.proposals import make_plan
-from femsir.particles.free.state import make_crowd
-from femsir.particles.start import Placement
+from femsir.particles.free.channels import sources_of, totals_of
+from femsir.particles.free.event_loop import advance, renew_bounds
+from femsir.particles.free.motion.step_size import StepLimits, Stepper
+from femsir.particles.free.observer import Observer, members_of, weighted_sum
+from femsir.particles.free.proposals import new_batch
+from femsir.particles.free.refusals import moving_total, refusal
+from femsir.particles.free.rules import NONE, Rules
+from femsir.particles.free.state import Newcomers, State, new_state, with_vacancies
+from femsir.particles.start import DensitySampler, Placement
+from femsir.particles.timetable import Timetable
 from femsir.runtime.random_numbers import take_over
 
 MAX_POPULATION = 2_000_000_000
 BYTES_PER_INDIVIDUAL = 64
 
+# Enlarging the arrays by half holds the old and the new at once, and open cell lists take more.
+_BYTES_WHILE_GROWING = 3 * BYTES_PER_INDIVIDUAL
+_LEAST_VACANCIES = 32
+_LEAST_NEWCOMERS = 64  # drawn ahead at a time
+_MOST_NEWCOMERS = 2**16
+_SLOW_FROM = 30_000  # individuals, if a rate reads a moving total
+
 
 class FreeEngine(Engine):
-    def __init__(self, model: Model, times: Array, placement: Placement, population: int) -> None:
+    """Runs of individuals at continuous positions.
+
+    Attributes:
+        samplers: of each arrival's places.
+    """
+
+    def __init__(self, model: CompiledModel, times: Array, placement: Placement, population: int) -> None:
+        model = getattr(model, "compiled", model)  # TRANSITIONAL
+        if reason := refusal(model):
+            raise InputError(reason)
         super().__init__(model, times, placement, population)
-        marks = merged([times[-1]], model._switches(float(times[-1])))
-        self._rules, envelopes, width = make_rules(model, marks, population)
-        self.oracle, self._steering = Oracle(envelopes), None
-        self._epochs = Epochs(envelopes[: len(model._flows)], float(times[-1]))
-        if model._mobility.drifting or model._mobility.general:
-            self._steering = Steering(model, self._rules, marks, width)
+        if population >= _SLOW_FROM and (key := moving_total(model)):
+            warn(
+                f"{key} reads a total that weighs moving individuals by their place. The free engine sums it anew for "
+                'each event, so its time grows like N². engine = "mesh" is much faster.'
+            )
+        until = float(times[-1])
+        breakpoints = merged([until], model.switches(until))
+        self._rules, envelopes, width = make_rules(model, breakpoints, population)
+        self.callback = Callback(envelopes)
+        self.epochs = Epochs(envelopes[: len(self._rules.functions.upper)], until)
+        self.observer = Observer(model)
+        self.samplers = [DensitySampler(model.start, source) for source in sources_of(model)]
+        takes_steps = model.mobility.drifting or model.mobility.general
+        self._step_limits = StepLimits(model, self._rules, breakpoints, width) if takes_steps else None
+
+    def rules_at(self, time: float) -> Rules:
+        """The rules, with the bounds of the epoch that holds this time."""
+        if len(self.epochs.starts) == 1:
+            return self._rules
+        lower = self.epochs.lower_bounds(time, 1).ravel()
+        upper = self.epochs.upper_bounds(time, 1).ravel()
+        return self._rules._replace(functions=self._rules.functions._replace(lower=lower, upper=upper))
+
+    def check_growth(self, head_count: int, time: float) -> None:
+        self._check_growth(head_count, time, _BYTES_WHILE_GROWING)
 
     def _frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
-        rules, population, dimension = self._rules, self._population, self._model.domain.dimension
-        rows, cells = np.zeros((population, dimension + 1)), np.empty(population, np.int32)
-        groups = consecutive(self._placement.in_space(rng, rows[:, :dimension], cells))
-        model, stays = self._model, self._model._stays
-        tallied = {
-            (row, w): 0.0
-            for parts in model._observables.values()
-            for row, _, w in parts
-            if row in model._tallies.values()
-        }
-        timetable = self._timetable([np.arange(*groups.starts[s.compartment : s.compartment + 2]) for s in stays], rng)
-        crowd, state = make_crowd(rules, rows, cells, groups, bool(stays)), take_over(rng)
-        plan = make_plan(rules, rng)
-        kept, beyond = evenly(population, shown), 0.0
-        walk = Walk(self._steering, crowd, state, self.oracle.halt) if self._steering else None
+        state = self._initial_state(rng)
+        holders = {stay.compartment: members_of(state.people, stay.compartment).members for stay in self.model.stays}
+        timetable = self._timetable({row: members.astype(np.int64) for row, members in holders.items()}, rng)
+        run = _Run(self, state, timetable, rng)
+        del state, holders  # so that a population that grows does not keep its first arrays
+        stepper = Stepper(self._step_limits, run, self.callback.halt) if self._step_limits else None
 
-        def leg(time: float, end: float) -> tuple[float, int]:
-            agenda = timetable.agenda
-            held = np.flatnonzero(agenda.holder >= 0)
-            crowd.tickets[agenda.holder[held]] = held
-            now = rules._replace(tops=self._epochs.tops(self._epochs.at(time), 1).ravel())
-            reached = advance(now, crowd, plan, agenda, state, self.oracle.ask, self.oracle.halt, time, end)
-            log, crowd.logged[0] = crowd.log[: crowd.logged[0]], 0
-            for row, weight in tallied:
-                tallied[row, weight] += _total(log, np.flatnonzero(log[:, -1] == row), None, weight)
-            return reached
-
-        def total(row: int, weight: Field) -> float:
-            if row < len(self._model._names):
-                return _total(rows, groups.members[slice(*groups.starts[row : row + 2])], None, weight)
-            if (row, weight) in tallied:
-                return tallied[row, weight]
-            return _total(rows, *timetable.infectivity(row, end), weight)
-
-        for start, end in pairwise([0.0, *self._times]):
-            stretches = walk.stretches(start, end) if walk else [(start, end)]
-            events = sum(self._advance(timetable, early, late, leg) for early, late in stretches)
-            observables = self._model._observables.values()
-            totals = [sum(factor * total(row, field) for row, factor, field in parts) for parts in observables]
+        strays = 0.0
+        for start, end in pairwise([0.0, *self.times]):
+            intervals = stepper.intervals(start, end) if stepper else [(start, end)]
+            events = sum(self._advance(timetable, early, late, run.leg) for early, late in intervals)
+            self.callback.check()
+            head_counts = run.counted + self.observer.present(run.state.people, timetable, end)
+            points, rows = _shown(run.state, shown)
             yield Frame(
-                np.array(totals) / population, events, rows.take(kept, axis=0)[:, :dimension], groups.group_of[kept]
+                head_counts / self.population, events, points, rows, self.observer.first_infections(run.state.log)
             )
-            if shown and self._model.domain.unbounded:
-                places = rows[kept, :dimension]
-                beyond = max(beyond, np.mean((model.domain.nearest(places) != places).any(axis=1)))
-        self._report_strays(beyond)
+            if len(points) and self.model.domain.unbounded:
+                strays = max(strays, np.mean((self.model.domain.nearest(points) != points).any(axis=1)))
+        self._report_strays(strays)
+
+    def _initial_state(self, rng: np.random.Generator) -> State:
+        rules, population = self._rules, self.population
+        vacancies = _LEAST_VACANCIES + population // 8 if rules.can_grow else 0
+        places = np.zeros((population + vacancies, self.model.domain.dimension + 1))
+        cells = np.zeros(len(places), np.int32)
+        head_counts = self.placement.in_space(rng, places[:, :-1], cells)
+        buckets = consecutive_buckets(np.append(head_counts, vacancies))
+        state = new_state(rules, places, cells, buckets, with_memory=bool(self.model.stays))
+
+        terms = (term for total in totals_of(self.model) for term in total)
+        for k, (row, _, weight) in enumerate(terms):
+            if row < self.model.layout.densities:  # a counter starts at 0
+                is_weighted = weight.in_space and not rules.feedback.is_moving[k]
+                members = members_of(state.people, row)
+                state.totals.sums[k] = weighted_sum(members, weight) if is_weighted else head_counts[row]
+        return state
 
     def _report_strays(self, share: float) -> None:
-        model = self._model
-        if share > 1e-3 and (model._mobility.pulls or any(flow.rate.in_space for flow in model._flows)):
+        in_space = any(field.in_space for event in self.model.events for field in event.fields)
+        if share > 1e-3 and (self.model.mobility.pulls or in_space):
             warn(
                 f"{100 * share:.2g}% of the free individuals go beyond the bounds of the open domain, where rates and "
                 "attractions are only approximate. Widen domain.bounds."
             )
 
 
-def _total(rows: Array, members: Array, amounts: Array | None, weight: Field) -> float:
-    """Σ amount · weight(position) over the members. Each amount is 1 if there are none."""
-    if not weight.in_space:
-        return weight.at() * (len(members) if amounts is None else amounts.sum())
-    batches = [slice(first, first + 2**16) for first in range(0, len(members), 2**16)]
-    return sum(
-        (weight(rows.take(members[batch], axis=0)[:, :-1]) * (1 if amounts is None else amounts[batch])).sum()
-        for batch in batches
-    )
+def _shown(state: State, most: int) -> tuple[Array, Array]:
+    """The positions and the rows of an even sample of the living. In a closed population they are always the same."""
+    people = state.people
+    buckets = people.buckets
+    living = int(buckets.starts[-2])
+    sample = evenly(living, most)
+    if most and living < len(people.places):
+        vacant = len(buckets.starts) - 2
+        sample = np.flatnonzero(buckets.bucket_of != vacant)[sample]
+    return people.places.take(sample, axis=0)[:, :-1], buckets.bucket_of[sample]
 
 
-def check_free(model: Model) -> None:
-    for contagion in model._contagions:
-        if contagion.at_target:
-            raise InputError(
-                f'{contagion.key} is local or normalised at the "target", which free individuals cannot do: no '
-                'two of them share a place. Use engine = "mesh", or a kernel with normalise = "source".'
-            )
+class _Run:
+    """One run.
+
+    Attributes:
+        counted: (observable,) the part of each that comes from the events so far.
+        stream: its random numbers for compiled code.
+    """
+
+    def __init__(self, engine: FreeEngine, state: State, timetable: Timetable, rng: np.random.Generator) -> None:
+        self.state = state
+        self.counted = engine.observer.counted(state.log)
+        self._engine = engine
+        self._timetable = timetable
+        self._rng = rng
+        self.stream = take_over(rng)
+        self._batch = new_batch(engine.rules_at(0.0), rng)
+
+    def leg(self, time: float, end: float) -> tuple[float, int]:
+        """Run the compiled loop once, towards `end`. Returns the time reached and the number of events."""
+        engine = self._engine
+        rules = engine.rules_at(time)
+        if rules.can_grow:
+            self._keep_vacancies(rules, time)
+            self._keep_newcomers()
+        state, queue = self.state, self._timetable.queue
+        held = np.flatnonzero(queue.holder != UNUSED)
+        state.people.tickets[queue.holder[held]] = held
+
+        callback = engine.callback
+        reached = advance(rules, state, self._batch, queue, self.stream, callback.ask, callback.halt, time, end)
+        self._check_formulas()
+        self.counted += engine.observer.counted(state.log)
+        return reached
+
+    def bound_rates(self, time: float) -> None:
+        """Bring `state.rates` up to date, at the time that the run has reached."""
+        rules = self._engine.rules_at(time)
+        renew_bounds(rules, self.state, self._timetable.queue.demand, self.stream, time)
+        self._check_formulas()
+
+    def _keep_vacancies(self, rules: Rules, time: float) -> None:
+        living, everyone = self.state.people.buckets.starts[-2:].tolist()
+        if living == everyone:
+            self._engine.check_growth(living, time)
+            extra = min(_LEAST_VACANCIES + living // 2, MAX_POPULATION - living)
+            if extra <= 0:
+                raise InputError(f'the population has grown to {living:,} by t = {time:.4g}. Use engine = "leap".')
+            self.state = with_vacancies(rules, self.state, extra)
+
+    def _keep_newcomers(self) -> None:
+        """Draw more when any arrival has used up its places. Those that were never looked at may be dropped."""
+        used = self.state.newcomers
+        count = used.cells.shape[1]
+        if (used.taken == count).any():
+            count = min(max(4 * count, _LEAST_NEWCOMERS), _MOST_NEWCOMERS)
+            points, cells = zip(*(sampler.draw(self._rng, count) for sampler in self._engine.samplers), strict=True)
+            newcomers = Newcomers(np.array(points), np.array(cells, np.int32), np.zeros_like(used.taken))
+            self.state = self.state._replace(newcomers=newcomers)
+
+    def _check_formulas(self) -> None:
+        event, value, time = self.state.totals.failure
+        if event == NONE:
+            return
+        remedy = "max(0, ...) cuts it off at zero" if value < 0 else "keep its divisors away from zero"
+        raise InputError(
+            f"{self._engine.model.events[int(event)].rate.key}: the value reaches {value:.4g} at t = {time:.4g} in a "
+            f"run. A rate must be finite and cannot be negative; {remedy}."
+        )
+
+
+def check_free(model: object) -> None:
+    """TRANSITIONAL"""

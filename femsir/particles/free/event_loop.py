@@ -1,183 +1,269 @@
-"""The event loop of the free engine. Positions are brought up to date only when an event needs them."""
+"""The event loop of the free engine.
+
+Events are proposed at bounds on their rates, and thinned. A position is brought up to date only when an event needs
+it, which is exact because Brownian motion has independent increments.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.particles.buckets import regroup
-from femsir.particles.contacts import ALONE, bin_of, channel_at, gives_up, late_success
-from femsir.particles.envelopes import NOWHERE, bounds_at, exceeds
-from femsir.particles.event_queue import Agenda, has_memory, issue, needs_tickets, next_due, take_next
-from femsir.particles.free.brownian import separation
-from femsir.particles.free.proposals import Plan, draw_candidate, draw_plan, proposer
-from femsir.particles.free.state import Crowd, Rules, bin_at, place_of, prepare, update
+from femsir.particles.buckets import move_to_bucket
+from femsir.particles.envelopes import NOWHERE, exceeds
+from femsir.particles.event_queue import (
+    NO_TICKET,
+    EventQueue,
+    has_memory,
+    issue,
+    needs_tickets,
+    next_due,
+    release,
+    take_next,
+    transfer,
+)
+from femsir.particles.free.cell_lists import relist, sort_into_lists
+from femsir.particles.free.motion.brownian import clock_reading
+from femsir.particles.free.partners import find_partner
+from femsir.particles.free.proposals import Batch, draw_batch, forget, proposer
+from femsir.particles.free.rules import NONE, Rules
+from femsir.particles.free.state import (
+    People,
+    State,
+    bucket_of,
+    head_count,
+    position_of,
+    site_at,
+    update,
+    vacant_bucket,
+)
+from femsir.particles.free.totals import bound_rates, follow_outcome, formula_exceeds, has_failed
 from femsir.runtime.jit import compiled, inlined, integer, subroutine, unsigned
 from femsir.runtime.random_numbers import uniform
 
 
 @compiled
-def advance(
-    rules: Rules, crowd: Crowd, plan: Plan, agenda: Agenda, rng: Array, ask: Any, halt: Array, time: float, until: float
-) -> tuple[float, int]:
-    """Run from `time` to `until` or to the end of the agenda or of the log.
+def renew_bounds(rules: Rules, state: State, demand: Array, rng: Array, time: float) -> None:
+    """Begin a window: sort everyone into the cell lists, and bound the rates."""
+    sort_into_lists(rules, state.people, state.lists, rng, time)
+    bound_rates(rules, state, demand, time)
 
-    Everyone is up to date at `until`. Returns the time reached and the number of transitions.
+
+@compiled
+def advance(
+    rules: Rules,
+    state: State,
+    batch: Batch,
+    queue: EventQueue,
+    rng: Array,
+    ask: Any,
+    halt: Array,
+    time: float,
+    until: float,
+) -> tuple[float, int]:
+    """Run from `time` to `until`, or until the caller must see to something. Everyone is up to date at `until`.
+
+    Returns the time reached and the number of events.
     """
     events = 0
     while not halt[0]:
         windows = np.ceil((until - time) / rules.window)
         end = time + (until - time) / windows if windows > 1 else until
-        prepare(rules, crowd, agenda.demand, rng, time)
-        if needs_tickets(agenda) or _is_full(crowd):
+        renew_bounds(rules, state, queue.demand, rng, time)
+        if needs_tickets(queue) or _needs_caller(rules, state):
             break
-        draw_plan(rules, crowd, plan, rng, time)
-        if plan.times[0] == np.inf:  # nothing happens, and no bins are needed, until the next on the agenda
-            end = min(until, max(end, next_due(agenda) * (1 - 1e-14)))
-        time, count = _events(rules, crowd, plan, agenda, rng, ask, halt, time, end)
+        draw_batch(rules, state, batch, rng, time)
+        if batch.times[0] == np.inf:  # nothing happens, and no lists are needed, until the next in the queue
+            end = min(until, max(end, next_due(queue) * (1 - 1e-14)))
+        time, count = _run_window(rules, state, batch, queue, rng, ask, halt, time, end)
         events += count
         if time == until:
-            for who in range(len(crowd.rows)):
-                update(rules, crowd, rng, who, time)
+            for who in range(len(state.people.places)):
+                update(rules, state.people, rng, who, time)
             break
     return time, events
 
 
 @inlined
-def _is_full(crowd: Crowd) -> bool:
-    return 0 < len(crowd.log) == crowd.logged[0]
+def _needs_caller(rules: Rules, state: State) -> bool:
+    """Whether the log, the vacant places or the newcomers are used up, or a formula has failed."""
+    if 0 < len(state.log.entries) == state.log.length[0] or has_failed(state.totals):
+        return True
+    if not rules.can_grow:
+        return False
+    for taken in state.newcomers.taken:
+        if taken == state.newcomers.cells.shape[1]:
+            return True
+    return head_count(state.people, vacant_bucket(state.people)) == 0
 
 
 @subroutine
-def _events(
-    rules: Rules, crowd: Crowd, plan: Plan, agenda: Agenda, rng: Array, ask: Any, halt: Array, time: float, end: float
+def _run_window(
+    rules: Rules,
+    state: State,
+    batch: Batch,
+    queue: EventQueue,
+    rng: Array,
+    ask: Any,
+    halt: Array,
+    time: float,
+    end: float,
 ) -> tuple[float, int]:
-    channels, starts, events, cursor, planned = rules.channels, crowd.compartments.starts, 0, 0, 0
+    """Run to `end`, or for as long as the cell lists and the queue hold. Returns as `advance` does."""
+    people, channels = state.people, rules.channels
+    events = 0
+    cursor = batch_size = 0
     while not halt[0]:
-        if cursor >= planned:
-            cursor, planned = 0, draw_plan(rules, crowd, plan, rng, time)
-        k, due = unsigned(cursor), next_due(agenda)
-        time, channel, to, drawn = min(plan.times[k], due), -1, -1, (-1, 0, 0)
+        if cursor == batch_size:
+            batch_size = draw_batch(rules, state, batch, rng, time)
+            cursor = 0
+        due = next_due(queue)
+        time = min(batch.times[unsigned(cursor)], due)
         if time > end:
             break
-        if time < due:
-            channel, who, cursor = plan.channels[k], proposer(crowd, plan, cursor), cursor + 1
-            if who == plan.proposers[k]:
-                drawn = (plan.bins[k], plan.starts[k], plan.starts[k + unsigned(1)])
-        else:
-            ticket, leaving = take_next(agenda)
-            if ticket < 0:
-                continue
-            who = agenda.holder[ticket]
-            c = crowd.compartments.group_of[who]
-            if leaving:
-                to = agenda.to[c]
-            else:
-                channel = channel_at(
-                    crowd.rates, channels.timed[c], channels.starts[c + 1], uniform(rng) * agenda.supply[c]
-                )
-        if who < 0 or (channel < 0 and to < 0):
-            continue
-        if channel >= 0:
-            to = channels.to[unsigned(channel)]
-            if channels.kernel[unsigned(channel)] != ALONE:
-                who = _partner(rules, crowd, plan, rng, ask, unsigned(channel), drawn, unsigned(who), time)
-            if who < 0 or not _accepts(rules, crowd, rng, ask, channel, who, time):
-                continue
-        update(rules, crowd, rng, who, time)
 
-        c = crowd.compartments.group_of[who]
-        if has_memory(agenda, c):
-            agenda.holder[crowd.tickets[who]] = -1
-        if rules.tallies[c, to] >= 0:
-            for column in range(crowd.log.shape[1] - 1):
-                crowd.log[crowd.logged[0], column] = crowd.rows[who, column]
-            crowd.log[crowd.logged[0], -1] = rules.tallies[c, to]
-            crowd.logged[0] += 1
-        regroup(crowd.compartments, who, to)
+        # Either the next proposal comes first, or a ticket's next contact, or the end of a stay.
+        channel = outcome = drawn_ahead = NONE
+        if time < due:
+            channel = batch.channels[unsigned(cursor)]
+            who = proposer(rules, people, batch, cursor)
+            if who == batch.proposers[unsigned(cursor)]:
+                drawn_ahead = cursor
+            cursor += 1
+        else:
+            who, channel, outcome = _take_from_queue(rules, state, queue, rng)
+        if who == NONE:
+            continue
+
+        if outcome == NONE:
+            if channels.pool[unsigned(channel)] != NONE:
+                who = find_partner(rules, state, batch, rng, ask, unsigned(channel), drawn_ahead, unsigned(who), time)
+                if who == NONE:
+                    continue
+            family = unsigned(channels.family[unsigned(channel)])
+            outcome = integer(channels.event_of[family, bucket_of(people, who)])
+            if outcome == NONE:
+                continue
+            if not _is_accepted(rules, state, rng, ask, unsigned(outcome), who, time, state.family_bounds[family]):
+                if _needs_caller(rules, state):
+                    return time, events
+                continue
+        else:
+            update(rules, people, rng, who, time)
+
         events += 1
-        if starts[to + 1] - starts[to] > plan.room[to]:
-            cursor = planned
-        if has_memory(agenda, to):
-            crowd.tickets[who] = issue(agenda, to, who, time)
-        if (has_memory(agenda, to) and needs_tickets(agenda)) or _is_full(crowd):
+        goes_on, batch_holds = _carry_out(rules, state, batch, queue, ask, unsigned(outcome), who, time)
+        if not goes_on or _needs_caller(rules, state):
             return time, events
+        if not batch_holds:
+            cursor = batch_size
     return end, events
 
 
 @inlined
-def _accepts(rules: Rules, crowd: Crowd, rng: Array, ask: Any, channel: int, who: int, time: float) -> bool:
-    """Whether an individual makes the transition that is proposed for it."""
-    channels, terrain = rules.channels, rules.terrain
-    if crowd.compartments.group_of[who] != channels.origin[channel]:
-        return False
-    update(rules, crowd, rng, who, time)
-    flow, row = channels.flow[channel], crowd.rows[who]
-    site = crowd.cells[who] if len(terrain.strides) else bin_of(terrain.low, rules.site_scale, rules.site_shape, row)
-    level = uniform(rng) * rules.tops[flow]
-    return exceeds(rules.tables, ask, flow, time, site, place_of(crowd, who), NOWHERE, level)
+def _take_from_queue(rules: Rules, state: State, queue: EventQueue, rng: Array) -> tuple[int, int, int]:
+    """Whose event is next in the queue, or NONE if it is void; and its channel, or its outcome if it ends a stay."""
+    ticket, leaving = take_next(queue)
+    if ticket == NO_TICKET:
+        return NONE, NONE, NONE
+    who = queue.holder[ticket]
+    bucket = integer(bucket_of(state.people, who))
+    if leaving:
+        return who, NONE, rules.outcomes.of_stay[bucket]
+    # Tickets supply contacts at a rate that is at least the sum of the channels'.
+    level = uniform(rng) * queue.supply[bucket]
+    for channel in range(rules.channels.timed[bucket], rules.channels.starts[bucket + 1]):
+        level -= state.rates[channel]
+        if level < 0:
+            return who, channel, NONE
+    return NONE, NONE, NONE
 
 
 @inlined
-def _partner(
-    rules: Rules,
-    crowd: Crowd,
-    plan: Plan,
-    rng: Array,
-    ask: Any,
-    channel: int,
-    drawn: tuple[int, int, int],
-    case: int,
-    time: float,
-) -> int:
-    """Whom a proposed contact reaches, or −1. `contacts` explains the method.
-
-    `drawn` is the case's bin and the range of its candidates in the plan; the bin is −1 if it has not been planned for.
-    """
-    here, first, last = drawn
-    if here >= 0 and first == last:
-        return -1
-    kernel, power = rules.channels.kernel[channel], rules.channels.power[channel]
-    if here < 0:
-        here = bin_at(rules, crowd, case)
-        if uniform(rng) >= crowd.chances[kernel, here]:
-            return -1
-    patience, index = 1000 + 20 * len(crowd.rows), len(rules.tops) + kernel
-    for flips in range(1, patience + 1):
-        if first < last:
-            offset, other, first = plan.offsets[unsigned(first)], plan.others[unsigned(first)], first + 1
-        else:
-            offset, other = draw_candidate(rules, crowd, rng, kernel, here)
-        if power == 1 and crowd.compartments.group_of[unsigned(other)] != rules.channels.origin[channel]:
-            return -1
-        update(rules, crowd, rng, case, time)
-        update(rules, crowd, rng, other, time)
-        distance = separation(rules.terrain, crowd.rows[case], crowd.rows[unsigned(other)])
-        ring = integer(distance * rules.rings[unsigned(kernel)])
-        if ring < rules.tables.sites[unsigned(index)] - 1:
-            level = uniform(rng) * rules.bins.bounds[kernel, offset]
-            if exceeds(rules.tables, ask, index, time, ring, place_of(crowd, other), place_of(crowd, case), level):
-                return other
-        if gives_up(rng, power, flips):
-            return -1
-    ceiling = crowd.running[kernel, here, -1]
-    other, total = _search_everyone(rules, crowd, rng, ask, kernel, case, time)
-    return other if uniform(rng) < late_success(total / len(crowd.rows) / ceiling, power, patience) else -1
+def _is_accepted(
+    rules: Rules, state: State, rng: Array, ask: Any, event: int, who: int, time: float, bound: float
+) -> bool:
+    """True with probability rate / bound, at the position to which this brings the individual."""
+    people = state.people
+    source = rules.outcomes.source[event]
+    if source == NONE:
+        update(rules, people, rng, who, time)
+    else:
+        draw = state.newcomers.taken[source]
+        state.newcomers.taken[source] += 1
+        _put(people, who, state.newcomers.points[source, draw], state.newcomers.cells[source, draw])
+    level = uniform(rng) * bound
+    if rules.feedback.has_formula[event]:
+        return formula_exceeds(rules, people, state.totals, rng, ask, integer(event), who, time, level)
+    site = site_at(rules, people, who)
+    rate = rules.outcomes.rate[event]
+    return exceeds(rules.functions.table, ask, rate, time, site, position_of(people, who), NOWHERE, level)
 
 
-@subroutine
-def _search_everyone(
-    rules: Rules, crowd: Crowd, rng: Array, ask: Any, kernel: int, case: int, time: float
-) -> tuple[int, float]:
-    """One individual drawn in proportion to the kernel, and the kernel's sum over all of them."""
-    chosen, total, index = -1, 0.0, len(rules.tops) + kernel
-    for other in range(len(crowd.rows)):
-        update(rules, crowd, rng, other, time)
-        distance = separation(rules.terrain, crowd.rows[case], crowd.rows[other])
-        ring = integer(distance * rules.rings[kernel])
-        low, high = bounds_at(rules.tables, index, time, ring)
-        value = low if low == high else ask(index, time, ring, *place_of(crowd, other), *place_of(crowd, case))
-        total += value
-        if uniform(rng) * total < value:
-            chosen = other
-    return chosen, total
+@inlined
+def _put(people: People, who: int, point: Array, cell: int) -> None:
+    for axis in range(people.places.shape[1] - 1):
+        people.places[who, axis] = point[axis]
+    people.cells[who] = cell
+
+
+@inlined
+def _carry_out(
+    rules: Rules, state: State, batch: Batch, queue: EventQueue, ask: Any, outcome: int, who: int, time: float
+) -> tuple[bool, bool]:
+    """Make an outcome happen to someone who is up to date. Returns whether the window and the batch still hold."""
+    people, outcomes = state.people, rules.outcomes
+    vacant = vacant_bucket(people)
+    if outcomes.is_birth[outcome]:
+        parent = who
+        who = integer(people.buckets.members[people.buckets.starts[vacant]])
+        _put(people, who, people.places[parent], people.cells[parent])
+    before = integer(bucket_of(people, who))
+    to = outcomes.to[outcome]
+    move_to_bucket(people.buckets, who, to)
+    people.places[unsigned(who), -1] = clock_reading(rules.motion, to, time)
+    _record(rules, state, outcome, who, time)
+    if before == vacant:
+        forget(batch, who)
+
+    window_holds = _pass_ticket(queue, people, who, before, to, outcomes.keeps_clock[outcome], time)
+    if rules.pools.are_open and not relist(rules, people, state.lists, who, before):
+        window_holds = False
+    batch_holds = to == vacant or head_count(people, to) <= batch.seat_counts[unsigned(to)]
+    if len(state.totals.sums) and not follow_outcome(rules, people, state.totals, ask, integer(outcome), who, time):
+        bound_rates(rules, state, queue.demand, time)
+        batch_holds = False
+        window_holds = window_holds and not needs_tickets(queue)
+    return window_holds, batch_holds
+
+
+@inlined
+def _pass_ticket(
+    queue: EventQueue, people: People, who: int, before: int, to: int, keeps_clock: bool, time: float
+) -> bool:
+    """Follow someone's move between two buckets in the queue. Returns whether the queue has tickets to go on."""
+    vacant = vacant_bucket(people)
+    if before != vacant and has_memory(queue, before):
+        if keeps_clock:
+            transfer(queue, people.tickets[who], to)
+            return True
+        release(queue, people.tickets[who])
+    if to != vacant and has_memory(queue, to):
+        people.tickets[who] = issue(queue, to, who, time)
+        return queue.spare[to] < queue.spare_end[to]
+    return True
+
+
+@inlined
+def _record(rules: Rules, state: State, outcome: int, who: int, time: float) -> None:
+    log, people = state.log, state.people
+    if rules.outcomes.is_infection[outcome]:
+        zone = rules.zones[people.cells[who]] if len(rules.zones) else 0
+        log.first_infections[zone] = min(log.first_infections[zone], time)
+    if rules.outcomes.is_logged[outcome]:
+        entry = log.entries[log.length[0]]
+        for axis in range(len(entry) - 2):
+            entry[axis] = people.places[who, axis]
+        entry[-2] = people.cells[who]
+        entry[-1] = outcome
+        log.length[0] += 1

@@ -1,7 +1,7 @@
-"""Proposals for the free engine, drawn some way ahead.
+"""Proposed events, drawn in batches some way ahead.
 
 A large population does not fit in the processor's cache, and following one proposal at a time would mean waiting for
-memory at every turn. So proposals are drawn in stages, and what the next stage will touch is fetched meanwhile.
+memory at every turn. So a batch is drawn in stages, and what the next stage will touch is fetched meanwhile.
 """
 
 from typing import NamedTuple
@@ -9,151 +9,177 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.particles.contacts import ALONE, pick
-from femsir.particles.free.state import Crowd, Rules, bin_at
+from femsir.particles.contacts import pick
+from femsir.particles.free.cell_lists import random_slot
+from femsir.particles.free.rules import NONE, Rules
+from femsir.particles.free.state import People, State, bin_at, head_count, vacant_bucket
 from femsir.runtime.intrinsics import either, prefetch
 from femsir.runtime.jit import inlined, integer, subroutine, unsigned
-from femsir.runtime.random_numbers import fill_exponential, fill_uniform, streams, uniform
+from femsir.runtime.random_numbers import fill_exponential, fill_uniform, streams
 
-PLANNED = 64
-_AT_ONCE = 4  # candidates for a contact that may need many
+_BATCH_SIZE = 64
+_AT_ONCE = 4  # candidates that are drawn ahead for a contact that may need many
 
 
-class Plan(NamedTuple):
-    """The next proposals, and their first candidates.
+class Batch(NamedTuple):
+    """The next proposals, and the first candidates of those that are contacts.
 
-    Each names a place in its compartment's list, out of a few more than are taken. So the plan holds whatever
-    happens meanwhile, until a compartment outgrows its `room`.
+    A proposal names a seat in its bucket, out of a few more than are taken, and is void if that is empty when its time
+    comes. So the batch holds whatever happens meanwhile, until a bucket outgrows its seats or the rates change.
 
     Attributes:
-        times, channels, owners, slots: when each comes, on which channel, and from which compartment and place.
-        proposers, bins: who had that place when the plan was drawn, or −1; and their bin.
-        starts: where each proposal's candidates begin. One that its bin's low crowd rejects has none.
-        drawn_for, offsets, others: each candidate's proposal, the offset of its bin, and who it is.
+        seat_counts: (bucket,)
+        running: (channel,) the running sum of the rates of all seats.
+        times, channels, seats: (proposal,) when it comes, on which channel, and from which place among the members.
+        proposers, bins: (proposal,) who had that seat when the batch was drawn, or NONE; and that one's bin.
+        starts: (proposal + 1,) where its candidates begin. One that its bin's thin crowd rejects has none.
+        drawn_for, offsets, slots: (candidate,) its proposal, the offset of its bin, and its slot in the cell lists.
+        shares, streams: uniform numbers, and the generators that make them side by side.
     """
 
-    room: Array
+    seat_counts: Array
+    running: Array
     times: Array
     channels: Array
-    owners: Array
-    slots: Array
+    seats: Array
     proposers: Array
     bins: Array
     starts: Array
     drawn_for: Array
     offsets: Array
-    others: Array
+    slots: Array
     shares: Array
-    states: Array
+    streams: Array
 
 
-def make_plan(rules: Rules, rng: np.random.Generator) -> Plan:
-    room, most = np.empty(len(rules.diffusion), np.int64), _AT_ONCE * (PLANNED + 1)
-    columns = (*np.empty((6, PLANNED + 1), np.int64), *np.empty((3, most), np.int64))
-    return Plan._make([room, np.empty(PLANNED), *columns, np.empty(most), streams(rng, most)])
+def new_batch(rules: Rules, rng: np.random.Generator) -> Batch:
+    proposals = _BATCH_SIZE + 1
+    candidates = _AT_ONCE * proposals
+    return Batch(
+        seat_counts=np.empty(len(rules.pools.roles), np.int64),
+        running=np.empty(len(rules.channels.family)),
+        times=np.empty(proposals),
+        channels=np.empty(proposals, np.int64),
+        seats=np.empty(proposals, np.int64),
+        proposers=np.empty(proposals, np.int64),
+        bins=np.empty(proposals, np.int64),
+        starts=np.empty(proposals, np.int64),
+        drawn_for=np.empty(candidates, np.int64),
+        offsets=np.empty(candidates, np.int64),
+        slots=np.empty(candidates, np.int64),
+        shares=np.empty(candidates),
+        streams=streams(rng, candidates),
+    )
 
 
 @subroutine
-def draw_plan(rules: Rules, crowd: Crowd, plan: Plan, rng: Array, time: float) -> int:
-    """Returns the number of proposals. If there can be none, there is one that never comes."""
-    channels, starts, total, proposers = rules.channels, crowd.compartments.starts, 0.0, 0
-    for c in range(len(rules.diffusion)):
-        size = starts[c + 1] - starts[c]
-        plan.room[c] = size + min(size >> 3, PLANNED) if channels.timed[c] > channels.starts[c] else len(crowd.rows)
-        for channel in range(channels.starts[c], channels.timed[c]):
-            total += crowd.rates[channel] * plan.room[c]
-            proposers += size
-    if total == 0:
-        plan.times[0] = np.inf
+def draw_batch(rules: Rules, state: State, batch: Batch, rng: Array, time: float) -> int:
+    """Draw the proposals after `time`, and return their number. If there can be none, one is due at infinity."""
+    channels = rules.channels
+    total_rate = 0.0
+    proposers = 0
+    for bucket in range(len(batch.seat_counts)):
+        members = head_count(state.people, bucket)
+        if channels.timed[bucket] == channels.starts[bucket]:  # it proposes nothing here
+            batch.seat_counts[bucket] = len(state.people.places)
+        elif bucket == vacant_bucket(state.people):  # one of them proposes all the arrivals
+            batch.seat_counts[bucket] = 1
+        else:
+            batch.seat_counts[bucket] = members + min(members >> 3, _BATCH_SIZE)
+            proposers += members
+        for channel in range(channels.starts[bucket], channels.starts[bucket + 1]):
+            if channel < channels.timed[bucket]:
+                total_rate += state.rates[channel] * batch.seat_counts[bucket]
+            batch.running[channel] = total_rate
+    if total_rate == 0:
+        batch.times[0] = np.inf
         return 1
-    count, mean = max(min(proposers >> 3, PLANNED), 1), 1 / total
-    fill_exponential(rng, plan.times[:count])
+
+    # A batch for a few individuals is short, since it is soon outgrown.
+    count = max(min(proposers >> 3, _BATCH_SIZE), 1)
+    mean_wait = 1 / total_rate
+    fill_exponential(rng, batch.times[:count])
     for k in range(count):
-        plan.times[k] = time = time + mean * plan.times[k]
-    _draw_proposers(rules, crowd, plan, count, total)
-    _draw_candidates(rules, crowd, plan, count)
+        time += mean_wait * batch.times[k]
+        batch.times[k] = time
+    _draw_proposers(rules, state.people, batch, count)
+    _draw_candidates(rules, state, batch, count)
     return count
 
 
 @inlined
-def _draw_proposers(rules: Rules, crowd: Crowd, plan: Plan, count: int, total: float) -> None:
-    channels, groups, before = rules.channels, crowd.compartments, 0.0
-    fill_uniform(plan.states, plan.shares[:count])
-    for c in range(len(rules.diffusion)):
-        for channel in range(channels.starts[c], channels.timed[c]):
-            rate = crowd.rates[channel]
-            least, scale, last = before / total, total / rate, plan.room[c] - 1.0
-            for k in range(count if rate * plan.room[c] > 0 else 0):
-                if plan.shares[k] >= least:
-                    plan.channels[k], plan.owners[k] = channel, c
-                    plan.slots[k] = groups.starts[c] + integer(min((plan.shares[k] - least) * scale, last))
-            before += rate * plan.room[c]
+def _draw_proposers(rules: Rules, people: People, batch: Batch, count: int) -> None:
+    fill_uniform(batch.streams, batch.shares[: 2 * count])
     for k in range(count):
-        prefetch(groups.members, plan.slots[k])
+        channel = pick(batch.running, batch.shares[k])
+        bucket = unsigned(rules.channels.bucket[unsigned(channel)])
+        seat = integer(batch.shares[unsigned(count + k)] * batch.seat_counts[bucket])
+        batch.channels[k] = channel
+        batch.seats[k] = people.buckets.starts[bucket] + seat
+        prefetch(people.buckets.members, batch.seats[k])
     for k in range(count):
-        plan.proposers[k] = proposer(crowd, plan, k)
-        _fetch(crowd, plan.proposers[k])
+        batch.proposers[k] = proposer(rules, people, batch, k)
+        _prefetch_individual(people, batch.proposers[k])
 
 
 @inlined
-def _draw_candidates(rules: Rules, crowd: Crowd, plan: Plan, count: int) -> None:
-    channels, drawn = rules.channels, 0
-    fill_uniform(plan.states, plan.shares[:count])
+def _draw_candidates(rules: Rules, state: State, batch: Batch, count: int) -> None:
+    lists = state.lists
+    pool_of = rules.channels.pool
+    drawn = 0
+    fill_uniform(batch.streams, batch.shares[:count])
     for k in range(count):
-        channel, plan.starts[k] = unsigned(plan.channels[k]), drawn
-        plan.bins[k] = bin_at(rules, crowd, unsigned(max(plan.proposers[k], 0)))
+        batch.starts[k] = drawn
+        batch.bins[k] = bin_at(rules, state.people, unsigned(max(batch.proposers[k], 0)))
         for extra in range(_AT_ONCE):
-            plan.drawn_for[unsigned(drawn + extra)] = k
-        if channels.kernel[channel] != ALONE:
-            stands = plan.shares[k] < crowd.chances[unsigned(channels.kernel[channel]), unsigned(plan.bins[k])]
-            drawn += either(stands & (plan.proposers[k] >= 0), either(channels.power[channel] == 1, 1, _AT_ONCE), 0)
-    plan.starts[count] = drawn
+            batch.drawn_for[unsigned(drawn + extra)] = k
+        pool = pool_of[unsigned(batch.channels[k])]
+        if pool != NONE:
+            stands = batch.shares[k] < lists.chances[unsigned(pool), unsigned(batch.bins[k])]
+            wanted = either(rules.pools.power[unsigned(pool)] == 1, 1, _AT_ONCE)
+            drawn += either(stands & (batch.proposers[k] != NONE), wanted, 0)
+    batch.starts[count] = drawn
 
-    fill_uniform(plan.states, plan.shares[:drawn])
+    fill_uniform(batch.streams, batch.shares[:drawn])
     for j in range(drawn):
-        k = unsigned(plan.drawn_for[j])
-        kernel, here = unsigned(channels.kernel[unsigned(plan.channels[k])]), unsigned(plan.bins[k])
-        plan.offsets[j] = pick(crowd.running[kernel, here], plan.shares[j])
-    fill_uniform(plan.states, plan.shares[:drawn])
+        k = unsigned(batch.drawn_for[j])
+        pool = pool_of[unsigned(batch.channels[k])]
+        batch.offsets[j] = pick(lists.running[unsigned(pool), unsigned(batch.bins[k])], batch.shares[j])
+    fill_uniform(batch.streams, batch.shares[:drawn])
     for j in range(drawn):
-        plan.others[j] = _slot(rules, crowd, plan.bins[unsigned(plan.drawn_for[j])], plan.offsets[j], plan.shares[j])
-        prefetch(crowd.listed, plan.others[j])
+        k = unsigned(batch.drawn_for[j])
+        pool = pool_of[unsigned(batch.channels[k])]
+        batch.slots[j] = random_slot(rules, lists, pool, batch.bins[k], batch.offsets[j], batch.shares[j])
+        prefetch(lists.listed, batch.slots[j])
     for j in range(drawn):
-        plan.others[j] = crowd.listed[unsigned(plan.others[j])]
-        _fetch(crowd, plan.others[j])
+        _prefetch_individual(state.people, lists.listed[unsigned(batch.slots[j])])
 
 
 @inlined
-def _fetch(crowd: Crowd, who: int) -> None:
-    row = crowd.rows[unsigned(max(who, 0))]
-    prefetch(row, 0)
-    prefetch(row, len(row) - 1)
-    prefetch(crowd.compartments.group_of, who)
+def _prefetch_individual(people: People, who: int) -> None:
+    place = people.places[unsigned(max(who, 0))]
+    prefetch(place, 0)
+    prefetch(place, len(place) - 1)
+    prefetch(people.buckets.bucket_of, who)
 
 
 @inlined
-def proposer(crowd: Crowd, plan: Plan, k: int) -> int:
-    """Who has the place that a proposal names, or −1.
+def proposer(rules: Rules, people: People, batch: Batch, k: int) -> int:
+    """Who now has the seat that proposal k names, or NONE.
 
-    Places are taken modulo the room, so that most members keep theirs when the start of the list moves.
+    Seats are taken modulo their number, so that most members keep theirs when the start of the bucket moves.
     """
-    starts, c = crowd.compartments.starts, unsigned(plan.owners[unsigned(k)])
-    slot = plan.slots[unsigned(k)]
-    if not 0 <= slot - starts[c] < plan.room[c]:
-        slot = starts[c] + (slot - starts[c]) % plan.room[c]
-    return integer(crowd.compartments.members[unsigned(slot)]) if slot < starts[c + unsigned(1)] else -1
+    bucket = unsigned(rules.channels.bucket[unsigned(batch.channels[unsigned(k)])])
+    first = people.buckets.starts[bucket]
+    end = people.buckets.starts[bucket + unsigned(1)]
+    seat = batch.seats[unsigned(k)]
+    if not 0 <= seat - first < batch.seat_counts[bucket]:
+        seat = first + (seat - first) % batch.seat_counts[bucket]
+    return integer(people.buckets.members[unsigned(seat)]) if seat < end else NONE
 
 
 @inlined
-def _slot(rules: Rules, crowd: Crowd, here: int, offset: int, share: float) -> int:
-    """A place among those listed in the bin at this offset."""
-    there = unsigned(rules.bins.around[unsigned(here), unsigned(offset)])
-    first, last = crowd.bin_starts[there], crowd.bin_starts[there + unsigned(1)]
-    return first + integer(share * (last - first))
-
-
-@inlined
-def draw_candidate(rules: Rules, crowd: Crowd, rng: Array, kernel: int, here: int) -> tuple[int, int]:
-    """One more candidate for a contact from this bin: the offset of its own bin, and who it is."""
-    offset = pick(crowd.running[unsigned(kernel), unsigned(here)], uniform(rng))
-    return offset, integer(crowd.listed[unsigned(_slot(rules, crowd, here, offset, uniform(rng)))])
+def forget(batch: Batch, who: int) -> None:
+    """A newcomer has this number. What was drawn ahead for its last bearer, who was elsewhere, does not apply."""
+    for k in range(len(batch.proposers)):
+        batch.proposers[k] = either(batch.proposers[k] == who, NONE, batch.proposers[k])

@@ -1,183 +1,230 @@
-"""The free engine's state, and bounds on the rates of its events."""
+"""One run of the free engine: its individuals, and the working arrays of its compiled loops."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.particles.buckets import Groups
-from femsir.particles.contacts import Bins, Channels, bin_of, tabulate
-from femsir.particles.envelopes import Tables
-from femsir.particles.free.brownian import Terrain, Vector, catch_up, coordinates, folded, side_of
-from femsir.runtime.jit import compiled, inlined, subroutine, unsigned
-from femsir.runtime.random_numbers import fill_normal
+from femsir.particles.buckets import Buckets, enlarged
+from femsir.particles.contacts import bin_of
+from femsir.particles.formulas import new_stack
+from femsir.particles.free.motion.brownian import Vector, catch_up, coordinates
+from femsir.particles.free.rules import NONE, Rules
+from femsir.runtime.jit import inlined, unsigned
 
-CHUNK = 256
-
-# What sorting into bins does with a compartment's members.
-SKIPPED, UPDATED, LISTED = range(3)
+CHUNK = 256  # individuals who are moved together in sorting
+LEAST_SPARE_SLOTS = 3  # an open list has these, and a quarter as many again as its members
 
 
-class Rules(NamedTuple):
-    """What all runs share.
+class People(NamedTuple):
+    """The individuals, vacant ones included.
 
     Attributes:
-        tables: the transitions' rates and then the kernels.
-        tops: each rate's bound.
-        site_scale, site_shape: the grid of the rates' sites, in a box. In a mesh the sites are the cells.
-        rings: for each kernel, its sites per unit distance.
-        window: how long the bins are used before they are filled again.
-        roles: for each compartment: candidates are LISTED in the bins, and other cases only UPDATED.
-        tallies: the row that counts the transitions from one compartment to another, or −1.
+        places: (individual, axis + 1) its position, and last the reading of its row's clock when it was there.
+        cells: (individual,) in a mesh, the cell of that position.
+        tickets: (individual,) its ticket in the event queue, if it has memory.
     """
 
-    terrain: Terrain
-    diffusion: Array
-    channels: Channels
-    tables: Tables
-    tops: Array
-    site_scale: Array
-    site_shape: Array
-    rings: Array
-    bins: Bins
-    window: float
-    roles: Array
-    tallies: Array
-
-
-class Crowd(NamedTuple):
-    """One run's state, and its working arrays.
-
-    Attributes:
-        rows: each individual's position, and the time at which it was there.
-        tickets: the ticket of each individual with memory.
-        log, logged: the place and the row of each transition that is counted, and how many there are.
-        listed, bin_starts: the candidates by bin, as they were when the window began.
-        running: see `tabulate`; one table for each kernel.
-        chances: for each kernel and bin, the share of proposals that the bin's crowd lets stand.
-        rates: the rate at which one individual proposes on each channel.
-    """
-
-    rows: Array
+    places: Array
     cells: Array
-    compartments: Groups
+    buckets: Buckets
     tickets: Array
-    log: Array
-    logged: Array
+
+
+class CellLists(NamedTuple):
+    """Those whom a contact can reach, by the bin that they were in at the last sort. A *key* is bin × lists + list.
+
+    Attributes:
+        listed: (slot,) individuals, or NONE in a spare slot.
+        starts, filled: (key + 1,) where each list's slots begin, and its first one that has not been used.
+        slot_of: (individual,) where it was last listed. It is kept only if the pools are open.
+        running: (pool, bin, offset) see `contacts.tabulate`.
+        largest: (pool,) the largest of those sums, to the pool's power.
+        chances: (pool, bin) the bin's own sum to that power, as a share of the largest.
+        loads, sorting, scratch, readings: working arrays of the sort.
+    """
+
+    listed: Array
+    starts: Array
+    filled: Array
+    slot_of: Array
+    running: Array
+    largest: Array
+    chances: Array
+    loads: Array
     sorting: Array
     scratch: Array
-    listed: Array
-    bin_starts: Array
-    loads: Array
-    running: Array
-    chances: Array
+    readings: Array
+
+
+class Totals(NamedTuple):
+    """The totals that rates read.
+
+    Attributes:
+        sums: (term,) the weight summed over the row; only the head count, for a term that is moving.
+        present: (total, 2) bounds on its value. They are equal unless a term is moving.
+        allowed: (total, 2) the bounds on the rates hold while it stays within these.
+        inputs, stack: working arrays of the formulas.
+        failure: the event whose formula gave no usable value, that value and the time. The event is NONE until then.
+    """
+
+    sums: Array
+    present: Array
+    allowed: Array
+    inputs: Array
+    stack: Array
+    failure: Array
+
+
+class Newcomers(NamedTuple):
+    """Where the next arrivals will land, drawn ahead for each source.
+
+    Attributes:
+        points, cells: (source, draw, axis) and (source, draw).
+        taken: (source,) how many have been used.
+    """
+
+    points: Array
+    cells: Array
+    taken: Array
+
+
+class Log(NamedTuple):
+    """What has happened.
+
+    Attributes:
+        entries: (entry, axis + 2) the position, the cell and the number of each outcome that is counted.
+        length: (1,) how many entries are filled.
+        first_infections: (zone,) their times; infinite until there is one.
+    """
+
+    entries: Array
+    length: Array
+    first_infections: Array
+
+
+class State(NamedTuple):
+    """All of the above.
+
+    Attributes:
+        family_bounds: (family,) a bound on the rates of its events.
+        rates: (channel,) the rate at which one individual proposes on it.
+    """
+
+    people: People
+    lists: CellLists
+    totals: Totals
+    newcomers: Newcomers
+    log: Log
+    family_bounds: Array
     rates: Array
 
 
-def make_crowd(rules: Rules, rows: Array, cells: Array, compartments: Groups, with_memory: bool) -> Crowd:
-    population, bins, kernels = len(rows), len(rules.bins.around), len(rules.rings)
-    listed, logged = population if kernels else 0, min(population + 1000, 2**20) if (rules.tallies >= 0).any() else 0
-    return Crowd(
-        rows,
-        cells,
-        compartments,
-        tickets=np.empty(population if with_memory else 0, np.int64),
-        log=np.empty((logged, rows.shape[1])),
-        logged=np.zeros(1, np.int64),
-        sorting=np.empty((2, listed), np.int32),
-        scratch=np.empty((2, CHUNK)),
-        listed=np.empty(listed, np.int32),
-        bin_starts=np.empty(bins + 1, np.int64),
-        loads=np.empty(bins),
-        running=np.empty((kernels, *rules.bins.around.shape)),
-        chances=np.empty((kernels, bins)),
-        rates=np.empty(len(rules.channels.flow)),
+def new_state(rules: Rules, places: Array, cells: Array, buckets: Buckets, with_memory: bool) -> State:
+    """The state at time 0. The totals' sums and the newcomers are left for the caller to fill in."""
+    count, columns = places.shape
+    feedback = rules.feedback
+    total_count = int(feedback.total.max(initial=-1)) + 1
+    source_count = int(rules.outcomes.source.max(initial=-1)) + 1
+    log_length = min(count + 1000, 2**20) if rules.outcomes.is_logged.any() else 0
+    return State(
+        people=People(places, cells, buckets, tickets=np.empty(count if with_memory else 0, np.int64)),
+        lists=_new_lists(rules, count),
+        totals=Totals(
+            sums=np.zeros(len(feedback.total)),
+            present=np.zeros((total_count, 2)),
+            allowed=np.zeros((total_count, 2)),
+            inputs=np.zeros((2, len(feedback.inputs))),
+            stack=new_stack(feedback.programs),
+            failure=np.array([NONE, 0.0, 0.0]),
+        ),
+        newcomers=Newcomers(
+            points=np.empty((source_count, 0, columns - 1)),
+            cells=np.empty((source_count, 0), np.int32),
+            taken=np.zeros(source_count, np.int64),
+        ),
+        log=Log(
+            entries=np.empty((log_length, columns + 1)),
+            length=np.zeros(1, np.int64),
+            first_infections=np.full(rules.zones.max(initial=0) + 1, np.inf),
+        ),
+        family_bounds=np.empty(len(rules.channels.event_of)),
+        rates=np.empty(len(rules.channels.family)),
     )
 
 
-@inlined
-def update(rules: Rules, crowd: Crowd, rng: Array, who: int, time: float) -> None:
-    diffusion = rules.diffusion[np.uint16(crowd.compartments.group_of[unsigned(who)])]
-    catch_up(rules.terrain, rng, crowd.rows[unsigned(who)], crowd.cells, who, diffusion, time)
+def _new_lists(rules: Rules, count: int) -> CellLists:
+    pools = rules.pools
+    pool_count = len(pools.kernel)
+    bin_count = len(rules.bins.around)
+    keys = bin_count * pools.lists
+    if pool_count == 0:
+        count = 0
+    spare_slots = count // 4 + LEAST_SPARE_SLOTS * keys if pools.are_open else 0
+    return CellLists(
+        listed=np.empty(count + spare_slots, np.int32),
+        starts=np.empty(keys + 1, np.int64),
+        filled=np.empty(keys + 1, np.int64),
+        slot_of=np.zeros(count if pools.are_open else 0, np.int64),
+        running=np.empty((pool_count, *rules.bins.around.shape)),
+        largest=np.empty(pool_count),
+        chances=np.empty((pool_count, bin_count)),
+        loads=np.empty(bin_count),
+        sorting=np.empty((2, count), np.int32),
+        scratch=np.empty((2, CHUNK)),
+        readings=np.empty(len(pools.roles)),
+    )
+
+
+def with_vacancies(rules: Rules, state: State, extra: int) -> State:
+    """The state with so many more vacant places. Its cell lists are still to be sorted."""
+    people = state.people
+    count = len(people.places) + extra
+    people = People(
+        places=np.pad(people.places, [(0, extra), (0, 0)]),
+        cells=np.pad(people.cells, (0, extra)),
+        buckets=enlarged(people.buckets, extra),
+        tickets=np.pad(people.tickets, (0, extra if len(people.tickets) else 0)),
+    )
+    return state._replace(people=people, lists=_new_lists(rules, count))
 
 
 @inlined
-def bin_at(rules: Rules, crowd: Crowd, who: int) -> int:
-    return bin_of(rules.bins.low, rules.bins.scale, rules.bins.shape, crowd.rows[who])
+def bucket_of(people: People, who: int) -> int:
+    return unsigned(np.uint16(people.buckets.bucket_of[unsigned(who)]))
 
 
 @inlined
-def place_of(crowd: Crowd, who: int) -> Vector:
-    return coordinates(crowd.rows[who], crowd.rows.shape[1] - 1)
+def head_count(people: People, bucket: int) -> int:
+    return people.buckets.starts[unsigned(bucket + 1)] - people.buckets.starts[unsigned(bucket)]
 
 
-@subroutine
-def _refresh(rules: Rules, crowd: Crowd, rng: Array, chunk: Array, bins: Array, time: float) -> None:
-    """`update` and `bin_at` for several individuals. In a box, plain loops over one axis at a time do it faster."""
-    if len(rules.terrain.strides):
-        for k in range(len(chunk)):
-            update(rules, crowd, rng, chunk[k], time)
-            bins[k] = bin_at(rules, crowd, chunk[k])
-        return
-    rows, dimension = crowd.rows, unsigned(crowd.rows.shape[1] - 1)
-    deviations, moves = crowd.scratch[0, : len(chunk)], crowd.scratch[1, : len(chunk)]
-    for k in range(len(chunk)):
-        who = np.uint32(chunk[k])
-        deviations[k] = 2 * rules.diffusion[np.uint16(crowd.compartments.group_of[who])] * (time - rows[who, dimension])
-        rows[who, dimension], bins[k] = time, 0
-    for k in range(len(chunk)):
-        deviations[k] = np.sqrt(max(deviations[k], 0.0))
-    for axis in range(dimension):
-        side, scale, count = side_of(rules.terrain, axis), rules.bins.scale[axis], rules.bins.shape[axis]
-        fill_normal(rng, moves)
-        for k in range(len(chunk)):
-            who = np.uint32(chunk[k])
-            rows[who, axis] = moves[k] = folded(rows[who, axis] + deviations[k] * moves[k], side)
-        for k in range(len(chunk)):
-            bins[k] = bins[k] * count + np.int32(min(max((moves[k] - side[0]) * scale, 0.0), count - 0.5))
+@inlined
+def vacant_bucket(people: People) -> int:
+    return len(people.buckets.starts) - 2
 
 
-@compiled
-def prepare(rules: Rules, crowd: Crowd, demand: Array, rng: Array, time: float) -> None:
-    """Bring the candidates up to date and sort them into bins, and bound the rate of each channel."""
-    starts, channels = crowd.bin_starts, rules.channels
-    if len(rules.rings):
-        who_is, where_is, count = crowd.sorting[0], crowd.sorting[1], 0
-        for k in range(len(crowd.rows)):
-            who_is[count] = k
-            count += rules.roles[np.uint16(crowd.compartments.group_of[k])] != SKIPPED
-        for b in range(len(starts)):
-            starts[b] = 0
-        updated, count = count, 0
-        for first in range(0, updated, CHUNK):
-            chunk = who_is[first : min(first + CHUNK, updated)]
-            _refresh(rules, crowd, rng, chunk, where_is[first:], time)
-            for k in range(len(chunk)):
-                who = chunk[k]
-                who_is[unsigned(count)], where_is[unsigned(count)] = who, where_is[unsigned(first + k)]
-                count += rules.roles[np.uint16(crowd.compartments.group_of[np.uint32(who)])] == LISTED
-        for k in range(count):
-            starts[np.uint32(where_is[k])] += 1
-        for b in range(len(crowd.loads)):
-            crowd.loads[b] = starts[b] / len(crowd.rows)
-        for b in range(1, len(starts)):
-            starts[b] += starts[b - 1]
-        for k in range(count):
-            where = np.uint32(where_is[k])
-            starts[where] -= 1
-            crowd.listed[unsigned(starts[where])] = who_is[k]
-    for channel in range(len(channels.flow)):
-        crowd.rates[channel] = channels.weight[channel] * rules.tops[channels.flow[channel]]
-    for kernel in range(len(rules.rings)):
-        most, power = tabulate(rules.bins, kernel, crowd.loads, crowd.running[kernel]), 0.0
-        for channel in range(len(channels.flow)):
-            if channels.kernel[channel] == kernel:
-                power = channels.power[channel]
-                crowd.rates[channel] *= most**power
-        for b in range(len(crowd.loads)):
-            ceiling = crowd.running[kernel, b, -1]
-            crowd.chances[kernel, b] = (ceiling / most) ** power if ceiling > 0 else 0.0
-    for c in range(len(rules.diffusion)):
-        demand[c] = 0.0
-        for channel in range(channels.timed[c], channels.starts[c + 1]):
-            demand[c] += crowd.rates[channel]
+@inlined
+def update(rules: Rules, people: People, rng: Array, who: int, time: float) -> None:
+    """Bring someone's position up to date."""
+    catch_up(rules.motion, rng, people.places[unsigned(who)], people.cells, who, bucket_of(people, who), time)
+
+
+@inlined
+def position_of(people: People, who: int) -> Vector:
+    return coordinates(people.places[who], people.places.shape[1] - 1)
+
+
+@inlined
+def bin_at(rules: Rules, people: People, who: int) -> int:
+    """The bin of someone's last known position."""
+    return bin_of(rules.bins.low, rules.bins.scale, rules.bins.shape, people.places[who])
+
+
+@inlined
+def site_at(rules: Rules, people: People, who: int) -> int:
+    """The envelopes' site of someone's last known position."""
+    geometry = rules.motion.geometry
+    if geometry.is_mesh:
+        return people.cells[who]
+    return bin_of(geometry.low, rules.functions.site_scale, rules.functions.site_shape, people.places[who])

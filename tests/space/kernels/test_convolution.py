@@ -1,4 +1,5 @@
-import numba
+"""Products with functions of the distance, against exact integrals."""
+
 import numpy as np
 import pytest
 import shapely
@@ -8,21 +9,19 @@ from hypothesis import strategies as st
 from scipy import integrate, special
 
 import femsir as fs
-from femsir.particles.lattice.pairs import make_pairs, pair_weight
 from tests.support import CUBE, HOLED, LINE, SQUARE, slope, unstructured
 
-PAIR_WEIGHT = numba.njit(lambda *arguments: pair_weight(*arguments))
 K = fs.kernels
 SHAPES = [K.Gaussian(0.04), K.Bump(0.2), K.Disc(0.11), K.Exponential(0.02), K.Power(0.2, 25)]
 
 
-def bound(domain, kernel):
+def product_with(domain, kernel):
     model = fs.sir(domain, infection_rate=1, recovery_rate=1, infected=0.1, kernel=kernel)
-    return model._contagions[0], model._nodal.convolution(model._contagions[0].kernel, 0.0)
+    return model.compiled.discretisation.convolution(model.compiled.infections[0].force.kernel, 0.0)
 
 
 def masses(domain, kernel):
-    return bound(domain, kernel)[1](np.ones(len(domain.nodes)))
+    return product_with(domain, kernel)(np.ones(len(domain.nodes)))
 
 
 @pytest.mark.parametrize("kernel", SHAPES, ids=repr)
@@ -76,7 +75,7 @@ def test_products_on_triangles_converge_to_the_integral():
         # A Gaussian kernel times exp(x) is the same Gaussian shifted by its variance.
         exact = np.exp(x + 0.1**2 / 2) * (special.ndtr((1 - x) / 0.1 - 0.1) - special.ndtr(-x / 0.1 - 0.1))
         exact *= special.ndtr((1 - y) / 0.1) - special.ndtr(-y / 0.1)
-        errors.append(np.sqrt(domain.weights @ (bound(domain, K.Gaussian(0.1))[1](np.exp(x)) - exact) ** 2))
+        errors.append(np.sqrt(domain.weights @ (product_with(domain, K.Gaussian(0.1))(np.exp(x)) - exact) ** 2))
     assert errors[-1] < 2e-5
     assert errors[0] > errors[1] > errors[2]
 
@@ -86,7 +85,7 @@ def test_a_disc_on_a_grid_converges_to_its_fourier_transform():
     for n in sizes:
         domain = fs.torus(SQUARE, n)
         wave, argument = np.cos(4 * np.pi * domain.nodes[:, 0]), 4 * np.pi * 0.15
-        gain = 2 * domain.weights @ (wave * bound(domain, K.Disc(0.15))[1](wave))
+        gain = 2 * domain.weights @ (wave * product_with(domain, K.Disc(0.15))(wave))
         errors.append(abs(gain - 2 * special.j1(argument) / argument))
     assert slope(sizes, errors) < -1.7
     assert errors[-1] < 1e-3
@@ -96,7 +95,7 @@ def test_a_disc_on_a_grid_converges_to_its_fourier_transform():
 def test_empty_places_stay_exactly_empty(make):
     domain = make()
     distance = np.hypot(*(domain.nodes - 0.5).T)
-    product = bound(domain, K.Bump(0.1))[1]((distance < 0.1) * 1.0)
+    product = product_with(domain, K.Bump(0.1))((distance < 0.1) * 1.0)
     assert product.min() == 0
     assert not product[distance > 0.27].any()
 
@@ -110,15 +109,16 @@ def test_empty_places_stay_exactly_empty(make):
         lambda: fs.mesh(skfem.MeshTet().refined(1), order=1),
     ],
 )
-def test_the_fast_product_is_the_symmetric_matrix_that_the_mesh_engine_samples(make):
+def test_the_product_is_symmetric_and_its_columns_can_be_independent(make):
     domain = make()
-    flow, convolution = bound(domain, K.Gaussian(0.2))
-    matrix = convolution(np.diag(1 / domain.weights))
-    pairs, count = make_pairs(domain, [flow], [convolution]), len(domain.nodes)
-    entry = PAIR_WEIGHT
-    slow = np.array([[entry(pairs, 0, i, j) for j in range(count)] for i in range(count)])
-    assert np.allclose(matrix, slow, atol=1e-12)
+    product = product_with(domain, K.Gaussian(0.2))
+    matrix = product(np.diag(1 / domain.weights))
     assert np.allclose(matrix, matrix.T, atol=1e-12)
-    for i in range(count):
-        limits = dict(zip(pairs.bins.around[pairs.bin_of[i]], pairs.bins.bounds[0], strict=True))
-        assert all(slow[i, j] <= limits.get(pairs.bin_of[j], 0) for j in range(count))
+
+    values = np.random.default_rng(0).random((len(matrix), 19)) * np.geomspace(1e-30, 1, 19)
+    values[:, 3] = 0
+    values[2:, 4] = 0
+    together = product.columnwise(values)
+    assert together == pytest.approx(matrix * domain.weights @ values, rel=1e-7, abs=1e-35)
+    for columns in (slice(0, 1), slice(4, 5), slice(2, 7), slice(1, 19)):
+        assert np.array_equal(product.columnwise(values[:, columns]), together[:, columns])
