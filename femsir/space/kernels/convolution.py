@@ -149,13 +149,6 @@ class Convolution:
         floor = _ROUND_OFF * max(on_grid.max(), -on_grid.min())
         return self._at_nodes(on_grid, np.full(on_grid.shape[1], floor)).reshape(values.shape)
 
-    def columnwise(self, values: Array) -> Array:
-        """K f for each column of (node, column). Each result depends on its own column only, to the last bit."""
-        result = np.zeros(values.shape)
-        for column in np.flatnonzero(values.any(axis=0)):
-            result[:, column] = self(values[:, column])
-        return result
-
     def _on_grid(self, values: Array) -> Array:
         """G P S M f as (grid point, column)."""
         masses = values * (self.scaling * self._weights)[:, None]

@@ -116,13 +116,6 @@ class BlockProduct:
         result[np.abs(result).max(axis=1) <= errors] = 0
         return result.reshape(values.shape)
 
-    def columnwise(self, values: Array) -> Array:
-        """K f for each column of (node, column). Each result depends on its own column only, to the last bit."""
-        result = np.zeros(values.shape)
-        for column in np.flatnonzero(values.any(axis=0)):
-            result[:, column] = self(values[:, column])
-        return result
-
 
 class PairProduct(BlockProduct):
     """The product with one function of two points, which is negligible beyond its `reach`, on one domain.

@@ -109,16 +109,8 @@ def test_empty_places_stay_exactly_empty(make):
         lambda: fs.mesh(skfem.MeshTet().refined(1), order=1),
     ],
 )
-def test_the_product_is_symmetric_and_its_columns_can_be_independent(make):
+def test_the_product_is_symmetric(make):
     domain = make()
     product = product_with(domain, K.Gaussian(0.2))
     matrix = product(np.diag(1 / domain.weights))
     assert np.allclose(matrix, matrix.T, atol=1e-12)
-
-    values = np.random.default_rng(0).random((len(matrix), 19)) * np.geomspace(1e-30, 1, 19)
-    values[:, 3] = 0
-    values[2:, 4] = 0
-    together = product.columnwise(values)
-    assert together == pytest.approx(matrix * domain.weights @ values, rel=1e-7, abs=1e-35)
-    for columns in (slice(0, 1), slice(4, 5), slice(2, 7), slice(1, 19)):
-        assert np.array_equal(product.columnwise(values[:, columns]), together[:, columns])

@@ -27,8 +27,3 @@ def test_a_product_in_blocks_is_the_dense_product(profile):
     values = np.random.default_rng(0).random((len(matrix), 2))
     assert product(values) == pytest.approx(matrix * domain.weights @ values, rel=1e-6)
     assert product.transposed(values) == pytest.approx(matrix.T * domain.weights @ values, rel=1e-6)
-
-    # A column is not affected by its neighbour, however much larger that is.
-    together = product.transposed.columnwise(values * [1e-30, 1])
-    assert np.array_equal(together[:, :1], product.transposed.columnwise(1e-30 * values[:, :1]))
-    assert together[:, 0] == pytest.approx(1e-30 * matrix.T * domain.weights @ values[:, 0], rel=1e-6, abs=0)
