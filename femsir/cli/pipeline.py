@@ -1,6 +1,5 @@
 """Computing the views that a command asks for. Each is written as it comes, so a later failure does not lose it."""
 
-import io
 import shlex
 import time
 from argparse import Namespace
@@ -157,9 +156,9 @@ class Pipeline:
         self._made["particles"] = runs_of(ensemble)
 
     def _draw_figure(self) -> None:
-        picture = io.BytesIO()
-        fs.plot(*self.results).savefig(picture, format="png")
-        self._folder.put("figure", picture.getvalue())
+        from femsir.plotting.rendering import rendered  # matplotlib is slow to load
+
+        self._folder.put("figure", rendered(fs.plot(*self.results), "png"))
 
     def _validate(self) -> None:
         noise = self._made["fluctuations"]
@@ -174,7 +173,7 @@ class Pipeline:
             warn(f"the views disagree. {self.validation.summary}")
 
     def _write_report(self) -> None:
-        from femsir.plotting.report import report_html  # matplotlib is slow to load
+        from femsir.plotting.report import report_html
 
         results = [*self.results, self.validation] if self.validation else self.results
         self._folder.put("report", report_html(*results, command=self._command_line()))

@@ -42,11 +42,23 @@ class Canvas:
         width, height = domain.lengths[:2]
         axes.set(xlim=domain.bounds[0], ylim=domain.bounds[1], aspect="equal" if 0.2 < width / height < 5 else "auto")
         axes.tick_params(labelsize=8)
+        if domain.map_projection:  # its coordinates mean nothing to a reader, and a scale bar serves better
+            axes.set_axis_off()
         if len(self._borders):
             # The more borders there are, the finer they are drawn, so that they do not hide the map.
             thickness = float(np.clip(2 / np.sqrt(len(domain.regions) + 1), 0.08, 0.5))
             lines = LineCollection(list(self._borders), colors=style.BORDERS, linewidths=thickness, rasterized=True)
             axes.add_collection(lines, autolim=False)
+
+    def add_scale_bar(self, axes: Any) -> None:
+        """Below a geographic map, a bar of a round length near a fifth of its width."""
+        rough = self._domain.lengths[0] / 5
+        power = 10 ** np.floor(np.log10(rough))
+        length = max(digit * power for digit in (1, 2, 5) if digit * power <= rough * (1 + 1e-9))
+        left = self._domain.bounds[0, 0]
+        below = axes.get_xaxis_transform()  # x in kilometres, and y as a share of the height
+        axes.plot([left, left + length], [-0.04, -0.04], color=style.BORDERS, transform=below, clip_on=False)
+        axes.text(left + 1.1 * length, -0.04, f"{length:,g} km", transform=below, fontsize=8, va="center")
 
     def region_centres(self) -> Array:
         """The centroid of each region, as (region, axis)."""

@@ -53,13 +53,12 @@ def draw_curves(figure: Any, views: Views) -> None:
         if views.limit:
             _draw_limit(axes, views, name)
 
-        axes.set_title(name, loc="left", fontweight="bold", fontsize=9 if is_crowded else None, parse_math=False)
+        style.set_title(axes, name, is_small=is_crowded)
         is_lowest = number + columns >= len(names)
         style.label_time(axes, views, with_title=is_lowest or not is_crowded)
         _label_values(axes, views, name, with_title=number % columns == 0 or not is_crowded)
         if is_crowded:
-            axes.tick_params(labelsize=8)
-            axes.locator_params(axis="y", nbins=4)
+            style.shrink_ticks(axes)
     figure.legend(handles=_legend(views, names), loc="outside lower center", ncols=3, frameon=False)
 
 

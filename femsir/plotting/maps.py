@@ -16,7 +16,8 @@ from femsir.space.domains.domain import Domain
 _MOST_PANELS = 5
 _MOST_DOTS = 40_000
 _SLAB = 0.1  # the part of a 3D domain's height whose individuals are shown
-_DECADES = 4  # on a logarithmic scale of colours
+_CROWDED = 20  # a highest density of this many times the mean calls for a logarithmic scale of colours
+_DECADES = 4  # on that scale
 _MEASURES = {1: "length", 2: "area", 3: "volume"}
 
 
@@ -26,7 +27,7 @@ def colour_scale(domain: Domain, densities: Array) -> Normalize:
     if highest < 1e-300:  # there is nobody
         return Normalize(0, 1)
     highest_mean = (densities @ domain.weights).max() / domain.measure
-    if highest > 100 * highest_mean > 0:
+    if highest > _CROWDED * highest_mean > 0:
         return LogNorm(highest / 10**_DECADES, highest, clip=True)
     return Normalize(0, highest)
 
@@ -61,14 +62,14 @@ def draw_maps(figure: Any, views: Views, compartment: str) -> None:
             if domain.dimension == 1:
                 _draw_profiles(panels, domain, densities)
             else:
-                _draw_images(panels, domain, densities, _density_unit(views))
+                _draw_images(panels, domain, densities, _density_unit(views), beside=grid)
         else:
             draw = _draw_histogram if domain.dimension == 1 else _draw_individuals
             for axes, frame in zip(panels, frames, strict=True):
                 draw(axes, views, view, compartment, frame)
         subject = compartment if isinstance(view, Limit) or share_a_row else f"{compartment} in one run"
         for axes, frame in zip(panels, frames, strict=True):
-            axes.set_title(f"{subject}, {views.moment(view.times[frame])}", fontsize=10, parse_math=False)
+            axes.set_title(f"{subject}, {views.moment(view.times[frame])}", y=1, fontsize=10, parse_math=False)
 
     _label_axes(grid, views)
     if share_a_row:
@@ -106,15 +107,17 @@ def _label_axes(grid: Array, views: Views) -> None:
         grid[0, 0].set_ylim(bottom=0)
         grid[0, 0].yaxis.set_major_formatter(style.PLAIN_NUMBERS)
     else:
-        vertical = "km" if domain.map_projection else "y"
+        vertical = "y"
         if domain.dimension == 3:
             vertical += f", at z = {domain.bounds[2].mean():g}"
         for axes in grid.flat:
             canvas_of(domain).frame(axes)
+        if domain.map_projection:
+            canvas_of(domain).add_scale_bar(grid[-1, 0])
     for axes in grid[:, 0]:
         axes.set_ylabel(vertical)
     for axes in grid[-1]:
-        axes.set_xlabel("km" if domain.map_projection else "x")
+        axes.set_xlabel("x")
 
 
 def _draw_profiles(panels: Array, domain: Domain, densities: Array) -> None:
@@ -129,7 +132,8 @@ def _draw_profiles(panels: Array, domain: Domain, densities: Array) -> None:
         axes.plot(x, cell_by_cell(density[drawing.nodes]), color=style.CASES, label="limit", solid_capstyle="round")
 
 
-def _draw_images(panels: Array, domain: Domain, densities: Array, unit: str) -> None:
+def _draw_images(panels: Array, domain: Domain, densities: Array, unit: str, beside: Array) -> None:
+    """The colour bar goes `beside` all these panels, so that their columns stay in line."""
     canvas = canvas_of(domain)
     norm = colour_scale(domain, densities)
     lowest, highest = norm.vmin or 0, norm.vmax or 1
@@ -137,7 +141,10 @@ def _draw_images(panels: Array, domain: Domain, densities: Array, unit: str) -> 
         image = np.maximum(canvas.nodal_image(density), lowest)
         drawn = canvas.show(axes, image, norm=norm, cmap=style.DENSITY_COLOURS)
     tick_format = style.PLAIN_NUMBERS if highest > 0.1 else None
-    bar = panels[0].figure.colorbar(drawn, ax=panels, pad=0.01, format=tick_format)
+    bar = panels[0].figure.colorbar(
+        drawn, ax=beside, pad=0.01, format=tick_format, shrink=1 / len(beside), anchor=(0, 1)
+    )
+    bar.minorticks_off()
     bar.set_label(unit, fontsize=9)
     bar.ax.tick_params(labelsize=8)
 

@@ -66,7 +66,7 @@ def _draw_take_off(axes: Any, views: Views) -> None:
     axes.set_ylabel("cases")
     style.label_time(axes, views)
     axes.legend(handles=handles, frameon=False, fontsize=9)
-    _set_title(axes, f"An outbreak in {growth.took_off.mean():.0%} of {len(growth.took_off):,} runs")
+    style.set_title(axes, f"An outbreak in {growth.took_off.mean():.0%} of {len(growth.took_off):,} runs")
 
 
 def _draw_outbreak_probability(axes: Any, views: Views) -> None:
@@ -77,7 +77,7 @@ def _draw_outbreak_probability(axes: Any, views: Views) -> None:
     drawn = canvas.show(axes, percentages, cmap="Purples", vmin=0, vmax=max(np.nanmax(percentages), 1))
     _finish_map(axes, views, drawn, "%")
     when = f", {views.moment(threshold.times[0])}" if threshold.times[0] else ""
-    _set_title(axes, f"Chance of an outbreak from one case{when}")
+    style.set_title(axes, f"Chance of an outbreak from one case{when}")
 
 
 def _draw_arrivals(axes: Any, views: Views) -> None:
@@ -100,7 +100,7 @@ def _draw_arrivals(axes: Any, views: Views) -> None:
         halo = [patheffects.withStroke(linewidth=1.8, foreground="white")]
         for name, centre in zip(domain.regions, canvas.region_centres(), strict=True):
             axes.text(*centre, name[:20], fontsize=7, ha="center", va="center", path_effects=halo, parse_math=False)
-    _set_title(axes, "Median time of the first infection" if len(times) > 1 else "Time of the first infection")
+    style.set_title(axes, "Median time of the first infection" if len(times) > 1 else "Time of the first infection")
 
 
 def _finish_map(axes: Any, views: Views, drawn: Any, unit: str) -> None:
@@ -109,7 +109,3 @@ def _finish_map(axes: Any, views: Views, drawn: Any, unit: str) -> None:
     bar = axes.figure.colorbar(drawn, ax=axes, shrink=0.75, pad=0.02)
     bar.set_label(unit, fontsize=9)
     bar.ax.tick_params(labelsize=8)
-
-
-def _set_title(axes: Any, title: str) -> None:
-    axes.set_title(title, loc="left", fontweight="bold", fontsize=11)

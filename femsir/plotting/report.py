@@ -1,19 +1,15 @@
 """``report.html``: one page that needs no other file, no network and no script."""
 
-import base64
-import io
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
 import numpy as np
-from matplotlib.figure import Figure
 
 from femsir.analysis.threshold import Threshold
 from femsir.errors import InputError
@@ -28,6 +24,7 @@ from femsir.plotting.maps import draw_maps, map_height
 from femsir.plotting.model_summary import model_tables, place_in_words
 from femsir.plotting.outbreak import draw_outbreak, outbreak_height
 from femsir.plotting.recipe import recipe
+from femsir.plotting.rendering import PAGE_WIDTH, page_picture
 from femsir.plotting.take_off import arrival_quantile, arrival_times, outbreak_sentences
 from femsir.plotting.toml_text import as_toml
 from femsir.plotting.views import Views
@@ -36,7 +33,6 @@ from femsir.validation.result import Validation
 from femsir.validation.summary import overview
 from femsir.version import __version__
 
-_WIDTH = 11.0  # inches
 _MOST_MAPS = 5
 _MOST_POINTS_IN_A_DRAWING = 30_000  # more would take megabytes, and pixels are used
 _QUESTIONS = {
@@ -148,37 +144,20 @@ def _other_mapped(views: Views) -> list[str]:
 
 
 def _outbreak_picture(views: Views) -> str | None:
-    height = outbreak_height(views, _WIDTH)
-    if not height:
-        return None
-    figure = Figure((_WIDTH, height), layout="constrained")
-    draw_outbreak(figure, views)
-    return _data_url(figure, "png")
+    height = outbreak_height(views, PAGE_WIDTH)
+    return page_picture(partial(draw_outbreak, views=views), height) if height else None
 
 
 def _curves_picture(views: Views) -> str:
-    figure = Figure((_WIDTH, curves_height(views)), layout="constrained")
-    draw_curves(figure, views)
-    points = 3 * len(views.limit.times) if views.limit else 0
+    points_per_panel = 3 * len(views.limit.times) if views.limit else 0
     if views.runs:
-        points += len(views.runs.times) * (5 if views.has_many_runs else len(views.runs))
-    return _data_url(figure, "svg" if points * len(figure.axes) < _MOST_POINTS_IN_A_DRAWING else "png")
+        points_per_panel += len(views.runs.times) * (5 if views.has_many_runs else len(views.runs))
+    is_small = points_per_panel * len(drawn_observables(views)) < _MOST_POINTS_IN_A_DRAWING
+    return page_picture(partial(draw_curves, views=views), curves_height(views), "svg" if is_small else "png")
 
 
 def _maps_picture(views: Views, compartment: str) -> str:
-    figure = Figure((_WIDTH, map_height(views, _WIDTH)), layout="constrained")
-    draw_maps(figure, views, compartment)
-    return _data_url(figure, "png")
-
-
-def _data_url(figure: Figure, kind: str) -> str:
-    """In an SVG drawing text stays text, so the browser supplies any letters that matplotlib lacks."""
-    buffer = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "femsir"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format=kind, dpi=140, metadata={"Date": None} if kind == "svg" else None)
-    media_type = "image/svg+xml" if kind == "svg" else "image/png"
-    return f"data:{media_type};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return page_picture(partial(draw_maps, views=views, compartment=compartment), map_height(views, PAGE_WIDTH))
 
 
 def _amount(views: Views, share: float) -> str:

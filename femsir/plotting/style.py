@@ -18,6 +18,8 @@ DENSITY_COLOURS = "YlOrRd"
 
 PLAIN_NUMBERS = "{x:,.10g}"
 
+_LONGEST_SMALL_TITLE = 28
+
 
 def along_time(views: Views, times: Array) -> Array:
     """Where times go on the horizontal axis: at their dates, if the model has dates."""
@@ -35,6 +37,19 @@ def label_time(axes: Any, views: Views, with_title: bool = True) -> None:
         axes.set_xlabel("time")
     axes.margins(x=0)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def set_title(axes: Any, title: str, is_small: bool = False) -> None:
+    """On a small panel a long title loses its middle, since both ends may be needed to tell it from the others."""
+    if is_small and len(title) > _LONGEST_SMALL_TITLE:
+        title = f"{title[:8]}…{title[9 - _LONGEST_SMALL_TITLE :]}"
+    # Given its height, matplotlib does not measure the axes again to place it.
+    axes.set_title(title, loc="left", y=1, fontweight="bold", fontsize=9 if is_small else 11, parse_math=False)
+
+
+def shrink_ticks(axes: Any) -> None:
+    axes.tick_params(labelsize=8)
+    axes.locator_params(axis="y", nbins=4)
 
 
 def people_format() -> ticker.Formatter:
