@@ -23,6 +23,7 @@ DISTRICT_TOWNS = (
     "Guiglo",
     "Man",
     "Bouaké",
+    "Katiola",
     "Séguéla",
     "Bondoukou",
     "Bouna",
@@ -61,8 +62,8 @@ def island() -> dict[str, shapely.Geometry]:
 def save_districts() -> None:
     """Cut Côte d'Ivoire into the Voronoi cells of some towns, each with the people of all the towns in it."""
     (feature,) = json.loads((HERE / "cote_divoire.geojson").read_text(encoding="utf-8"))["features"]
-    pieces = shapely.get_parts(shapely.geometry.shape(feature["geometry"]))
-    mainland = max(pieces, key=lambda piece: piece.area).simplify(0.04)  # degrees: about 4 km
+    # Lagoons are filled in and the coast is simplified, since tiny cells would slow every run. Lengths are in degrees.
+    land = shapely.geometry.shape(feature["geometry"]).buffer(0.1).buffer(-0.1).simplify(0.08)
 
     with (HERE / "cote_divoire_towns.csv").open(encoding="utf-8", newline="") as file:
         towns = list(csv.DictReader(file))  # the largest first
@@ -72,13 +73,13 @@ def save_districts() -> None:
 
     # This near the equator, a degree of longitude is within 2% of a degree of latitude.
     centres = places[[names.index(name) for name in DISTRICT_TOWNS]]
-    cells = shapely.voronoi_polygons(shapely.multipoints(centres), extend_to=mainland, ordered=True).geoms
+    cells = shapely.voronoi_polygons(shapely.multipoints(centres), extend_to=land, ordered=True).geoms
     district_of_town = np.linalg.norm(places[:, None] - centres, axis=2).argmin(axis=1)
 
     features = []
     for number, (name, cell) in enumerate(zip(DISTRICT_TOWNS, cells, strict=True)):
         properties = {"name": name, "population": int(populations[district_of_town == number].sum())}
-        shape = shapely.transform(cell & mainland, lambda points: points.round(5))
+        shape = shapely.transform(cell & land, lambda points: points.round(5))
         features.append({"type": "Feature", "properties": properties, "geometry": shape.__geo_interface__})
     lines = ",\n".join(json.dumps(feature, ensure_ascii=False) for feature in features)
     text = f'{{"type": "FeatureCollection", "features": [\n{lines}\n]}}\n'

@@ -9,6 +9,7 @@ from matplotlib.patches import Patch
 
 from femsir.arrays import Array
 from femsir.plotting import style
+from femsir.plotting.take_off import run_quantiles, summarised_runs
 from femsir.plotting.views import Views
 
 MOST_CURVES = 25
@@ -118,9 +119,9 @@ def _draw_runs(axes: Any, views: Views, name: str) -> None:
         axes.plot(times, values, color=style.RUNS, linewidth=0.7, alpha=0.85, marker=marker)
         return
     for levels, opacity in _QUANTILE_BANDS.items():
-        lower, upper = views.scale * runs.quantiles(name, levels)
+        lower, upper = views.scale * run_quantiles(views, name, levels)
         axes.fill_between(times, lower, upper, color=style.RUNS, alpha=opacity, linewidth=0)
-    (median,) = views.scale * runs.quantiles(name, [0.5])
+    (median,) = views.scale * run_quantiles(views, name, [0.5])
     axes.plot(times, median, color=style.RUNS, linewidth=1.3)
 
 
@@ -144,9 +145,11 @@ def _legend(views: Views, names: list[str]) -> list[Any]:
     if runs := views.runs:
         what = f"{style.counted(len(runs), 'run')} of {runs.population:,} ({runs.engine} engine)"
         if views.has_many_runs:
+            if (count := summarised_runs(views).sum()) < len(runs):
+                what = f"the {count:,} of {len(runs):,} runs that took off ({runs.engine} engine)"
             handles.append(Line2D([], [], color=style.RUNS, label=f"median of {what}"))
-            handles.append(Patch(color=style.RUNS, alpha=0.48, linewidth=0, label="the middle 50% of the runs"))
-            handles.append(Patch(color=style.RUNS, alpha=0.2, linewidth=0, label="the middle 90% of the runs"))
+            handles.append(Patch(color=style.RUNS, alpha=0.48, linewidth=0, label="the middle 50% of them"))
+            handles.append(Patch(color=style.RUNS, alpha=0.2, linewidth=0, label="the middle 90% of them"))
         else:
             handles.append(Line2D([], [], color=style.RUNS, linewidth=0.8, label=what))
     return handles

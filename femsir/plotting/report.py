@@ -25,7 +25,7 @@ from femsir.plotting.model_summary import model_tables, place_in_words
 from femsir.plotting.outbreak import draw_outbreak, outbreak_height
 from femsir.plotting.recipe import recipe
 from femsir.plotting.rendering import PAGE_WIDTH, page_picture
-from femsir.plotting.take_off import arrival_quantile, arrival_times, outbreak_sentences
+from femsir.plotting.take_off import arrival_quantile, arrival_times, outbreak_sentences, run_quantiles, summarised_runs
 from femsir.plotting.toml_text import as_toml
 from femsir.plotting.views import Views
 from femsir.validation.comparison import Comparison
@@ -84,6 +84,7 @@ def report_html(*results: Any, command: str | None = None) -> str:
         outbreak=_outbreak_picture(views),
         arrivals=list(_arrival_rows(views)),
         curves=_curves_picture(views),
+        only_outbreaks=views.has_many_runs and not summarised_runs(views).all(),
         bands=_state_of_bands(views),
         undrawn=len(model.observables) - len(drawn_observables(views)),
         numbers=list(_number_rows(views)),
@@ -189,7 +190,7 @@ def _number_rows(views: Views) -> Iterator[tuple[str, dict[str, str]]]:
 
 def _runs_at_the_end(views: Views, runs: Runs, name: str) -> str:
     if views.has_many_runs:
-        median, low, high = (_amount(views, share) for share in runs.quantiles(name, [0.5, 0.05, 0.95])[:, -1])
+        median, low, high = (_amount(views, share) for share in run_quantiles(views, name, [0.5, 0.05, 0.95])[:, -1])
         return f"{median} ({low} to {high})"
     mean = _amount(views, runs.mean(name)[-1])
     return f"{mean} ± {_amount(views, runs.std(name)[-1])}" if len(runs) > 1 else mean

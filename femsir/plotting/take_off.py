@@ -1,5 +1,6 @@
 """Whether the runs take off from their first cases, and when they reach each region, in numbers and in words."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from femsir.plotting.views import Views
 # A run takes off if it comes to have this many cases at once, and ten times its first cases.
 _TAKE_OFF_CASES = 100
 _MOST_FIRST_CASES = 100  # with more, chance hardly decides whether it does
+_FEWEST_SUMMARISED = 10
 
 
 class TakeOff(NamedTuple):
@@ -31,6 +33,24 @@ def take_off(views: Views) -> TakeOff | None:
     if first_cases > _MOST_FIRST_CASES or runs.population < 100 * level:
         return None
     return TakeOff(cases, level, cases.max(axis=1) >= level)
+
+
+def summarised_runs(views: Views) -> Array:
+    """Which runs quantiles are taken over, as (run,): only those that took off, if there are enough of them.
+
+    A band over all the runs would lie between outbreaks and extinctions, where no run goes.
+    """
+    assert views.runs is not None
+    growth = take_off(views)
+    if growth and growth.took_off.sum() >= _FEWEST_SUMMARISED:
+        return growth.took_off
+    return np.ones(len(views.runs), bool)
+
+
+def run_quantiles(views: Views, observable: str, levels: Sequence[float]) -> Array:
+    """Over the `summarised_runs`, as (level, time)."""
+    assert views.runs is not None
+    return np.quantile(views.runs.series[observable][summarised_runs(views)], levels, axis=0)
 
 
 def arrival_times(views: Views) -> Array | None:
