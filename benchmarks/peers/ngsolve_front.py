@@ -11,7 +11,7 @@ import ngsolve as ng
 import numpy as np
 from netgen.geom2d import SplineGeometry
 
-from femsir.limit.stepper import DIAGONAL, EXPLICIT, IMPLICIT, WEIGHTS
+from femsir.limit.tableau import DIAGONAL, EXPLICIT, IMPLICIT, WEIGHTS
 
 DIFFUSIONS = (1e-3, 5e-4, 1e-3)
 

@@ -1,4 +1,6 @@
 """Backward sweeps through the limit's steps.
 
 The adjoint ψ of an observable says how much one more individual, of each kind and at each place, adds to it.
+`markov` sweeps the adjoint `equation` back from `checkpoints`, and knows nothing of what is gathered on the way.
+`variance` gathers `covariances`. The package `age` does the same for models with memory.
 """

@@ -1,11 +1,10 @@
 """Adding up the covariances of many observables during one backward sweep.
 
 Every observable at every output time has its own adjoint solution ψ. Going backward these soon become nearly
-dependent, so a sweep carries a few columns that span them, and its cost grows with the length of the run and
-not with its square.
+dependent, so a sweep carries a few columns that span them, by a truncated singular value decomposition. Its cost then
+grows with the length of the run and not with its square.
 """
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,7 @@ def symmetric(matrix: Array) -> Array:
 
 
 class Request(NamedTuple):
-    """Asks for the covariance matrix of each group of `together` consecutive observables.
+    """Asks for the covariance matrix of each block of `together` consecutive observables.
 
     Attributes:
         combinations: a row for each observable, which is a sum of *probes*: weights that are applied at one time.
@@ -36,40 +35,45 @@ class Request(NamedTuple):
     together: int
 
 
-# For some output frames, the weights of the probes then, as (row, node, probe).
-Probes = Mapping[int, Array]
-
-
 class Covariances:
     """The answers to some requests, which share their probes."""
 
     def __init__(self, *requests: Request) -> None:
         self._results = [np.zeros((rows.shape[0] // size, size, size)) for rows, size in requests]
         self._combinations = sparse.vstack([request.combinations for request in requests], format="csc")
-        # ψ of observable k is columns @ mixture[k]. The rows of those that are not yet due are zero.
-        self._mixture, self._waiting = np.empty((self._combinations.shape[0], 0)), self._combinations.shape[1]
-        self._added: list[Array] = []
+        observables, self._waiting_probes = self._combinations.shape
+        # ψ of observable k is columns @ coefficients[k]. The rows of those that are not yet due are zero.
+        self._coefficients = np.empty((observables, 0))
+        self._between_columns: Array | None = None  # what was added since the columns last changed
 
     def results(self) -> list[Array]:
-        """For each request, as (group, observable, observable)."""
-        if self._added:
-            covariance, first = self._added.pop(), 0
-            for result in self._results:
-                groups, size, _ = result.shape
-                grouped = self._mixture[first : first + groups * size].reshape(groups, size, len(covariance))
-                result += grouped @ covariance @ grouped.transpose(0, 2, 1)
-                first += groups * size
+        """For each request, as (block, observable, observable)."""
+        self._flush()
         return self._results
+
+    def _flush(self) -> None:
+        if self._between_columns is None:
+            return
+        first = 0
+        for result in self._results:
+            blocks, size, _ = result.shape
+            coefficients = self._coefficients[first : first + blocks * size]
+            coefficients = coefficients.reshape(blocks, size, len(self._between_columns))
+            result += coefficients @ self._between_columns @ coefficients.transpose(0, 2, 1)
+            first += blocks * size
+        self._between_columns = None
 
     def begin(self, count: int) -> None:
         """The sweep has appended a column for each of the last `count` probes that were waiting."""
-        self.results()
-        self._waiting -= count
-        self._mixture = np.hstack([self._mixture, self._combinations[:, self._waiting :][:, :count].toarray()])
+        self._flush()
+        self._waiting_probes -= count
+        begun = self._combinations[:, self._waiting_probes : self._waiting_probes + count]
+        self._coefficients = np.hstack([self._coefficients, begun.toarray()])
 
-    def add(self, covariance: Array) -> None:
-        """Add a covariance between the columns."""
-        self._added = [sum(self._added, covariance)]
+    def add(self, *integrals: Array) -> None:
+        """Add covariances between the columns."""
+        for covariance in integrals:
+            self._between_columns = covariance if self._between_columns is None else self._between_columns + covariance
 
     def compress(self, weighted: Array, tolerance: float) -> Array:
         """The matrix that turns the columns into fewer, which give every ψ to within the relative tolerance.
@@ -77,29 +81,11 @@ class Covariances:
         Args:
             weighted: the columns, scaled so that the plain norm is the one that matters.
         """
-        self.results()
+        self._flush()
         triangle = np.asarray(np.linalg.qr(weighted.reshape(-1, weighted.shape[-1]), mode="r"))
-        sizes = np.linalg.norm(self._mixture @ triangle.T, axis=1)
-        scaled = self._mixture / np.where(sizes > 1e-14 * sizes.max(), sizes, np.inf)[:, None]
-        directions, strengths, _ = np.linalg.svd(scaled @ triangle.T, full_matrices=False)
-        directions = directions[:, : max(np.count_nonzero(strengths > tolerance), 1)]
-        self._mixture = sizes[:, None] * directions
-        return scaled.T @ directions
-
-    def add_start(self, start: str, masses: Array, columns: Array) -> None:
-        """Add Var₀."""
-        for group in drawn_together(start, len(masses)):
-            if masses[group].sum() > 0:
-                deviations = centred(columns[group], masses[group])
-                self.add(gram(deviations, masses[group, :, None] * deviations))
-
-
-def drawn_together(start: str, compartments: int) -> list[slice]:
-    """Individuals are drawn from the whole population, or within each compartment, or not at all."""
-    each = [slice(c, c + 1) for c in range(compartments)]
-    return {"random": [slice(0, compartments)], "fixed-counts": each, "fixed": []}[start]
-
-
-def centred(columns: Array, masses: Array) -> Array:
-    """Less their means. That changes no covariance, as the whole population does not fluctuate."""
-    return columns - np.einsum("cn,cnk->k", masses, columns) / masses.sum()
+        sizes = np.linalg.norm(self._coefficients @ triangle.T, axis=1)
+        normalised = self._coefficients / np.where(sizes > 1e-14 * sizes.max(), sizes, np.inf)[:, None]
+        directions, singular_values, _ = np.linalg.svd(normalised @ triangle.T, full_matrices=False)
+        rank = max(np.count_nonzero(singular_values > tolerance), 1)
+        self._coefficients = sizes[:, None] * directions[:, :rank]
+        return normalised.T @ directions[:, :rank]

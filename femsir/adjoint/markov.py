@@ -1,64 +1,91 @@
 """The backward sweep for a Markov model.
 
-For ⟨η(T), φ⟩, let ψ solve −∂ψ/∂t = (motion + Jᵀ) ψ backward from φ. Then
-
-    Var = Var₀(ψ(0)) + ∫₀ᵀ ∫ [ Σ_c 2 D_c u_c |∇ψ_c|² + Σ_transitions flux · (ψ_to − ψ_from)² ] dx dt.
+For an observable ⟨u(T), φ⟩, the adjoint ψ starts from φ at the time T and solves the adjoint equation backward.
+One sweep carries the ψ of many observables as columns. What it integrates on the way is up to an `Accumulator`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Protocol
 
 import numpy as np
 
-from femsir.adjoint.backward import NoisyBackward, measure
-from femsir.adjoint.checkpoints import retraced
-from femsir.adjoint.covariances import Covariances, Probes, Request, centred
+from femsir.adjoint.checkpoints import recomputed_backward
+from femsir.adjoint.equation import AdjointEquation, Quadrature
+from femsir.adjoint.norm import AdjointNorm, mean_weight_for, population_mean, population_weights
 from femsir.arrays import Array
-from femsir.limit.result import Limit
 from femsir.limit.stepper import Step
+from femsir.limit.trajectory import Trajectory
 from femsir.runtime.progress import progress_bar
 from femsir.runtime.resources import check_memory
 
+# For some output frames, the weights φ that are applied then, as (row, node, probe).
+Probes = Mapping[int, Array]
 
-def sweep(limit: Limit, start: str, probes: Probes, request: Request, tolerance: float, progress: bool) -> Array:
-    """N times the covariance matrix of each group of observables."""
-    system = limit._system
+
+class Accumulator(Quadrature, Protocol):
+    """Gathers integrals of the columns of ψ, such as variances, and keeps track of what the columns stand for."""
+
+    def begin(self, count: int) -> None:
+        """The sweep has appended the columns of the latest `count` probes that were still waiting."""
+
+    def compress(self, weighted: Array, tolerance: float) -> Array:
+        """The matrix that turns the columns into fewer. They are `weighted` so that the plain norm is what matters."""
+
+    def add(self, *integrals: Array) -> None:
+        """Add those of one step."""
+
+
+def sweep(
+    trajectory: Trajectory, probes: Probes, accumulator: Accumulator, tolerance: float, label: str, progress: bool
+) -> Array:
+    """Go back from the last probe to time 0. Returns the columns of ψ there, as (row, node, column)."""
+    system = trajectory.system
     stepper = system.stepper(tolerance)
-    due = {int(np.searchsorted(system.marks, limit.times[frame])): weights for frame, weights in probes.items()}
-    sums, count = Covariances(request), len(system.initial)
-    columns = np.empty((*system.first.shape, 0))
-    with progress_bar("fluctuations", system.marks[max(due)], progress) as advance:
-        for mark in range(max(due), -1, -1):
-            if mark in due:
-                sums.begin(due[mark].shape[2])
-                columns = np.concatenate([columns, due[mark]], axis=2)
-            if mark == 0:
+    densities = len(system.initial)
+    norm = AdjointNorm(system.weights, densities, mean_weight_for(trajectory.turnover))
+    due = {int(np.searchsorted(system.breakpoints, trajectory.times[frame])): phi for frame, phi in probes.items()}
+
+    def compressed(psi: Array, state: Array) -> Array:
+        if system.is_closed:  # then a constant adds nothing to any variance or derivative, and only costs digits
+            masses = population_weights(system.weights, state)
+            psi[:densities] -= population_mean(masses[:densities], psi[:densities])
+        if psi.shape[2] > 1:
+            psi = psi @ accumulator.compress(norm.weighted(state, psi), tolerance / 10)
+        check_memory(24 * psi.nbytes, "Use fewer observables or fewer cells.")
+        return psi
+
+    psi = np.empty((*system.initial_state.shape, 0))
+    with progress_bar(label, system.breakpoints[max(due)], progress) as advance:
+        for index in range(max(due), -1, -1):
+            if index in due:
+                accumulator.begin(due[index].shape[2])
+                psi = np.concatenate([psi, due[index]], axis=2)
+            if index == 0:
                 break
-            for part, steps in enumerate(_retraced(limit, mark)):
-                if mark in due and part == 0:
-                    weights = measure(system.weights, steps[-1].after[..., 0])
-                    columns[:count] = centred(columns[:count], weights[:count])
-                    if columns.shape[2] > 1:
-                        columns = columns @ sums.compress(columns * np.sqrt(weights)[..., None], tolerance / 10)
-                    check_memory(24 * columns.nbytes, "Use fewer observables or fewer cells.")
-                for step in NoisyBackward(system, steps).steps(stepper, columns):
-                    columns = step.after
-                    sums.add(step.integral)
+            if index in due:
+                psi = compressed(psi, trajectory.restart(index))
+            for steps in _steps_backward(trajectory, index - 1):
+                for step in AdjointEquation(system, steps, norm, accumulator).steps(stepper, psi):
+                    psi = step.after
+                    accumulator.add(*step.integrals)
                     advance(step.end - step.start)
                 steps.clear()
-    sums.add_start(start, system.weights * system.initial, columns)
-    return sums.results()[0]
+    return psi
 
 
-def _retraced(limit: Limit, mark: int) -> Iterator[list[Step]]:
-    """The limit's steps from the mark before this one, in stretches and the last stretch first."""
-    system, (early, late) = limit._system, limit._system.marks[mark - 1 : mark + 1]
+def _steps_backward(trajectory: Trajectory, index: int) -> Iterator[list[Step]]:
+    """The limit's steps from one breakpoint to the next, in stretches and the last stretch first."""
+    system = trajectory.system
 
     def run(first: Step | None, last: Step | None) -> Iterator[Step]:
-        state, size = (first.after[..., 0], first.end - first.start) if first else limit._checkpoints[mark - 1]
-        stepper = system.stepper(system.tolerance, size)
-        return system.steps(stepper, first.end if first else early, last.end if last else late, state)
+        end = last.end if last else system.breakpoints[index + 1]
+        if first:
+            stepper = system.stepper(system.tolerance, first.end - first.start)
+            return system.steps(stepper, first.end, end, first.after[..., 0])
+        stepper = system.stepper(system.tolerance, trajectory.step_sizes[index])
+        return system.steps(stepper, system.breakpoints[index], end, trajectory.restart(index))
 
-    def light(step: Step) -> Step:
+    def as_checkpoint(step: Step) -> Step:
         return step._replace(before=step.after, slopes=(step.after, step.after))
 
-    return retraced(run, lambda step: 3 * step.after.nbytes, light)
+    return recomputed_backward(run, lambda step: 3 * step.after.nbytes, as_checkpoint)

@@ -12,7 +12,7 @@ from femsir.arrays import Array
 from femsir.compiled.model import Model
 from femsir.compiled.observables import by_interval
 from femsir.errors import InputError, choice, positive, whole
-from femsir.fluctuations.sampling import Plan, Sampler, bundle_width, step_of_age
+from femsir.fluctuations.spde.sampler import Sampler, SamplingJob, age_step_for_paths, batch_width
 from femsir.limit.result import Limit
 from femsir.model.run import frame_at, seed_of
 from femsir.runtime.executors import checked_executor, distributed
@@ -24,14 +24,11 @@ from femsir.runtime.threads import workers
 MAX_PATHS = 10_000_000
 
 
-class Drawn(NamedTuple):
+class PathSettings(NamedTuple):
     population: int
     start: str
     seed: int
     scale: float | None
-
-
-PathSettings = Drawn
 
 
 class Paths:
@@ -40,16 +37,19 @@ class Paths:
     Attributes:
         model, times, population, start, scale: what was sampled.
         seed: repeats these paths when it is given to `sample`.
-        series: each observable as (path, time), as a share of the population.
+        series: each observable as (path, time), as a share of the initial population.
         fields: each compartment's density on the first path, as (time, node).
         std_fields: if there is a `scale`, the standard deviation of each locally averaged density, as (time, node).
     """
 
-    def __init__(self, model: Model, times: Array, settings: Drawn, shares: Array, frames: Any) -> None:
-        self.model, self.times, self._settings = model, times, settings
+    def __init__(self, model: Model, times: Array, settings: PathSettings, shares: Array, frames: Any) -> None:
+        self.model = model
+        self.times = times
+        self.settings = settings
         self.population, self.start, self.seed, self.scale = settings
+        self.shares = shares  # (path, time, observable)
         self.series = {name: shares[:, :, k] for k, name in enumerate(model.observables)}
-        self._shares, self._frames = shares, frames
+        self._frames = frames
 
     def mean(self, observable: str) -> Array:
         """The mean over the paths, at each output time."""
@@ -62,39 +62,30 @@ class Paths:
 
     @property
     def fields(self) -> dict[str, Array]:
-        return {name: self._stacked[name] for name in self.model._names}
+        deviations = set(map(_deviation, self._stacked))
+        return {name: values for name, values in self._stacked.items() if name not in deviations}
 
     @property
     def std_fields(self) -> dict[str, Array]:
-        return {name: self._stacked[_deviation(name)] for name in self.model._names if self.scale}
+        return {name: self._stacked[_deviation(name)] for name in self.fields if self.scale}
 
     @cached_property
     def _stacked(self) -> dict[str, Array]:
         if isinstance(self._frames, _Frames):
             return dict(zip(self._frames.names, self._frames.values.array.swapaxes(0, 1), strict=True))
-        frames = [self._frame(k) for k in range(len(self.times))]
+        frames = [self.frame(index) for index in range(len(self.times))]
         return {name: np.array([frame[name] for frame in frames]) for name in frames[0]}
 
     def to_pyvista(self, time: float | None = None) -> Any:
         """A pyvista grid of `fields`, and of `std_fields` as "std(S)" and so on, at an output time or the last."""
-        return self.model.domain.to_pyvista(self._frame(frame_at(self.times, time)))
-
-    @property
-    def settings(self) -> Drawn:
-        return self._settings
-
-    @property
-    def shares(self) -> Array:
-        return self._shares
+        return self.model.domain.to_pyvista(self.frame(frame_at(self.times, time)))
 
     def frame(self, index: int) -> dict[str, Array]:
-        return self._frame(index)
-
-    def _frame(self, frame: int) -> dict[str, Array]:
-        return self._frames[frame]
+        """The nodal fields that are written for one output."""
+        return self._frames[index]
 
     def __len__(self) -> int:
-        return len(self._shares)
+        return len(next(iter(self.series.values())))
 
     def __repr__(self) -> str:
         return f"<{len(self):,} sample paths for {self.population:,} individuals, seed {self.seed}>"
@@ -105,17 +96,20 @@ def _deviation(name: str) -> str:
 
 
 class _Frames:
+    """Named fields at each output, kept in a spool of (field, node)."""
+
     def __init__(self, names: Sequence[str], values: Spool) -> None:
-        self.names, self.values = names, values
+        self.names = names
+        self.values = values
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, frame: int) -> dict[str, Array]:
-        return dict(zip(self.names, self.values[frame], strict=True))
+    def __getitem__(self, index: int) -> dict[str, Array]:
+        return dict(zip(self.names, self.values[index], strict=True))
 
 
-def sampled(
+def sample_paths(
     limit: Limit,
     count: Any,
     population: int,
@@ -126,38 +120,46 @@ def sampled(
     progress: bool,
 ) -> Paths:
     """As `Fluctuations.sample`."""
-    model, times, count = limit.model, limit.times, whole("paths", count, most=MAX_PATHS)
-    seed = seed_of(seed)
-    scale, executor = _checked_scale(model, scale), checked_executor(executor)
+    model = limit.model
+    compiled = model.compiled
+    times = limit.times
+    count = whole("paths", count, most=MAX_PATHS)
+    settings = PathSettings(population, start, seed_of(seed), _checked_scale(model, scale))
+    executor = checked_executor(executor)
     check_memory(24 * count * len(times) * len(model.observables), "Use fewer paths or output times.")
-    observers, width = limit._observers(*model.observables), bundle_width(model)
-    plan = Plan(model, times, limit._system.tolerance, step_of_age(limit), start, seed, scale, observers)
-    bundles = [range(first, min(first + width, count)) for first in range(0, count, width)]
 
-    names, nodes = model._names, len(model.domain.nodes)
-    arrays = [*names, *(_deviation(name) for name in names if scale)]
-    shares, frames = np.empty((count, len(times), len(model.observables))), Spool(len(times), (len(arrays), nodes))
+    age_step = age_step_for_paths(limit.trajectory)
+    job = SamplingJob(compiled, times, limit.tolerance, age_step, start, settings.seed, settings.scale)
+    width = batch_width(compiled)
+    batches = [range(first, min(first + width, count)) for first in range(0, count, width)]
+    names = list(compiled.layout.named_densities(compiled.discretisation.initial))
+    all_names = [*names, *(_deviation(name) for name in names if settings.scale)]
+    departures = np.empty((count, len(times), len(model.observables)))
+    frames = Spool(len(times), (len(all_names), len(model.domain.nodes)))
+
     with ExitStack() as stack:
         advance = stack.enter_context(progress_bar("paths", count, progress))
-        if executor is None and min(workers(), len(bundles)) > 1:
+        if executor is None and min(workers(), len(batches)) > 1:
             executor = stack.enter_context(ThreadPoolExecutor(workers()))
-        drawings = stack.enter_context(distributed(partial(Sampler, plan), bundles, executor))
-        for bundle, drawing in zip(bundles, drawings, strict=True):
-            shares[bundle] = drawing.series
-            for frame in range(len(times) if drawing.first or drawing.squares else 0):
+        results = stack.enter_context(distributed(partial(Sampler, job), batches, executor))
+        for batch, result in zip(batches, results, strict=True):
+            departures[batch] = result.series
+            for frame in range(len(times) if result.first_path or result.squares else 0):
                 values = frames[frame]
-                if drawing.first:
-                    values[: len(names)] = limit._states[frame][: len(names)]
-                    values[: len(names)] += drawing.first[frame] / np.sqrt(population)
-                if drawing.squares:
-                    values[len(names) :] += drawing.squares[frame] / count / population
-                if bundle is bundles[-1]:  # η has mean 0, so its mean square is its variance
-                    values[len(names) :] **= 0.5
+                densities, deviations = np.split(values, [len(names)])
+                if result.first_path:
+                    densities[:] = list(compiled.layout.named_densities(limit.trajectory.states[frame]).values())
+                    densities += result.first_path[frame] / np.sqrt(population)
+                if result.squares:
+                    deviations += result.squares[frame] / count / population
+                if batch is batches[-1]:  # η has mean 0, so its mean square is its variance
+                    deviations **= 0.5
                 frames[frame] = values
-            advance(len(bundle))
-    shares = by_interval(shares, model._per_interval(*model.observables)) / np.sqrt(population)
+            advance(len(batch))
+
+    shares = by_interval(departures, compiled.observations.are_incidences(*model.observables)) / np.sqrt(population)
     shares += np.transpose(list(limit.series.values()))
-    return Paths(model, times, Drawn(population, start, seed, scale), shares, _Frames(arrays, frames))
+    return Paths(model, times, settings, shares, _Frames(all_names, frames))
 
 
 def _checked_scale(model: Model, scale: Any) -> float | None:

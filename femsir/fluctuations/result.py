@@ -7,20 +7,26 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from femsir.adjoint import markov, memory
-from femsir.adjoint.covariances import Probes, Request
+from femsir.adjoint.age.extrapolation import memory_covariances
+from femsir.adjoint.covariances import Request
+from femsir.adjoint.markov import Probes
+from femsir.adjoint.variance import markov_covariances
 from femsir.arrays import Array
-from femsir.compiled.observables import Weights
-from femsir.errors import InputError, choice, collected_warnings, located, number, shown
-from femsir.fluctuations.paths import Paths, sampled
+from femsir.compiled.compiled_model import CompiledModel
+from femsir.compiled.edge_flows import EdgeFlows
+from femsir.errors import InputError, collected_warnings, located, number, shown, warn
+from femsir.fluctuations.paths import Paths, sample_paths
 from femsir.fluctuations.peaks import Peak, peak_of
 from femsir.limit.result import Limit, solve
+from femsir.model.description import Weights
 from femsir.model.run import frame_at, overridden, population_of
 from femsir.runtime.resources import check_memory
 from femsir.runtime.threads import using_workers
 
 # Error bars need fewer digits than the limit: their tolerance is this many times the limit's.
 _LOOSER = 100
+# A sweep's memory grows with its columns, and some of its work with their square, so many observables take turns.
+_OBSERVABLES_IN_A_SWEEP = 12
 
 
 class Fluctuations:
@@ -39,22 +45,36 @@ class Fluctuations:
     _progress = False
 
     def __init__(self, limit: Limit, population: int, start: str, workers: int | None, progress: bool) -> None:
-        self.limit, self.times, self.population, self.start = limit, limit.times, population, start
-        self._workers, self._progress = workers, progress
+        self.limit = limit
+        self.times = limit.times
+        self.population = population
+        self.start = start
+        self._workers = workers
+        self._progress = progress
+
+    @property
+    def _compiled(self) -> CompiledModel:
+        return self.limit.trajectory.system.compiled
 
     @cached_property
     def series(self) -> dict[str, Array]:
         """The standard deviation over time of each of the model's observables."""
         names = self.limit.model.observables
-        return dict(zip(names, self._deviations(names, range(len(self.times))).T, strict=True))
+        sweeps = -(-len(names) // _OBSERVABLES_IN_A_SWEEP)
+        series = {}
+        for indices in np.array_split(np.arange(len(names)), sweeps):
+            some = [names[index] for index in indices]
+            series |= dict(zip(some, self._deviations(some, range(len(self.times))).T, strict=True))
+        return series
 
     def std(self, observable: str | Weights, time: float | None = None) -> Array | float:
         """The standard deviation of an observable at all output times, or (for less work) at one of them."""
         if time is not None:
-            frame = frame_at(self.times, time)
-            return float(self._deviations([observable], [frame])[0, 0])
-        if isinstance(observable, str):
-            return self.series[choice("observable", observable, self.limit.series)]
+            return float(self._deviations([observable], [frame_at(self.times, time)])[0, 0])
+        names = self.limit.model.observables
+        is_cheap = "series" in vars(self) or len(names) <= _OBSERVABLES_IN_A_SWEEP
+        if isinstance(observable, str) and observable in names and is_cheap:
+            return self.series[observable]
         return self._deviations([observable], range(len(self.times)))[:, 0]
 
     def covariance(
@@ -62,7 +82,7 @@ class Fluctuations:
     ) -> Array | float:
         """The covariance of two observables at each output time; or, given a pair of `times`, of each at its own."""
         if times is None:
-            return self._covariances([first, second], range(len(self.times)), 2)[:, 0, 1]
+            return self.frame_covariances([first, second], range(len(self.times)), 2)[:, 0, 1]
         if not isinstance(times, Sequence | np.ndarray) or len(times) != 2:
             raise InputError(f"times must be a time for each of the two observables, not {shown(times)}.")
         return float(self.covariance_matrix([first, second], times)[0, 0, 1, 1])
@@ -79,27 +99,30 @@ class Fluctuations:
             raise InputError(f'observables must be a list, such as ["S", "I"], not {shown(observables)}.')
         if times is not None and (isinstance(times, str) or not isinstance(times, Iterable)):
             raise InputError(f"times must be a list of times, not {shown(times)}.")
-        wanted = self.times if times is None else np.array([number("times", t, least=0) for t in times])
+        wanted = self.times if times is None else np.array([number("times", time, least=0) for time in times])
         if not len(wanted):
             raise InputError("times must hold at least one time.")
         size = len(wanted) * len(observables)
         check_memory(8 * 8 * size**2, "Use fewer observables or times.")
-        self._tests(*observables)
+        self.weights(*observables)  # refuses a bad one before anything is solved
+
         try:
-            noise, frames = self, [frame_at(self.times, time) for time in wanted]
+            noise = self
+            frames = [frame_at(self.times, time) for time in wanted]
         except InputError as error:
-            if self.limit.model._per_interval(*observables).any():
+            if self._compiled.observations.are_incidences(*observables).any():
                 raise InputError(f"an incidence exists only at the output times. {error}") from None
             distinct, places = np.unique(wanted, return_inverse=True)
-            noise, frames = self._about(self._solved(distinct)), places.tolist()
-        return noise._covariances(observables, frames, size).reshape(2 * (len(wanted), len(observables)))
+            noise = self._at_times(distinct)
+            frames = places.tolist()
+        return noise.frame_covariances(observables, frames, size).reshape(2 * (len(wanted), len(observables)))
 
     def peak(self, observable: str | Weights) -> Peak:
         """The time and the height of an observable's peak, with their standard deviations.
 
         The peak is the one beside the highest output, and is found between the output times.
         """
-        return peak_of(self.limit, observable, self._solved, self._answer)
+        return peak_of(self, observable, self._at_times)
 
     def sample(
         self, paths: int, seed: int | None = None, *, scale: float | None = None, executor: Executor | None = None
@@ -113,55 +136,47 @@ class Fluctuations:
                 each place with a Gaussian of this scale.
             executor: any `concurrent.futures` executor or Dask client; by default threads in this process.
         """
-        with located(self.limit.model._file), using_workers(self._workers):
-            return sampled(self.limit, paths, self.population, self.start, seed, scale, executor, self._progress)
+        with located(self._compiled.file), using_workers(self._workers):
+            return sample_paths(self.limit, paths, self.population, self.start, seed, scale, executor, self._progress)
+
+    # The rest serves the methods above, and femsir's other views.
 
     def weights(self, *observables: str | Weights) -> Array:
         """The observables' weights, as (row, node, observable)."""
-        return self._tests(*observables)
+        compiled = self._compiled
+        return np.stack([compiled.discretisation.weights(compiled.observations.terms(w)) for w in observables], axis=2)
 
     def frame_covariances(self, observables: Sequence[str | Weights], frames: Sequence[int], together: int) -> Array:
-        return self._covariances(observables, frames, together)
+        """Of each observable at the first of the frames, then each at the next, and so on, in blocks of `together`."""
+        weights = self.weights(*observables)
+        is_incidence = self._compiled.observations.are_incidences(*observables)
+        this_frame = sparse.eye_array(len(self.times), format="csr")[list(frames)]
+        frame_before = sparse.eye_array(len(self.times), k=-1, format="csr")[list(frames)]
+        used = np.union1d(this_frame.indices, frame_before.indices if is_incidence.any() else this_frame.indices)
+        combinations = sparse.kron(this_frame[:, used], sparse.eye_array(len(observables)), "csr")
+        combinations -= sparse.kron(frame_before[:, used], sparse.diags_array(is_incidence.astype(float)), "csr")
+        return self.probe_covariances(dict.fromkeys(used.tolist(), weights), together, combinations)
 
     def probe_covariances(self, probes: Probes, together: int, combinations: sparse.csr_array | None = None) -> Array:
-        return self._sweep(probes, together, combinations)
-
-    def _solved(self, times: Array) -> Limit:
-        tolerance = self.limit._system.tolerance
-        with collected_warnings():  # they have been given once
-            return solve(self.limit.model, times, tolerance=tolerance, workers=self._workers, progress=self._progress)
-
-    def _about(self, limit: Limit) -> "Fluctuations":
-        return Fluctuations(limit, self.population, self.start, self._workers, self._progress)
-
-    def _tests(self, *observables: str | Weights) -> Array:
-        model = self.limit.model
-        return np.stack([model._nodal.weights(model._observable(what)) for what in observables], axis=2)
-
-    def _deviations(self, observables: Sequence[str | Weights], frames: Sequence[int]) -> Array:
-        return np.sqrt(np.maximum(self._covariances(observables, frames, 1).reshape(len(frames), -1), 0))
-
-    def _covariances(self, observables: Sequence[str | Weights], frames: Sequence[int], together: int) -> Array:
-        """Each observable at the first of the frames, then each at the next, and so on, in groups of `together`."""
-        tests, earlier = self._tests(*observables), self.limit.model._per_interval(*observables)
-        every = sparse.eye_array(len(self.times), format="csr")
-        now, before = every[list(frames)], sparse.eye_array(len(self.times), k=-1, format="csr")[list(frames)]
-        used = np.union1d(now.indices, before.indices if earlier.any() else now.indices)
-        combinations = sparse.kron(now[:, used], sparse.eye_array(len(earlier)), "csr")
-        combinations -= sparse.kron(before[:, used], sparse.diags_array(earlier * 1.0), "csr")
-        return self._sweep(dict.fromkeys(used.tolist(), tests), together, combinations)
-
-    def _sweep(self, probes: Probes, together: int, combinations: sparse.csr_array | None = None) -> Array:
         """The answer to a `Request`. By default the observables are the probes themselves."""
         if combinations is None:
-            combinations = sparse.eye_array(sum(block.shape[2] for block in probes.values()), format="csr")
-        return self._answer(self.limit, probes, Request(combinations, together))
+            combinations = sparse.eye_array(sum(weights.shape[2] for weights in probes.values()), format="csr")
+        request = Request(combinations, together)
+        covariances = memory_covariances if self._compiled.stays else markov_covariances
+        tolerance = min(_LOOSER * self.limit.tolerance, 0.01)
+        with located(self._compiled.file), using_workers(self._workers):
+            scaled = covariances(self.limit.trajectory, self.start, probes, request, tolerance, self._progress)
+        return scaled / self.population
 
-    def _answer(self, limit: Limit, probes: Probes, request: Request) -> Array:
-        sweep = memory.sweep if self.limit.model._stays else markov.sweep
-        tolerance = min(_LOOSER * self.limit._system.tolerance, 0.01)
-        with located(self.limit.model._file), using_workers(self._workers):
-            return sweep(limit, self.start, probes, request, tolerance, self._progress) / self.population
+    def _deviations(self, observables: Sequence[str | Weights], frames: Sequence[int]) -> Array:
+        """As (frame, observable)."""
+        variances = self.frame_covariances(observables, frames, 1).reshape(len(frames), -1)
+        return np.sqrt(np.maximum(variances, 0))
+
+    def _at_times(self, times: Array) -> "Fluctuations":
+        """The same fluctuations at other output times."""
+        limit = _solved_again(self.limit, self.population, times, self._workers, self._progress)
+        return Fluctuations(limit, self.population, self.start, self._workers, self._progress)
 
     def __repr__(self) -> str:
         return f"<Fluctuations of {self.population:,} individuals with a {self.start} start, about {self.limit!r}>"
@@ -179,13 +194,53 @@ def fluctuate(
 
     Args:
         limit: what `solve` returned. Its model's `run` gives the defaults for `population` and `start`.
-        population: the number of individuals.
+        population: the number of individuals at time 0. Seeds and arrivals are head counts, so with those another N is
+            another epidemic, and its limit is solved for.
         start: "random", "fixed-counts" or "fixed"; see `Run`.
         workers: how many cores to use; by default all.
         progress: whether to show a progress bar.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=8), infection_rate=0, recovery_rate=0, infected=1)
+        >>> print(fs.fluctuate(fs.solve(model, times=[1]), population=100).std("I").round(3))
+        [0.05]
     """
     if not isinstance(limit, Limit):
         raise InputError(f"fluctuate takes the result of solve(model), not {shown(limit)}.")
-    with located(limit.model._file):
-        run = overridden(limit.model.run, population=population, start=start)
-        return Fluctuations(limit, population_of(run), run.start, workers, progress)
+    compiled = limit.trajectory.system.compiled
+    with located(compiled.file):
+        run = overridden(compiled.run, population=population, start=start)
+        population = population_of(run)
+        _check_scope(compiled, limit.trajectory.system.switches)
+    if compiled.depends_on_population and population != compiled.run.population:
+        limit = _solved_again(limit, population, limit.times, workers, progress)
+    return Fluctuations(limit, population, run.start, workers, progress)
+
+
+def _solved_again(limit: Limit, population: int, times: Array, workers: int | None, progress: bool) -> Limit:
+    with collected_warnings():  # they have been given once
+        model = limit.model.with_population(population)
+        return solve(model, times, tolerance=limit.tolerance, workers=workers, progress=progress)
+
+
+def _check_scope(compiled: CompiledModel, switches: Array) -> None:
+    """Refuse what has no central limit theorem, and warn of what the error bars leave out."""
+    own_forms = [row for row, diffusion in enumerate(compiled.mobility.diffusions) if diffusion.form is not None]
+    if own_forms:
+        lattice_flows = EdgeFlows(compiled.mobility, compiled.lattice, switches)
+        for row in own_forms:
+            lattice_flows.check_hop_rates(row, "the fluctuations")
+
+    random = dict.fromkeys(event.key for event in compiled.events if event.random_formula)
+    if random:
+        warn(
+            f"{', '.join(random)}: the error bars and sample paths leave out the random fields in the rate, so they "
+            'are too narrow. Runs with engine = "leap" include them.'
+        )
+    jumping = dict.fromkeys(event.formula.key for event in compiled.events if event.formula and event.formula.jumps)
+    if jumping:
+        warn(
+            f"{', '.join(jumping)}: the rate jumps as the state changes, and the error bars leave out that chance "
+            "moves the moment of the jump. Smooth it, as with tanh, or use runs."
+        )

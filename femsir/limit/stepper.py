@@ -1,9 +1,8 @@
 """Time stepping under error control, for the limit and for its adjoint.
 
-The method is ARK4(3)6L[2]SA of Kennedy and Carpenter, "Additive Runge–Kutta schemes for
-convection–diffusion–reaction equations" (2003): fourth order, with a third-order error estimate. Transitions
-and drift are explicit. A compartment's diffusion is explicit too while that is stable, and otherwise implicit and
-L-stable, so that tiny cells do not shorten the step.
+The method is the implicit–explicit Runge–Kutta pair in `tableau`. Events and drift, together called the reaction, are
+explicit. A row's diffusion is explicit too while that is stable, and otherwise implicit, so that tiny cells do not
+shorten the step.
 """
 
 import math
@@ -16,116 +15,96 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.errors import InputError
-from femsir.limit.terms.diffusion import Motion
+from femsir.limit.tableau import DIAGONAL, EMBEDDED, EXPLICIT, IMPLICIT, STAGE_TIMES, STAGES, WEIGHTS
+from femsir.limit.terms.diffusion import DiffusionOperator
 from femsir.runtime.intrinsics import LANES, fused, load, splat, store
 from femsir.runtime.jit import compiled
 from femsir.runtime.threads import by_rows
 
 MAX_STEPS = 10_000_000
 
+_EXPLICIT_REACH = 3.5  # the explicit method is stable for step × decay rate up to 4.2
+_SLOPES = 2 * STAGES  # the reaction's at each stage, and then the diffusion's
+_RESULT, _ERROR = STAGES, STAGES + 1
 
-def _lower(*rows: list[float]) -> Array:
-    return np.array([row + [0] * (6 - len(row)) for row in rows], dtype=float)
+
+def _slope_coefficients() -> Array:
+    """What multiplies each slope, as (each stage, the result or the error; still, explicit or implicit row; slope).
+
+    The result is reached from the last stage, which already has all of the implicit part.
+    """
+    explicit = np.vstack([EXPLICIT, WEIGHTS - EXPLICIT[-1], WEIGHTS - EMBEDDED])
+    implicit = np.vstack([IMPLICIT, np.zeros(STAGES), WEIGHTS - EMBEDDED])
+    still = np.zeros_like(explicit)
+    return np.stack([np.hstack([explicit, diffusion]) for diffusion in (still, explicit, implicit)], axis=1)
 
 
-WEIGHTS = np.array([82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, 1 / 4])
-EMBEDDED = np.array(
-    [
-        4586570599 / 29645900160,
-        0,
-        178811875 / 945068544,
-        814220225 / 1159782912,
-        -3700637 / 11593932,
-        61727 / 225920,
-    ]
-)
-DIAGONAL = 1 / 4
-IMPLICIT = _lower(
-    [],
-    [1 / 4],
-    [8611 / 62500, -1743 / 31250],
-    [5012029 / 34652500, -654441 / 2922500, 174375 / 388108],
-    [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768, 2285395 / 8070912],
-    WEIGHTS[:5].tolist(),
-)
-EXPLICIT = _lower(
-    [],
-    [1 / 2],
-    [13861 / 62500, 6889 / 62500],
-    [-116923316275 / 2393684061468, -2731218467317 / 15368042101831, 9408046702089 / 11113171139209],
-    [
-        -451086348788 / 2902428689909,
-        -2682348792572 / 7519795681897,
-        12662868775082 / 11960479115383,
-        3355817975965 / 11060851509271,
-    ],
-    [
-        647845179188 / 3216320057751,
-        73281519250 / 8382639484533,
-        552539513391 / 3454668386233,
-        3354512671639 / 8306763924573,
-        4040 / 17871,
-    ],
-)
-_STAGE_TIMES = EXPLICIT.sum(axis=1)
-# What multiplies the six slopes of the reaction and the six of the motion: for each stage, the result and the error;
-# and in a compartment that is still, moves explicitly or moves implicitly.
-# The result is taken from the last stage, which already has all of the implicit part.
-_REACTION = np.vstack([EXPLICIT, WEIGHTS - EXPLICIT[5], WEIGHTS - EMBEDDED])
-_STIFF = np.vstack([IMPLICIT, np.zeros(6), WEIGHTS - EMBEDDED])
-_COEFFICIENTS = np.stack([np.hstack([_REACTION, motion]) for motion in (0 * _REACTION, _REACTION, _STIFF)], axis=1)
-_EXPLICIT_REACH = 3.5  # the explicit half is stable for step × decay rate up to 4.2
+_COEFFICIENTS = _slope_coefficients()
+_QUADRATURE = np.array([WEIGHTS, WEIGHTS - EMBEDDED])  # gives an integral and its error
 
 
 class Step(NamedTuple):
-    """An accepted step. `slopes` are the state's derivatives at its two ends."""
+    """An accepted step. States are (row, node, column).
+
+    Attributes:
+        slopes: the state's derivatives at the two ends.
+        integrals: of the equation's `integrands`, over the step.
+    """
 
     start: float
     end: float
     before: Array
     after: Array
     slopes: tuple[Array, Array]
-    integral: Array
+    integrals: tuple[Array, ...] = ()
 
 
-class Course:
-    """The limit between its steps, by cubic Hermite interpolation."""
+class DenseOutput:
+    """The limit between the ends of consecutive steps, by cubic Hermite interpolation.
 
-    def __init__(self, steps: list[Step]) -> None:
-        self._steps, self._ends = steps, [step.end for step in steps]
-        self.start, self.end = steps[0].start, steps[-1].end
+    Args:
+        densities: how many of the first rows are densities.
+    """
 
-    def rows(self, time: float, compartments: int) -> Array:
-        """The state as (row, node). Its first rows are densities, and are not negative."""
+    def __init__(self, steps: list[Step], densities: int) -> None:
+        self.start = steps[0].start
+        self.end = steps[-1].end
+        self._steps = steps
+        self._ends = [step.end for step in steps]
+        self._densities = densities
+
+    def __call__(self, time: float) -> Array:
+        """The state, as (row, node), with no negative density."""
         step = self._steps[min(bisect_left(self._ends, time), len(self._steps) - 1)]
         size = step.end - step.start
         s = (time - step.start) / size
         state = step.before + s * s * (3 - 2 * s) * (step.after - step.before)
         state += size * s * (1 - s) * ((1 - s) * step.slopes[0] - s * step.slopes[1])
-        np.maximum(state[:compartments], 0, out=state[:compartments])
+        densities = state[: self._densities]
+        np.maximum(densities, 0, out=densities)
         return state[..., 0]
 
 
-class Equation(Protocol):
-    """dy/dt = motion(y) + reaction(t, y), for y of shape (compartment, node, column)."""
+class Problem(Protocol):
+    """dy/dt = diffusion(t) y + reaction(t, y), for y of shape (row, node, column)."""
 
-    motion: Motion
+    def diffusion(self, time: float) -> DiffusionOperator: ...
 
     def reaction(self, time: float, state: Array, out: Array) -> float:
-        """Returns the terms' `pace`."""
+        """Write the reaction into `out`. Returns a rate that steps must resolve, however small their error."""
 
-    def integrand(self, state: Array) -> Array:
-        """Something to integrate along the way, at the stage that `reaction` has just been given."""
+    def integrands(self, state: Array) -> tuple[Array, ...]:
+        """What to integrate along the way, at the stage that `reaction` has just been given."""
 
-    def error(self, step: Step, state_error: Array, integral_error: Array) -> float:
+    def error(self, step: Step, state_error: Array, integral_errors: tuple[Array, ...]) -> float:
         """The relative size of the error estimates."""
 
-    def settle(self, state: Array) -> None:
-        """Tidy an accepted state in place."""
+    def accept(self, step: Step) -> None:
+        """Tidy the state after an accepted step, in place."""
 
 
 class Stepper:
-    """Keeps the step size from one interval to the next.
+    """Chooses the steps, and keeps their `size` from one interval to the next.
 
     Args:
         duration: of the whole run.
@@ -134,39 +113,52 @@ class Stepper:
     """
 
     def __init__(self, tolerance: float, duration: float, longest: float, size: float | None = None) -> None:
-        self._tolerance, self._duration, self._longest = tolerance, duration, longest
         self.size = size or duration / 64
-        self._crawling = 0
+        self._tolerance = tolerance
+        self._duration = duration
+        self._longest = longest
+        self._tiny_steps = 0
 
-    def steps(self, equation: Equation, start: float, end: float, state: Array) -> Iterator[Step]:
-        """The accepted steps from `start` to `end`, between which the equation is smooth in time."""
-        slopes = np.zeros((12, *state.shape))  # the reaction's at each stage, and then the motion's
-        time, left, size, previous = start, 0, 0.0, None
+    def steps(self, problem: Problem, start: float, end: float, state: Array) -> Iterator[Step]:
+        """The accepted steps from `start` to `end`, between which the problem is smooth in time."""
+        slopes = np.zeros((_SLOPES, *state.shape))
+        time = start
+        size = 0.0
+        steps_left = 0
+        last_slope = None
         while time < end:
             # Equal steps that change seldom let the implicit solver reuse its factors.
             wanted = min(self.size, self._longest)
-            if left == 0 or not 0.9 * size <= wanted < 1.6 * size:
-                left = math.ceil((end - time) / wanted * (1 - 1e-9))
-                size = (end - time) / left
+            if steps_left == 0 or not 0.9 * size <= wanted < 1.6 * size:
+                steps_left = math.ceil((end - time) / wanted * (1 - 1e-9))
+                size = (end - time) / steps_left
+            next_time = time + size if steps_left > 1 else end
             with np.errstate(all="ignore"):
-                step, error, pace = _attempt(equation, time, time + size if left > 1 else end, size, state, slopes)
+                step, error, fastest_rate = _attempt(problem, time, next_time, size, state, slopes)
+
             # At the edge of stability, error control alone would leave ripples as large as the tolerance.
-            ratio = max(error / self._tolerance, (size * pace / 2) ** 4) if math.isfinite(error) else math.inf
+            ratio = max(error / self._tolerance, (size * fastest_rate / 2) ** 4) if math.isfinite(error) else math.inf
             self._adapt(time, size, ratio)
-            if ratio <= 1 or (size < 1e-12 * self._duration and math.isfinite(ratio)):
-                equation.settle(step.after)
-                # The last stage gives a better slope than motion applied to a state, which amplifies errors.
-                yield step if previous is None else step._replace(slopes=(previous, step.slopes[1]))
-                time, state, left, previous = step.end, step.after, left - 1, step.slopes[1]
-            else:
-                left = 0
+            cannot_shrink = size < 1e-12 * self._duration and math.isfinite(ratio)
+            if ratio > 1 and not cannot_shrink:
+                steps_left = 0
+                continue
+
+            problem.accept(step)
+            # The last stage gives a better slope than diffusion applied to a state, which amplifies errors.
+            yield step if last_slope is None else step._replace(slopes=(last_slope, step.slopes[1]))
+            time = step.end
+            state = step.after
+            last_slope = step.slopes[1]
+            steps_left -= 1
 
     def _adapt(self, time: float, size: float, ratio: float) -> None:
+        """Choose the next size, given the ratio of a step's error to the tolerance."""
         factor = max(0.85 / max(ratio, 1e-12) ** 0.25, 0.1)
         # A step cut short by the end of an interval says little against the size that was wanted.
         self.size = min(size * factor, max(4 * size, self.size))
-        self._crawling = self._crawling + 1 if self.size * MAX_STEPS < self._duration else 0
-        if self._crawling > 500 or self.size < 1e-30 * self._duration:
+        self._tiny_steps = self._tiny_steps + 1 if self.size * MAX_STEPS < self._duration else 0
+        if self._tiny_steps > 500 or self.size < 1e-30 * self._duration:
             raise InputError(
                 f"at t = {abs(time):.4g} the time step has fallen to {self.size:.2g}, and the run would take more "
                 f"than {MAX_STEPS:,} steps. Some rate or drift is huge for a run this long: check its size and units."
@@ -174,62 +166,85 @@ class Stepper:
 
 
 def _attempt(
-    equation: Equation, start: float, end: float, size: float, state: Array, slopes: Array
+    problem: Problem, start: float, end: float, size: float, state: Array, slopes: Array
 ) -> tuple[Step, float, float]:
-    implicit = size * equation.motion.stiffness > _EXPLICIT_REACH
-    moving, stiff = np.flatnonzero(equation.motion.stiffness).tolist(), np.flatnonzero(implicit).tolist()
-    coefficients = size * _COEFFICIENTS.take((equation.motion.stiffness > 0) * 1 + implicit, axis=1)
-    stage, right = state.copy(), np.empty(state.shape)
-    integrals: list[Array] = []
-    paces = []
+    """One step, its relative error, and the rate that it must resolve. `slopes` is scratch space."""
+    times = (start + size * STAGE_TIMES).tolist()
+    operators = [problem.diffusion(time) for time in times]
+    stiffness = np.max([operator.stiffness for operator in set(operators)], axis=0)
+    is_implicit = size * stiffness > _EXPLICIT_REACH
+    moving_rows = np.flatnonzero(stiffness).tolist()
+    implicit_rows = np.flatnonzero(is_implicit).tolist()
+    treatment = (stiffness > 0).astype(int) + is_implicit
+    coefficients = size * _COEFFICIENTS.take(treatment, axis=1)
 
-    def guess(k: int, c: int) -> Array:
-        return right[c] + size * DIAGONAL * slopes[5 + k, c] if k > 1 else right[c]
+    stage = state.copy()
+    right_side = np.empty(state.shape)
+    diffusion_slopes = slopes[STAGES:]
+    shift = size * DIAGONAL
+    integrands: list[tuple[Array, ...]] = []
+    rates = []
 
-    for k in range(6):
+    def guess(k: int, row: int) -> Array:
+        return right_side[row] + shift * diffusion_slopes[k - 1, row] if k > 1 else right_side[row]
+
+    for k, (time, operator) in enumerate(zip(times, operators, strict=True)):
         if k:
-            _combine(state, coefficients[k], slopes, implicit, right, stage)
-            equation.motion.solve(stiff, size * DIAGONAL, right, stage, partial(guess, k))
-        for c in moving:
-            if k and implicit[c]:
-                np.subtract(stage[c], right[c], out=slopes[6 + k, c])
-                slopes[6 + k, c] *= 1 / (size * DIAGONAL)
+            _combine(state, coefficients[k], slopes, is_implicit, right_side, stage)
+            operator.solve(implicit_rows, shift, right_side, stage, partial(guess, k))
+        for row in moving_rows:
+            if k and is_implicit[row]:
+                np.subtract(stage[row], right_side[row], out=diffusion_slopes[k, row])
+                diffusion_slopes[k, row] *= 1 / shift
             else:
-                equation.motion.value(c, stage[c], slopes[6 + k, c])
-        paces.append(equation.reaction(start + size * _STAGE_TIMES[k], stage, slopes[k]))
-        integrals.append(equation.integrand(stage) if WEIGHTS[k] else integrals[0])
+                operator.value(row, stage[row], diffusion_slopes[k, row])
+        rates.append(problem.reaction(time, stage, slopes[k]))
+        integrands.append(problem.integrands(stage) if WEIGHTS[k] else integrands[0])
 
-    _combine(stage, coefficients[6], slopes, implicit, stage, stage)
-    right[:] = 0
-    _combine(right, coefficients[7], slopes, implicit, right, right)
-    integral, integral_error = np.tensordot(size * np.array([WEIGHTS, WEIGHTS - EMBEDDED]), integrals, 1)
-    ends = (slopes[0] + slopes[6], slopes[5] + slopes[11])
-    step = Step(start, end, state, stage, ends, integral)
-    return step, equation.error(step, right, integral_error), paces[0]
+    _combine(stage, coefficients[_RESULT], slopes, is_implicit, stage, stage)
+    state_error = right_side
+    state_error[:] = 0
+    _combine(state_error, coefficients[_ERROR], slopes, is_implicit, state_error, state_error)
+
+    quadratures = [np.tensordot(size * _QUADRATURE, values, 1) for values in zip(*integrands, strict=True)]
+    integrals = tuple(integral for integral, _ in quadratures)
+    integral_errors = tuple(error for _, error in quadratures)
+    end_slopes = (slopes[0] + diffusion_slopes[0], slopes[STAGES - 1] + diffusion_slopes[-1])
+    step = Step(start, end, state, stage, end_slopes, integrals)
+    return step, problem.error(step, state_error, integral_errors), rates[0]
 
 
-def _combine(base: Array, coefficients: Array, slopes: Array, implicit: Array, right: Array, stage: Array) -> None:
-    """base + Σ coefficient · slope with each compartment's own coefficients, into `right` if it is `implicit`."""
+def _combine(base: Array, coefficients: Array, slopes: Array, is_implicit: Array, right: Array, stage: Array) -> None:
+    """base + Σ coefficient · slope with each row's own coefficients: into `right` if it is implicit, else `stage`."""
     flat = [part.reshape(*part.shape[:-2], -1) for part in (base, slopes, right, stage)]
-    by_rows(_linear_combination, base[0].size, 6 * base.size, coefficients, implicit, *flat)
+    by_rows(_linear_combination, base[0].size, STAGES * base.size, coefficients, is_implicit, *flat)
 
 
 @compiled
 def _linear_combination(
-    first: int, last: int, coefficients: Array, implicit: Array, base: Array, slopes: Array, right: Array, stage: Array
+    first: int,
+    last: int,
+    coefficients: Array,
+    is_implicit: Array,
+    base: Array,
+    slopes: Array,
+    right: Array,
+    stage: Array,
 ) -> None:
-    whole = last - (last - first) % LANES
-    for c in range(len(base)):
-        source, target, factors = base[c], right[c] if implicit[c] else stage[c], coefficients[c]
-        for i in range(first, whole, LANES):
+    vector_end = last - (last - first) % LANES
+    for row in range(len(base)):
+        source = base[row]
+        target = right[row] if is_implicit[row] else stage[row]
+        factors = coefficients[row]
+        for i in range(first, vector_end, LANES):
             lanes = load(source, i)
-            for k in range(12):
+            for k in range(_SLOPES):
                 if factors[k] != 0:
-                    lanes = fused(splat(factors[k]), load(slopes[k, c], i), lanes)
+                    lanes = fused(splat(factors[k]), load(slopes[k, row], i), lanes)
             store(target, i, lanes)
-        for i in range(whole, last):
+        for i in range(vector_end, last):
             value = source[i]
-            for k in range(12):
+            for k in range(_SLOPES):
                 if factors[k] != 0:
-                    value += factors[k] * slopes[k, c, i]
+                    value += factors[k] * slopes[k, row, i]
             target[i] = value

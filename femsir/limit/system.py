@@ -1,146 +1,164 @@
-"""A model's equations over one run."""
+"""A compiled model's equations over one run."""
 
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compiled.edge_flows import Flows
-from femsir.compiled.events import Contagion
-from femsir.compiled.model import Model
+from femsir.compiled.compiled_model import CompiledModel
+from femsir.compiled.edge_flows import EdgeFlows
+from femsir.compiled.events import Event, Force, RateFormula
+from femsir.compiled.layout import NOBODY
 from femsir.compiled.resolution import Escape
-from femsir.compiled.stays import Stay
 from femsir.expressions.switches import RESOLUTION, inside, merged
 from femsir.limit.equations import Equations
+from femsir.limit.positivity import Positivity
 from femsir.limit.stepper import Step, Stepper
-from femsir.limit.terms.diffusion import Motion, diffusion_of
+from femsir.limit.terms.diffusion import DiffusionTerm
 from femsir.limit.terms.drift import DriftTerm
-from femsir.limit.terms.infection import InfectionTerm
-from femsir.limit.terms.progression import ProgressionTerm
+from femsir.limit.terms.events import EventTerm, Flux, NodalEvent
+from femsir.limit.terms.force import ForceOfInfection
+from femsir.limit.terms.formula import StateFormula
+from femsir.limit.terms.rows import FIRST_ROW, RowWeights
 from femsir.limit.terms.term import Term
 
 # When rates vary in time, no two stages are more than 0.6% of the run apart, so that a short episode is seen
 # even if it is smooth or starts at different times in different places.
 _LEAST_STEPS = 60
+_BEST_ACCURACY = 1e-14  # of an implicit step's linear solves
 
 
 class System(Equations):
-    """The whole of a Markov model. For a model with memory, what `Ageing` builds on.
+    """The whole of a Markov model. For a model with memory, what the cohort scheme builds on.
+
+    Args:
+        times: the output times.
+        tolerance: the relative error allowed in each row in one time step.
 
     Attributes:
-        first: every row of the state at time 0, with no infectivity and nothing counted.
-        switches: the times at which a rate or a kernel jumps, with 0 and the end.
-        marks: those and the output times.
+        initial_state: every row at time 0, with no infectivity and nothing counted.
+        switches: the times at which a rate, a motion or a kernel jumps, with 0 and the end.
+        breakpoints: those and the output times. A step ends at each.
+        longest_step: no step is longer.
+        is_closed: whether nobody is born, arrives or dies.
+        events: each of the model's, on the mesh.
         flows: the motion along the mesh's edges.
         drift: the term for the drifts, if there are any.
+        settled_rows: the density rows whose members go home.
         escape: watches the bounds of an open domain.
     """
 
-    def __init__(self, model: Model, times: Array, tolerance: float) -> None:
-        self.model, self.tolerance, until = model, tolerance, float(times[-1])
-        self.switches = merged([until], model._switches(until))
-        self.marks = merged(times, self.switches)
-        self.breakpoints = self.marks
-        self.rates = {flow: model._nodal.rate(flow.rate, self.switches) for flow in model._flows}
-        self._typical = model._typical_infectivity(until)
-        varies = any(flow.rate.in_time for flow in model._flows) or model._mobility.in_time
-        varies |= any(c.kernel.in_time for c in model._contagions if c.kernel)
-        self._longest = until / _LEAST_STEPS if varies else np.inf
+    def __init__(self, compiled: CompiledModel, times: Array, tolerance: float) -> None:
+        layout = compiled.layout
+        mobility = compiled.mobility
+        initial = compiled.discretisation.initial
+        until = float(times[-1])
+        self.compiled = compiled
+        self.tolerance = tolerance
+        self.initial_state = np.pad(initial, ((0, layout.size - layout.densities), (0, 0)))
+        self.switches = merged([until], compiled.switches(until))
+        self.breakpoints = merged(times, self.switches)
+        self.longest_step = until / _LEAST_STEPS if compiled.in_time else np.inf
+        self.is_closed = compiled.is_closed
+        self.events = _nodal_events(compiled, self.switches)
+        self._typical_infectivity = _typical_infectivity(compiled, until)
 
-        self.flows, mobility = Flows(model._mobility, model._nodal, self.switches), model._mobility
-        self.drift, self.escape = DriftTerm(self.flows) if mobility.drifting else None, Escape(model.domain)
-        self.first = np.pad(model._nodal.initial, ((0, model._rows - len(model._names)), (0, 0)))
-        # With memory, only the densities are moved.
-        motion = diffusion_of(
-            self.flows, len(model._names) if model._stays else model._rows, accuracy=max(tolerance / 1000, 1e-14)
-        )
-        terms = self.terms({c: c.infectivity for c in model._contagions}, {})
-        positive = (motion.stiffness[: len(model._names)] == 0) | (model.domain.order == 1)
-        positive[mobility.drifting] = True
-        terms += [self.drift] if self.drift else []
-        super().__init__(model.domain.weights, model._nodal.initial, motion, terms, np.flatnonzero(positive))
+        self.flows = EdgeFlows(mobility, compiled.discretisation, self.switches)
+        self.drift = DriftTerm(self.flows) if mobility.drifting else None
+        self.escape = Escape(compiled.domain)
+        self.settled_rows = [row for row, diffusion in enumerate(mobility.diffusions) if diffusion.settled]
+        accuracy = max(tolerance / 1000, _BEST_ACCURACY)
+        moved_rows = layout.densities if compiled.stays else layout.size  # cohorts are moved apart from the events
+        self.diffusion = DiffusionTerm(self.flows, moved_rows, accuracy, self.switches)
+        self.positivity = self._positivity_of_motion()
 
-    def settle(self, rows: Array) -> None:
-        super().settle(rows)
-        self.escape.watch(rows[: len(self.initial)])
+        terms = self.event_terms(list(self.events.values()), layout.size, reuses_crowd=False)
+        if self.drift:
+            terms.append(self.drift)
+        super().__init__(compiled.domain.weights, initial, layout.size, terms, self.diffusion, self.positivity)
 
-    def terms(self, infectivity: Mapping[Contagion, Array], carried: Mapping[int, list[int]]) -> list[Term]:
-        """The transitions, given each row's weight in each F and the rows that each compartment carries."""
+    def _positivity_of_motion(self) -> Positivity:
+        """Above order 1 diffusion itself undershoots, and clipping that would spoil the order."""
+        compiled = self.compiled
+        layout = compiled.layout
+        rows = []
+        for row, diffusion in enumerate(compiled.mobility.diffusions):
+            is_monotone = row not in self.diffusion.rows or compiled.domain.order == 1
+            if diffusion.form is None and (is_monotone or row in compiled.mobility.drifting):
+                rows.append(row)
+        groups = sorted({layout.group_of(row) for row in self.settled_rows})
+        settled = [[row for row in self.settled_rows if layout.group_of(row) == group] for group in groups]
+        return Positivity(compiled.domain.weights, rows, settled)
+
+    def event_terms(self, events: Sequence[NodalEvent], rows: int, reuses_crowd: bool) -> list[Term]:
+        """The terms of some events, for a state of so many rows. See `ForceOfInfection` for `reuses_crowd`."""
+        by_force: dict[Force | None, list[NodalEvent]] = defaultdict(list)
+        for nodal in events:
+            by_force[nodal.event.force].append(nodal)
+        discretisation = self.compiled.discretisation
         terms: list[Term] = []
-        for flow, rate in self.rates.items():
-            rows = carried.get(flow.origin, [])
-            if isinstance(flow, Contagion):
-                typical = self._typical[flow.by].max()
-                terms.append(InfectionTerm(flow, rate, rows, self.model._nodal, infectivity[flow], typical))
-            else:
-                terms.append(ProgressionTerm(flow, rate, rows))
+        for force, sharing in by_force.items():
+            nodal_force = force and ForceOfInfection(
+                force, discretisation, rows, self._typical_infectivity, reuses_crowd
+            )
+            terms.append(EventTerm(sharing, nodal_force))
         return terms
 
-    def stepper(self, tolerance: float, size: float | None = None) -> Stepper:
-        return Stepper(tolerance, float(self.marks[-1]), self._longest, size)
+    def accept(self, time: float, state: Array) -> None:
+        super().accept(time, state)
+        self.escape.watch(state[: len(self.initial)])
 
-    def advance(self, part: Equations, stepper: Stepper, start: float, end: float, rows: Array) -> list[list[Step]]:
-        """The steps of a part of the equations, between each two switches."""
-        gap, pieces = RESOLUTION * self.switches[-1], []
-        for early, late in pairwise([start, *(t for t in self.switches if start + gap < t < end - gap), end]):
-            pieces.append(list(part.steps(stepper, early, late, rows)))
-            rows = pieces[-1][-1].after[..., 0]
+    def stepper(self, tolerance: float, size: float | None = None) -> Stepper:
+        return Stepper(tolerance, float(self.breakpoints[-1]), self.longest_step, size)
+
+    def time_at(self, time: float) -> float:
+        """A time at which rates have the value that they have just after this one; at the end of the run, before."""
+        last = len(self.breakpoints) - 1
+        index = int(np.clip(np.searchsorted(self.breakpoints, time, side="right") - 1, 0, max(last - 1, 0)))
+        return inside(float(time), self.breakpoints[index], self.breakpoints[min(index + 1, last)])
+
+    def advance(self, part: Equations, stepper: Stepper, start: float, end: float, state: Array) -> list[list[Step]]:
+        """The steps of a part of the equations, in a list between each two switches."""
+        margin = RESOLUTION * self.switches[-1]
+        switches = self.switches[(start + margin < self.switches) & (self.switches < end - margin)]
+        pieces = []
+        for early, late in pairwise([start, *switches.tolist(), end]):
+            pieces.append(list(part.steps(stepper, early, late, state)))
+            state = pieces[-1][-1].after[..., 0]
         return pieces
 
 
-class Transitions(Equations):
-    """The transitions alone, for a part of a step of age, in which nobody moves or ages.
+def _nodal_events(compiled: CompiledModel, switches: Array) -> dict[Event, NodalEvent]:
+    """Events that have a rate or a formula in common have it in common on the mesh too."""
+    discretisation = compiled.discretisation
+    rates = {field: discretisation.rate(field, switches) for field in {event.rate for event in compiled.events}}
+    with_formula: dict[RateFormula, list[Event]] = defaultdict(list)
+    for event in compiled.events:
+        if event.formula:
+            with_formula[event.formula].append(event)
+    formulas = {
+        formula: StateFormula([discretisation.formula(event, switches) for event in events], compiled.domain.weights)
+        for formula, events in with_formula.items()
+    }
 
-    A compartment with memory carries up to two more rows, which fall at its members' hazards and get no inflow:
-    its total infectivity less what as many newcomers would have, and the share of its members that is spared.
+    nodal_events = {}
+    for event in compiled.events:
+        if event.origin == NOBODY:
+            flux = Flux(FIRST_ROW, RowWeights.of(event.changes), discretisation.source(event)[None])
+        else:
+            flux = Flux.out_of(event.origin, event.changes)
+        formula = formulas[event.formula] if event.formula else None
+        nodal_events[event] = NodalEvent(event, rates[event.rate], formula, (flux,))
+    return nodal_events
 
-    Args:
-        fresh: the infectivity of a newcomer, for each stay in which that varies.
-    """
 
-    def __init__(self, system: System, fresh: Mapping[Stay, float]) -> None:
-        model, self.fresh, self._tolerance, self._longest = system.model, fresh, system.tolerance, system._longest
-        left = [stay for stay in model._stays if any(flow.origin == stay.compartment for flow in model._flows)]
-        self.spared_rows = {stay: model._rows + k for k, stay in enumerate(left)}
-        carried = {s.compartment: [row for row in (s.row, self.spared_rows[s]) if row >= 0] for s in left}
-        infectivity = {c: np.pad(c.infectivity, (0, len(left))) for c in model._contagions}
-        for weights in infectivity.values():
-            for stay, value in fresh.items():
-                weights[stay.compartment] = value * weights[stay.row]
-        still = Motion(model._rows + len(left), {})
-        terms = system.terms(infectivity, carried)
-        for term in terms:
-            if isinstance(term, InfectionTerm):
-                term.remembers = True
-        super().__init__(system.weights, system.initial, still, terms, np.empty(0, int))
-
-    def steps(self, stepper: Stepper, start: float, end: float, rows: Array) -> Iterator[Step]:
-        """A short step of age is one classical Runge–Kutta step, which takes half the work of an adaptive one."""
-        span = end - start
-        if span <= min(stepper.size, 0.7 * self._longest):
-            slopes = np.zeros((4, *rows.shape))
-            with np.errstate(all="ignore"):
-                for k, share in enumerate((0, 0.5, 0.5, 1)):
-                    stage = rows + span * share * slopes[k - 1] if k else rows
-                    for term in self.terms_at(inside(start + share * span, start, end), stage):
-                        term.add_value(slopes[k])
-                mean = np.tensordot([1 / 6, 1 / 3, 1 / 3, 1 / 6], slopes, 1)
-                after = rows + span * mean
-                errors = span * self.norms(mean - slopes[1]) / (self.norms(after) + self.negligible)
-            # That is the error of the midpoint rule. This step's is about its power 5/3.
-            if errors.max() <= 0.7 * self._tolerance**0.6:
-                self.settle(after)
-                ends = slopes[0, ..., None].copy(), slopes[3, ..., None].copy()
-                return iter([Step(start, end, rows[..., None], after[..., None], ends, np.zeros(()))])
-        return super().steps(stepper, start, end, rows)
-
-    def starting(self, totals: Array) -> Array:
-        """The rows, from those of the model's state."""
-        rows = np.vstack([totals, np.ones((len(self.spared_rows), totals.shape[1]))])
-        for stay, value in self.fresh.items():
-            rows[stay.row] -= value * rows[stay.compartment]
-        return rows
-
-    def spared(self, rows: Array, stay: Stay) -> Array:
-        return np.maximum(rows[self.spared_rows[stay]], 0) if stay in self.spared_rows else np.ones(rows.shape[1])
+def _typical_infectivity(compiled: CompiledModel, until: float) -> Array:
+    """What a typical individual adds to each row of the state that a force may read."""
+    by_density_row = compiled.typical_infectivity(until)
+    typical = np.ones(compiled.layout.size)
+    for stay in compiled.stays:
+        if stay.infectivity:
+            typical[stay.row] = by_density_row[stay.compartment]
+    return typical

@@ -1,41 +1,148 @@
-"""What is kept of a solve, for the views that are computed about the limit."""
+"""Integrating a system, and what is kept of that for the views that are computed about the limit."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from femsir.arrays import Array
+from femsir.compiled.layout import NOBODY
+from femsir.compiled.stays import Stay
+from femsir.limit.age.profiles import at_ages
+from femsir.limit.age.richardson import scheme_for, solve_with_memory
 from femsir.limit.system import System
+from femsir.limit.terms.events import LinearisedEvents
+from femsir.runtime.progress import progress_bar
 from femsir.runtime.spool import Spool
 
-
-class Checkpoint(NamedTuple):
-    """Where the time stepper can start again: a state, as (row, node), and the size of step to try first."""
-
-    state: Array
-    step_size: float
+_SAMPLED_FRAMES = 20
 
 
-@dataclass(eq=False)
-class Trajectory:
-    """The limit's states, and what is needed to recompute those in between.
+class Cohorts(NamedTuple):
+    """The members of one stay at one time, by age.
 
     Attributes:
-        system: the equations that were solved.
-        times: the output times.
-        states: the state at each output time, as (row, node). `states.array` is all of them, as (time, row, node).
-        age_step: the finest step of age that was used; 0 for a Markov model.
-        restarts: for a Markov model, the state at each of the system's `breakpoints`.
-        step_sizes: the size of step with which the stepper left each of those.
+        stay: where they are.
+        law: where they drew their marks. It is another stay only if they have changed group since.
+        ages: as (cohort,).
+        densities: of those who are still there, as (node, cohort).
     """
 
-    system: System
-    times: Array
-    states: Spool
-    age_step: float = 0.0
-    restarts: Spool | None = None
-    step_sizes: list[float] = field(default_factory=list)
+    stay: Stay
+    law: Stay
+    ages: Array
+    densities: Array
 
-    def checkpoint(self, index: int) -> Checkpoint:
-        """That at one of the system's `breakpoints`, in a Markov model."""
-        assert self.restarts is not None
-        return Checkpoint(self.restarts[index], self.step_sizes[index])
+
+class Trajectory:
+    """The limit's states, and what is needed to compute those in between again. `integrate` fills it in.
+
+    Attributes:
+        system: the equations.
+        times: the output times.
+        states: the state at each of those, as (row, node). `states.array` is all of them, as (time, row, node).
+        steps: how many time steps were taken.
+        age_step: the finest step of age that was used; 0 for a Markov model.
+        step_sizes: for a Markov model, the size of step that was tried first after each of the system's breakpoints.
+    """
+
+    states: Spool
+
+    def __init__(self, system: System, times: Array) -> None:
+        self.system = system
+        self.times = times
+        self.steps = 0
+        self.age_step = 0.0
+        self.step_sizes: list[float] = []
+
+    def integrate(self, progress: bool) -> Iterator[Array]:
+        """The state at each output time, as soon as it is stored."""
+        if self.system.compiled.stays:
+            self.states, self.age_step = solve_with_memory(self.system, self.times, progress)
+            self.steps = round(self.times[-1] / self.age_step)
+            yield from self.states
+        else:
+            yield from self._integrate_markov(progress)
+        self.system.escape.report()
+
+    def _integrate_markov(self, progress: bool) -> Iterator[Array]:
+        system = self.system
+        state = system.initial_state
+        stepper = system.stepper(system.tolerance)
+        self._restarts = Spool(len(system.breakpoints), state.shape)
+        are_outputs = len(system.breakpoints) == len(self.times)
+        self.states = self._restarts if are_outputs else Spool(len(self.times), state.shape)
+        frame = 0
+        with progress_bar("limit", self.times[-1], progress) as advance:
+            for index, (start, end) in enumerate(pairwise([0.0, *system.breakpoints])):
+                if index:
+                    self.step_sizes.append(stepper.size)
+                    for step in system.steps(stepper, start, end, state):
+                        self.steps += 1
+                        advance(step.end - step.start)
+                    state = step.after[..., 0]
+                self._restarts[index] = state
+                if end == self.times[frame]:
+                    if not are_outputs:
+                        self.states[frame] = state
+                    frame += 1
+                    yield state
+
+    def restart(self, index: int) -> Array:
+        """A Markov model's state at one of the system's breakpoints."""
+        return self._restarts[index]
+
+    def events_at(self, frame: int) -> list[LinearisedEvents]:
+        """The events' terms at an output."""
+        terms = self.system.terms_at(self.system.time_at(self.times[frame]), self.states[frame])
+        return [term for term in terms if isinstance(term, LinearisedEvents)]
+
+    @property
+    def sampled_frames(self) -> range:
+        """A few outputs, for estimates that need not be precise."""
+        return range(0, len(self.times), len(self.times) // _SAMPLED_FRAMES + 1)
+
+    @cached_property
+    def turnover(self) -> float:
+        """Roughly how many are born, arrive or die in the whole run, as a share of the population.
+
+        It is 0 only in a closed population.
+        """
+        system = self.system
+        if system.is_closed:
+            return 0.0
+        totals = [system.initial.sum(axis=0) @ system.weights]
+        flux = 0.0
+        for frame in self.sampled_frames:
+            totals.append(self.states[frame][: len(system.initial)].sum(axis=0) @ system.weights)
+            for term in self.events_at(frame):
+                for event, density in term.fluxes.items():
+                    if event.to == NOBODY or not event.leaves:
+                        flux += density @ system.weights / len(self.sampled_frames)
+        changes = max(flux * self.times[-1], np.abs(np.diff(totals)).sum())
+        return max(float(changes / max(totals)), 1e-300)
+
+    def cohorts(self) -> Iterator[list[Cohorts]]:
+        """The members of all the stays at each output time. They take about as long to compute as the limit did."""
+        system = self.system
+        members = [(stay, system.initial[stay.compartment, :, None]) for stay in system.compiled.stays]
+        clocks = np.rint(self.times / (self.age_step or np.inf)).astype(int)
+        for _ in clocks[clocks == 0]:
+            yield [Cohorts(stay, stay, np.zeros(1), densities) for stay, densities in members]
+        if not clocks.any():
+            return
+
+        scheme = scheme_for(system, self.age_step, clocks[-1])
+        for tick in scheme.run(None, clocks[-1]):
+            for time in self.times[clocks == tick.clock]:
+                found = []
+                for stratum, bins in zip(scheme.strata, tick.aged.cohorts, strict=True):
+                    ages = bins.ages(tick.clock)
+                    survival = at_ages(stratum.profiles.survival, ages)
+                    ages = (ages + 0.5) * self.age_step  # a profile's entries are means over the step to come
+                    ages[0] = time
+                    survival[0] = stratum.exactly(time)[0]
+                    found.append(Cohorts(stratum.stay, stratum.profiles.law, ages, bins.fields * survival))
+                yield found

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import femsir as fs
-from femsir.fluctuations import white_noise as white
+from femsir.fluctuations.spde import white_noise
+from femsir.fluctuations.spde.motion_noise import MotionNoise
 from femsir.limit.system import System
 from tests.support import CUBE, HOLED, LINE, SQUARE, example, unstructured, wanderers, z_scores
 
@@ -148,13 +149,13 @@ def test_the_noise_of_motion_has_the_covariance_that_the_adjoint_takes(shape, or
     makers = {"torus": lambda: fs.torus(SQUARE, (2, 3), order=order), "cube": lambda: fs.box(CUBE, 2, order=order)}
     domain = makers.get(shape, lambda: unstructured(0.3, order, HOLED))()
     diffusion = [["1 + x/3", 0.5], [0.5, 1]] if skewed and domain.dimension == 2 else "1 + x/3"
-    system = System(wanderers(domain, f"1 + {tilt}*y", diffusion), np.array([1.0]), 1e-5)
+    system = System(wanderers(domain, f"1 + {tilt}*y", diffusion).compiled, np.array([1.0]), 1e-5)
     count = len(domain.nodes)
     exact = np.zeros((1, count, count))
-    system.motion.adjoint.add_noise(system.initial, np.eye(count)[None], exact)
+    system.motion_at(0).adjoint.add_noise(system.initial, np.eye(count)[None], exact)
     with pytest.MonkeyPatch.context() as patch:  # one column for each random number gives the factor itself
-        patch.setattr(white, "normals", lambda _, shape: np.eye(shape[1] * shape[2] // 999, 999).reshape(shape))
-        (factor,) = white.FluxNoise(system.flows, 0).draw(None, None, system.initial.T, np.ones((1, 1, 1)), 999)
+        patch.setattr(white_noise, "normals", lambda _, shape: np.eye(shape[1] * shape[2] // 999, 999).reshape(shape))
+        (factor,) = MotionNoise(system.flows, 0).draw(None, 0, None, system.initial.T, np.ones((1, 1, 1)), 999)
     factor *= domain.weights[:, None]
     assert factor @ factor.T == pytest.approx(exact[0], abs=1e-9 * exact.max())
 

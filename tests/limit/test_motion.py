@@ -207,7 +207,6 @@ def test_a_function_may_give_a_whole_drift_or_matrix():
         ({"compartments.S.diffusion": [[1, 0.1], [0, 1]]}, "S.diffusion.*symmetric"),
         ({"compartments.S.diffusion": [[1, 0], [0]]}, "S.diffusion.*2 rows of 2"),
         ({"compartments.S.diffusion": "x"}, "S.diffusion.*cannot be negative"),
-        ({"compartments.S.diffusion": "1 + t"}, "S.diffusion.*not on t"),
         ({"compartments.S.drift": [1]}, "S.drift.*each of the 2 axes"),
         ({"compartments.S.drift": "-x"}, "S.drift.*each of the 2 axes"),
         ({"compartments.S.drift": ["-x", "q"]}, r"S.drift\[1\].*unknown name"),

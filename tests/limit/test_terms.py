@@ -54,7 +54,9 @@ def systems(draw):
         fs.Interaction(lambda x, c, y, f: np.sin(x - 2 * y + (c == f)), movers=draw(names), strength="0.1 + x/9"),
     ]
     transitions = [infection, fs.Progression("I", "R", rate="1 + x")]
-    return System(fs.Model(domain, compartments, transitions, interactions=interactions), np.array([1.0]), 1e-5)
+    return System(
+        fs.Model(domain, compartments, transitions, interactions=interactions).compiled, np.array([1.0]), 1e-5
+    )
 
 
 def _added(add, shape, *arguments):
@@ -81,11 +83,12 @@ def test_tangents_match_differences_and_adjoints_match_tangents(system, seed):
         adjoint = _added(term.add_jumps, tests.shape, tests) + _added(term.add_feedback, tests.shape, tests)
         assert inner(tests, tangent) == pytest.approx(inner(adjoint, changes), abs=1e-9 * np.abs(tangent).max())
 
+    diffusion = system.motion_at(0.3)
     forward, backward = np.zeros((2, *changes.shape))
-    for c in np.flatnonzero(system.motion.stiffness).tolist():
-        system.motion.value(c, changes[c], forward[c])
-        system.motion.adjoint.value(c, tests[c], backward[c])
-        for motion, right in [(system.motion, changes), (system.motion.adjoint, tests)]:
+    for c in np.flatnonzero(diffusion.stiffness).tolist():
+        diffusion.value(c, changes[c], forward[c])
+        diffusion.adjoint.value(c, tests[c], backward[c])
+        for motion, right in [(diffusion, changes), (diffusion.adjoint, tests)]:
             solution = np.zeros_like(right)
             motion.solve([c], 0.01, right, solution)
             assert solution[c] - 0.01 * _added(motion.value, right[c].shape, c, solution[c]) == pytest.approx(

@@ -1,4 +1,5 @@
 """The limit of a model with durations or infection age, as cohorts that are stepped along their characteristics.
 
-`ageing` is the scheme at one step of age, and `richardson` chooses the step.
+`scheme` is the method at one step of age, and `richardson` chooses the step. The scheme splits each step into
+`reactions` and `cohort_motion`. It keeps `bins` of cohorts for each of the `strata`, and weighs them by `profiles`.
 """

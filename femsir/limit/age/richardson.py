@@ -1,18 +1,18 @@
-"""Error control for models with memory: halving the step of age, and extrapolating."""
+"""Error control for models with memory: halving the step of age, and Richardson extrapolation."""
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compiled.model import Model
+from femsir.compiled.compiled_model import CompiledModel
 from femsir.errors import InputError, warn
-from femsir.limit.age.ageing import Ageing
+from femsir.limit.age.scheme import CohortScheme
+from femsir.limit.age.strata import stratify
 from femsir.limit.system import System
 from femsir.runtime.progress import progress_bar
 from femsir.runtime.spool import Spool
@@ -26,28 +26,29 @@ _MOST_HALVINGS = 10
 Stack = TypeVar("Stack", Array, Spool)
 
 
-def solve_with_memory(model: Model, system: System, times: Array, progress: bool) -> tuple[Spool, float]:
-    """The rows of `Ageing.output` at each time, and the finest step that was used."""
-    peaks = np.zeros(model._rows)
+def solve_with_memory(system: System, times: Array, progress: bool) -> tuple[Spool, float]:
+    """The state at each time, and the finest step of age that was used."""
+    peaks = np.zeros(len(system.initial_state))
+
+    def compute(step: float) -> Spool:
+        outputs, peaks_at_step = outputs_at_step(system, times, step, progress)
+        np.maximum(peaks, peaks_at_step, out=peaks)
+        return outputs
 
     def gap(outputs: Spool, others: Spool) -> float:
         """The largest difference in any row, relative to that row's size at the outputs or in between."""
-        sizes, gaps = peaks / 10, np.zeros(len(peaks))
+        sizes = peaks / 10
+        gaps = np.zeros(len(peaks))
         for ours, theirs in zip(outputs, others, strict=True):
             sizes = np.maximum(sizes, np.abs(ours) @ system.weights)
             gaps = np.maximum(gaps, np.abs(ours - theirs) @ system.weights)
         return float((gaps / (sizes + 1e-14)).max())
 
-    outputs, step = extrapolated(
-        partial(outputs_at_step, model, system, times, peaks, progress),
-        gap,
-        _OVER_THE_RUN * system.tolerance,
-        first_step(model, times),
-        times[-1],
-    )
-    for frame, rows in enumerate(outputs):
-        system.settle(rows)
-        outputs[frame] = rows
+    goal = _OVER_THE_RUN * system.tolerance
+    outputs, step = extrapolated(compute, gap, goal, first_step(system.compiled, times), times[-1])
+    for frame, state in enumerate(outputs):
+        system.accept(system.time_at(times[frame]), state)
+        outputs[frame] = state
     return outputs, step
 
 
@@ -56,73 +57,87 @@ def extrapolated(
 ) -> tuple[Stack, float]:
     """Halve the step until the result at step 0 can be told to within the goal. Returns it and the last step.
 
-    Richardson extrapolation removes the error of second order, and again that of third order. The second
-    correction is the estimate of the error, unless the first is so large that this may be a coincidence.
+    Extrapolating once removes the error of second order, and twice that of third order. The second correction is the
+    estimate of the error, unless the first is so large that this may be a coincidence.
     """
-    fine = best = compute(step)
-    better = None
+    fine = twice = compute(step)
+    once = None
     for halvings in range(1, _MOST_HALVINGS + 1):
         step /= 2
-        coarse, fine = fine, compute(step)
-        previous, better = better, _beyond(fine, coarse, 4)
-        if previous is None:
+        coarse = fine
+        fine = compute(step)
+        coarse_once = once
+        once = _without_error(fine, coarse, 4)
+        if coarse_once is None:
             continue
-        best = _beyond(better, previous, 8)
-        error = max(gap(best, better), gap(better, fine) / 8)
+        twice = _without_error(once, coarse_once, 8)
+        error = max(gap(twice, once), gap(once, fine) / 8)
         if error <= goal:
             break
         if halvings == _MOST_HALVINGS or 2 * until / step > MAX_TICKS:
             warn(f"with a step of age of {step:.2g}, the error is still about {error:.1g}. Use a larger tolerance.")
             break
-    return best, step
+    return twice, step
 
 
-def _beyond(fine: Any, coarse: Any, ratio: int) -> Any:
+def _without_error(fine: Any, coarse: Any, ratio: int) -> Any:
     """Remove an error that is `ratio` times as large in `coarse` as in `fine`."""
     if isinstance(fine, Spool):
         result = Spool(len(fine), fine[0].shape)
         for frame in range(len(fine)):
-            result[frame] = _beyond(fine[frame], coarse[frame], ratio)
+            result[frame] = _without_error(fine[frame], coarse[frame], ratio)
         return result
     return (ratio * fine - coarse) / (ratio - 1)
 
 
-def schedule(times: Sequence[float] | Array, step: float) -> dict[int, list[tuple[int, float]]]:
-    """For each tick, the outputs that it serves and its weight in each. Between ticks, cubics interpolate."""
-    served, last = defaultdict(list), math.ceil(times[-1] / step - 1e-9)
+def interpolation_weights(times: Sequence[float] | Array, step: float) -> dict[int, list[tuple[int, float]]]:
+    """For each tick, the outputs that it serves and its weight in each. Between ticks, Lagrange cubics interpolate."""
+    served = defaultdict(list)
+    last_tick = math.ceil(times[-1] / step - 1e-9)
     for frame, time in enumerate(times):
         position = time / step
-        first = max(min(math.floor(position) - 1, last - 3), 0)
-        clocks = [round(position)] if abs(position - round(position)) < 1e-9 else range(first, min(first + 3, last) + 1)
-        for clock in clocks:
-            served[clock].append((frame, math.prod((position - k) / (clock - k) for k in clocks if k != clock)))
+        if abs(position - round(position)) < 1e-9:
+            served[round(position)].append((frame, 1.0))
+            continue
+        first = max(min(math.floor(position) - 1, last_tick - 3), 0)
+        ticks = range(first, min(first + 3, last_tick) + 1)
+        for tick in ticks:
+            weight = math.prod((position - other) / (tick - other) for other in ticks if other != tick)
+            served[tick].append((frame, weight))
     return dict(served)
 
 
-def outputs_at_step(model: Model, system: System, times: Array, peaks: Array, progress: bool, step: float) -> Spool:
-    """The rows at each time, for one step of age. `peaks` is raised to each row's largest total."""
-    served = schedule(times, step)
-    ageing = Ageing(model, system, step, max(served))
-    outputs = Spool(len(times), (model._rows, len(system.weights)))
+def scheme_for(system: System, step: float, ticks: int) -> CohortScheme:
+    return CohortScheme(system, step, stratify(system.compiled, step, ticks))
+
+
+def outputs_at_step(system: System, times: Array, step: float, progress: bool = False) -> tuple[Spool, Array]:
+    """The state at each time for one step of age, and the largest total that each row reaches."""
+    served = interpolation_weights(times, step)
+    ticks = max(served)
+    scheme = scheme_for(system, step, ticks)
+    outputs = Spool(len(times), system.initial_state.shape)
+    peaks = np.zeros(len(system.initial_state))
     for frame, weight in served.get(0, []):
-        outputs[frame] += weight * ageing.output(None, 0, times[frame])
-    with progress_bar(f"limit, Δ={step:.2g}", max(served), progress) as advance:
-        for clock, tick in enumerate(ageing.run(None, 0, max(served)), 1):
-            for frame, weight in served.get(clock, []):
-                outputs[frame] += weight * ageing.output(tick, clock, times[frame])
-            np.maximum(peaks, ageing.rows(tick.aged, clock) @ system.weights, out=peaks)
+        outputs[frame] += weight * scheme.output(None, times[frame])
+    with progress_bar(f"limit, Δ={step:.2g}", ticks, progress) as advance:
+        for tick in scheme.run(None, ticks):
+            for frame, weight in served.get(tick.clock, []):
+                outputs[frame] += weight * scheme.output(tick, times[frame])
+            np.maximum(peaks, scheme.totals(tick.aged, tick.clock) @ system.weights, out=peaks)
             advance(1)
-    return outputs
+    return outputs, peaks
 
 
-def first_step(model: Model, times: Array) -> float:
+def first_step(compiled: CompiledModel, times: Array) -> float:
     """A coarse step that, if it can, divides the output times and the fixed durations."""
     until = float(times[-1]) or 1.0
-    scales, jumps = [until / 4], []
-    for stay in model._stays:
+    scales = [until / 4]
+    fixed_durations = []
+    for stay in compiled.stays:
         scales.append(stay.typical_duration)
         if stay.duration and stay.duration.atoms is not None:
-            jumps += np.unique(stay.duration.atoms[stay.duration.atoms < until])[:100].tolist()
+            fixed_durations += np.unique(stay.duration.atoms[stay.duration.atoms < until])[:100].tolist()
         if stay.infectivity:
             ages, means = stay.mean_profile(until)
             scales.append(np.trapezoid(means, ages) / means.max() if means.any() else np.inf)
@@ -132,8 +147,8 @@ def first_step(model: Model, times: Array) -> float:
             f"a duration or an infectivity lasts about {min(scales):.2g}, and following it until {until:g} would take "
             f"more than {MAX_TICKS:,} steps. Shorten the run, or use a rate for so short a stay."
         )
-    for marks in ([*times, *jumps], times):
-        common = _common_divisor(marks, until)
+    for multiples in ([*times, *fixed_durations], times):
+        common = _common_divisor(multiples, until)
         if common >= longest / 4:
             return common / math.ceil(common / longest)
         if common >= longest / 64:  # if the step can be doubled, a later halving will come back to it
@@ -144,11 +159,12 @@ def first_step(model: Model, times: Array) -> float:
     return until / math.ceil(until / longest)
 
 
-def _common_divisor(marks: Sequence[float] | Array, until: float) -> float:
+def _common_divisor(multiples: Sequence[float] | Array, until: float) -> float:
+    """The longest step that divides them all and `until`; 0 if it would be too short."""
     parts = 1
-    for mark in marks:
-        fraction = Fraction(mark / until).limit_denominator(MAX_TICKS)
+    for multiple in multiples:
+        fraction = Fraction(multiple / until).limit_denominator(MAX_TICKS)
         parts = math.lcm(parts, fraction.denominator)
-        if parts > MAX_TICKS or abs(fraction - mark / until) > 1e-13:
+        if parts > MAX_TICKS or abs(fraction - multiple / until) > 1e-13:
             return 0.0
     return until / parts

@@ -1,3 +1,5 @@
+"""Error bars of Markov models, against exact laws and the forward equation of the covariance."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -46,7 +48,7 @@ def small_model(domain, kernel, normalise, exponent):
 )
 def test_the_adjoint_is_the_transpose_of_finite_differences(kernel, normalise, exponent, grid, seed):
     domain = fs.box(SQUARE, 4, periodic=(True, False)) if grid else unstructured(0.3, 2, HOLED)
-    system = System(small_model(domain, kernel, normalise, exponent), np.array([1.0]), 1e-5)
+    system = System(small_model(domain, kernel, normalise, exponent).compiled, np.array([1.0]), 1e-5)
     rng = np.random.default_rng(seed)
     density, direction = rng.uniform(0.2, 1, (2, *system.initial.shape))
     density[:, 0] *= 1e-4  # where the target's crowd is at its floor
@@ -63,9 +65,9 @@ def test_the_adjoint_is_the_transpose_of_finite_differences(kernel, normalise, e
 
 def lyapunov(model, start, times):
     """The covariance of the masses at the nodes, integrated forward with dense matrices."""
-    system, weights = System(model, times, 1e-5), model.domain.weights
+    system, weights = System(model.compiled, times, 1e-5), model.domain.weights
     count, size = len(weights), system.initial.size
-    hops = np.kron(np.diag(model._diffusion), -model.domain.stiffness.toarray() / weights)
+    hops = np.kron(np.diag(model.compiled.mobility.constants), -model.domain.stiffness.toarray() / weights)
 
     def drift(t, masses):
         return hops @ masses + (slopes(system, masses.reshape(3, -1) / weights, t) * weights).ravel()
@@ -75,8 +77,9 @@ def lyapunov(model, start, times):
         jacobian = np.array([drift(t, masses + 1e-7 * e) - drift(t, masses - 1e-7 * e) for e in np.eye(size)]).T / 2e-7
         jumps = (hops - np.diag(np.diag(hops))) * masses
         for term in system.terms_at(t, masses.reshape(3, -1) / weights):
-            origin, to = (c * count + np.arange(count) for c in (term.flow.origin, term.flow.to))
-            jumps[to, origin] += term.hazard * masses[origin]
+            for event, hazard in term.hazards.items():
+                origin, to = (row * count + np.arange(count) for row in (event.origin, event.to))
+                jumps[to, origin] += hazard * masses[origin]
         noise = np.diag(jumps.sum(axis=0) + jumps.sum(axis=1)) - jumps - jumps.T
         return np.append(drift(t, masses), jacobian @ covariance + covariance @ jacobian.T + noise)
 
@@ -100,7 +103,7 @@ def lyapunov(model, start, times):
 def test_the_backward_sweep_agrees_with_the_forward_covariance(start, kernel, normalise):
     model, times = small_model(fs.box(LINE, 6, order=1), kernel, normalise, 0.7), np.linspace(0, 2, 21)
     covariances, noise = lyapunov(model, start, times), fs.fluctuate(fs.solve(model, times), 100, start=start)
-    tests = {name: model._nodal.weights(weights).ravel() for name, weights in model._observables.items()}
+    tests = {name: noise.weights(name).ravel() for name in model.observables}
     for name, test in tests.items():
         exact = np.sqrt(np.abs(test @ covariances @ test) / 100)
         assert series_error(noise.std(name), exact) < 2e-3

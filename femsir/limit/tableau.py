@@ -1,0 +1,58 @@
+"""The Butcher tableaux of the additive Runge–Kutta pair ARK4(3)6L[2]SA.
+
+It is from Kennedy and Carpenter, "Additive Runge–Kutta schemes for convection–diffusion–reaction equations" (2003).
+The explicit and the implicit method share their `WEIGHTS`, of fourth order, and the `EMBEDDED` ones, of third order.
+The implicit method is L-stable. Its first stage is explicit, and the others have `DIAGONAL` on the diagonal.
+"""
+
+import numpy as np
+
+from femsir.arrays import Array
+
+STAGES = 6
+
+
+def _strictly_lower(*rows: list[float]) -> Array:
+    return np.array([row + [0] * (STAGES - len(row)) for row in rows], dtype=float)
+
+
+WEIGHTS = np.array([82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, 1 / 4])
+EMBEDDED = np.array(
+    [
+        4586570599 / 29645900160,
+        0,
+        178811875 / 945068544,
+        814220225 / 1159782912,
+        -3700637 / 11593932,
+        61727 / 225920,
+    ]
+)
+DIAGONAL = 1 / 4
+IMPLICIT = _strictly_lower(
+    [],
+    [1 / 4],
+    [8611 / 62500, -1743 / 31250],
+    [5012029 / 34652500, -654441 / 2922500, 174375 / 388108],
+    [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768, 2285395 / 8070912],
+    WEIGHTS[:5].tolist(),
+)
+EXPLICIT = _strictly_lower(
+    [],
+    [1 / 2],
+    [13861 / 62500, 6889 / 62500],
+    [-116923316275 / 2393684061468, -2731218467317 / 15368042101831, 9408046702089 / 11113171139209],
+    [
+        -451086348788 / 2902428689909,
+        -2682348792572 / 7519795681897,
+        12662868775082 / 11960479115383,
+        3355817975965 / 11060851509271,
+    ],
+    [
+        647845179188 / 3216320057751,
+        73281519250 / 8382639484533,
+        552539513391 / 3454668386233,
+        3354512671639 / 8306763924573,
+        4040 / 17871,
+    ],
+)
+STAGE_TIMES = EXPLICIT.sum(axis=1)
