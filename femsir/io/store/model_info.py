@@ -72,10 +72,6 @@ class ModelInfo:
     def _compartment_of(self, row: str) -> str:
         return row.rpartition(".")[0] if self.groups else row
 
-    @property
-    def _names(self) -> tuple[str, ...]:  # TRANSITIONAL
-        return self.rows
-
     def __getattr__(self, name: str) -> NoReturn:
         """Whatever else a computation asks of a model is refused in words."""
         raise NotStored

@@ -30,15 +30,7 @@ _THRESHOLD_FIELDS = ("offspring", "outbreak_probability")
 
 
 class StoredLimit(Limit):
-    tolerance = 0.0  # TRANSITIONAL
-
-    def evaluate(self, points: Any, time: float | None = None) -> dict[str, Array]:  # TRANSITIONAL
-        fields = self.frame(frame_at(self.times, time))
-        values = self.model.domain.interpolate(np.array([fields[name] for name in self.density_names]), points)
-        return dict(zip(self.density_names, values, strict=True))
-
-    def _frame(self, frame: int) -> dict[str, Array]:  # TRANSITIONAL
-        return self.frame(frame)
+    model: Any
 
     def __init__(self, folder: Contents, model: Any, entry: Entry) -> None:
         path = folder.file("limit.csv")
@@ -47,15 +39,20 @@ class StoredLimit(Limit):
         self.model = model
         self.steps = entry.get("steps", 0)
         self.tolerance = entry["tolerance"]
-        self.density_names = list(model.densities)
         self._frames = FieldFrames(folder.path, "fields", len(self.times), model)
 
     @cached_property
     def fields(self) -> dict[str, Array]:
-        return dict(StackedFields(self._frames, self.density_names))
+        return dict(StackedFields(self._frames, self.model.densities))
 
-    def frame(self, frame: int) -> dict[str, Array]:
-        return self._frames[frame]
+    def frame(self, index: int) -> dict[str, Array]:
+        return self._frames[index]
+
+    def evaluate(self, points: Any, time: float | None = None) -> dict[str, Array]:
+        fields = self.frame(frame_at(self.times, time))
+        names = self.model.densities
+        values = self.model.domain.interpolate(np.array([fields[name] for name in names]), points)
+        return dict(zip(names, values, strict=True))
 
     def observe(self, weights: str | Weights) -> Array:
         return _stored_series(self.series, weights)
