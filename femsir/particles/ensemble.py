@@ -18,6 +18,7 @@ from femsir.model.run import Run, population_of, seed_of
 from femsir.particles import timetable
 from femsir.particles.engine import Engine, Frame
 from femsir.particles.free import engine as free
+from femsir.particles.free.refusals import suits as suits_free_engine
 from femsir.particles.lattice import engine as mesh
 from femsir.particles.leap import engine as leap
 from femsir.particles.leap.reactions import MAX_POPULATION as MAX_LEAP_POPULATION
@@ -107,7 +108,8 @@ class Ensemble:
         population = population_of(run)
         self.model = model.with_population(population)
         self.times = times
-        self.settings = Settings(population, run.start, run.engine or _default_engine(self.model), seed_of(seed))
+        engine = run.engine or ("free" if suits_free_engine(self.model.compiled) else "mesh")
+        self.settings = Settings(population, run.start, engine, seed_of(seed))
         self._executor = checked_executor(executor)
         self._threads = min(workers(), runs)
         _check_population(self.model, self.settings, self._threads if executor is None else 0)
@@ -191,15 +193,7 @@ def make_engine(model: Model, times: Array, settings: Settings) -> Engine | leap
         return leap.LeapEngine(model.compiled, times, placement, settings.population)
     if settings.engine == "mesh":
         return mesh.MeshEngine(model, times, placement, settings.population)
-    if hasattr(free, "check_free"):  # TRANSITIONAL
-        free.check_free(model)
-    return free.FreeEngine(model, times, placement, settings.population)
-
-
-def _default_engine(model: Model) -> str:
-    if not hasattr(free, "refusal"):  # TRANSITIONAL
-        return "mesh" if any(event.force.at_target for event in model.compiled.infections) else "free"
-    return "mesh" if free.refusal(model.compiled) else "free"
+    return free.FreeEngine(model.compiled, times, placement, settings.population)
 
 
 def _check_population(model: Model, settings: Settings, copies: int) -> None:

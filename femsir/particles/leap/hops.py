@@ -1,6 +1,6 @@
 """Moving head counts between nodes for a stretch of time, at given hop rates.
 
-Most edges are swept one after another. Each trades individuals between its two ends by two binomial draws, so counts
+Most edges are swept one after another. Each trades individuals between its two ends at random, so counts
 stay whole and non-negative, and a population at rest stays at rest. A sweep there and back is a Strang splitting, of
 second order.
 
@@ -10,21 +10,30 @@ followed exactly, by the exponential of their generator.
 """
 
 import math
+from threading import Lock
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
 from femsir.arrays import Array
-from femsir.particles.leap.samplers import binomial
+from femsir.particles.leap.samplers import binomial, exchange
+from femsir.runtime.intrinsics import either
 from femsir.runtime.jit import compiled, inlined, unsigned
 from femsir.runtime.random_numbers import uniform
+from femsir.space.domains.domain import Domain
 from femsir.space.fem.edges import Edges
 
 # A node is fast if its members hop this many times as often as a sweep is meant for.
 _FAST = 5.0
 # An individual's chance of ending at a node is neglected below this.
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 1e-7
+# Where a destination is expected to get fewer individuals than this, it is quicker to place them one by one.
+_FEW = 4
+
+_known_sweeps: WeakKeyDictionary[Domain, dict[tuple[float, bytes], "Sweeps"]] = WeakKeyDictionary()
+_building = Lock()
 
 
 class Exchanges(NamedTuple):
@@ -86,6 +95,17 @@ class Sweeps:
         """Move `counts` (cohort, run, node), and add the moves to each run's `events`."""
         landed = np.zeros(counts.shape[2], np.int64)
         _move(self._exchanges, self._destinations, self._rounds, counts, landed, streams, events)
+
+
+def shared_sweeps(edges: Edges, hops: Array, hops_per_sweep: float, kept: int) -> Sweeps:
+    """`Sweeps`, of which each domain keeps the latest few. Rows, threads and models with equal hops share them."""
+    key = (hops_per_sweep, hops.tobytes())
+    with _building:
+        known = _known_sweeps.setdefault(edges.domain, {})
+        known[key] = sweeps = known.pop(key, None) or Sweeps(edges, sweep_order(edges), hops, hops_per_sweep)
+        while len(known) > kept:
+            del known[next(iter(known))]
+    return sweeps
 
 
 def usual_hop_rate(edges: Edges, rates: Array) -> float:
@@ -199,11 +219,12 @@ def _sweep(exchanges: Exchanges, first: int, beyond: int, members: Array, stream
         edge = unsigned(turn)
         tail = exchanges.ends[edge, 0]
         head = exchanges.ends[edge, 1]
-        going = binomial(stream, members[tail], exchanges.chances[edge, 0])
-        coming = binomial(stream, members[head], exchanges.chances[edge, 1])
-        members[tail] += coming - going
-        members[head] += going - coming
-        moves += going + coming
+        going = exchanges.chances[edge, 0]
+        coming = exchanges.chances[edge, 1]
+        net, moved = exchange(stream, members[tail], going, members[head], coming)
+        members[tail] -= net
+        members[head] += net
+        moves += moved
     return moves
 
 
@@ -221,7 +242,7 @@ def _scatter(destinations: Destinations, members: Array, landed: Array, stream: 
         last = destinations.starts[row + 1] - 1
         while entry < last:
             chance = 1 - remaining[entry + 1] / remaining[entry]
-            if waiting * chance < 1:  # from here on there are fewer individuals than entries to visit
+            if waiting * chance < _FEW:
                 break
             taken = binomial(stream, waiting, chance)
             landed[nodes[entry]] += taken
@@ -242,10 +263,9 @@ def _scatter(destinations: Destinations, members: Array, landed: Array, stream: 
 @inlined
 def _entry_at(remaining: Array, first: int, last: int, level: float) -> int:
     """The last of the entries from `first` to `last` whose remaining probability exceeds the level."""
-    while first < last:
-        middle = (first + last + 1) // 2
-        if remaining[middle] > level:
-            first = middle
-        else:
-            last = middle - 1
+    size = last - first + 1
+    while size > 1:  # a bisection without branches, which could not be predicted
+        half = size >> 1
+        first = either(remaining[unsigned(first + half)] > level, first + half, first)
+        size -= half
     return first

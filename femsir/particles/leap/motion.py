@@ -1,8 +1,7 @@
 """A model's diffusions, drifts and pulls, as hops of the head counts in a batch of runs."""
 
 import math
-from functools import cached_property, lru_cache
-from threading import Lock
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from femsir.arrays import Array
 from femsir.compiled.compiled_model import CompiledModel
 from femsir.compiled.edge_flows import EdgeFlows
 from femsir.particles.leap.cohorts import without_round_off
-from femsir.particles.leap.hops import Sweeps, sweep_order, usual_hop_rate
+from femsir.particles.leap.hops import Sweeps, shared_sweeps, sweep_order, usual_hop_rate
 from femsir.particles.leap.state import State
 from femsir.space.fem.upwinding import upwinded
 
@@ -33,14 +32,13 @@ class Motion:
         self._given = model.lattice.given
         self._volumes = volumes
         self._refinement = refinement
+        self._hops_per_sweep = _HOPS_PER_SWEEP / refinement
         self._flows = EdgeFlows(model.mobility, model.lattice, breakpoints)
         diffusing = [row for row in range(model.layout.densities) if self._flows.moves(row)]
         self.rows = sorted({*diffusing, *model.mobility.drifting})
         self._pulled = [row for row in self.rows if any(pull.movers[row] for pull in model.mobility.pulls)]
         for row in diffusing:
             self._flows.check_hop_rates(row, "the leap engine")
-        self._known_sweeps = lru_cache(2 * len(self.rows) + 8)(lambda hops: self._sweeps(np.frombuffer(hops)))
-        self._building = Lock()
 
     @cached_property
     def _order(self) -> Array:
@@ -54,8 +52,7 @@ class Motion:
         for row in self.rows:
             if row not in self._pulled:
                 hops = length * self._rates(row, middle, advances)
-                with self._building:  # a second thread should wait for these sweeps, and not build them again
-                    sweeps = self._known_sweeps(hops.tobytes())
+                sweeps = shared_sweeps(self._flows.edges, hops, self._hops_per_sweep, kept=2 * len(self.rows) + 4)
                 _move(sweeps, state, row)
         if self._pulled:
             for run in np.arange(len(state))[:, None]:
@@ -125,7 +122,7 @@ class Motion:
         return np.maximum(flows, 0) / edges.domain.weights[edges.tails]  # only round-off is negative
 
     def _sweeps(self, hops: Array) -> Sweeps:
-        return Sweeps(self._flows.edges, self._order, hops, _HOPS_PER_SWEEP / self._refinement)
+        return Sweeps(self._flows.edges, self._order, hops, self._hops_per_sweep)
 
 
 def _move(sweeps: Sweeps, state: State, row: int) -> None:

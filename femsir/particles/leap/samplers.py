@@ -86,13 +86,39 @@ def _unlikely_successes(stream: Array, trials: int, probability: float) -> int:
 @subroutine
 def _binomial_quantile(trials: int, probability: float, level: float) -> int:
     odds = probability / (1 - probability)
-    mass = math.exp(trials * math.log1p(-probability))
+    # This is log1p, which is several times as slow.
+    log_failure = math.log(1 - probability) if probability > 1e-6 else -probability * (1 + probability / 2)
+    mass = math.exp(trials * log_failure)
     count = 0
     while level >= mass and count < min(trials, _MOST_INVERTED):
         level -= mass
         mass *= odds * (trials - count) / (count + 1)
         count += 1
     return count
+
+
+@inlined
+def exchange(stream: Array, here: int, going: float, there: int, coming: float) -> tuple[int, int]:
+    """Of `here` individuals each goes with the chance `going`, and of `there` each comes with the chance `coming`.
+
+    Returns how many more go than come, and how many move in all. If that is many, their difference is one draw with the
+    right mean, variance and skewness, and their number is its mean.
+    """
+    mean_going = here * going
+    mean_coming = there * coming
+    variance_going = mean_going * (1 - going)
+    variance_coming = mean_coming * (1 - coming)
+    variance = variance_going + variance_coming
+    if variance < _LEAST_EXPANDED_VARIANCE:
+        gone = binomial(stream, here, going)
+        come = binomial(stream, there, coming)
+        return gone - come, gone + come
+    third_cumulant = variance_going * (1 - 2 * going) - variance_coming * (1 - 2 * coming)
+    skew = third_cumulant / (6 * variance)
+    deviation = math.sqrt(variance - 2 * skew * skew - 1 / 12)  # the skew and the rounding supply the rest
+    score = normal(stream)
+    net = math.floor(mean_going - mean_coming + deviation * score + skew * (score * score - 1) + 0.5)
+    return min(max(integer(net), -there), here), integer(mean_going + mean_coming + 0.5)
 
 
 @subroutine
