@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Frame(NamedTuple):
     events: int
     points: Array
     compartments: Array
-    arrivals: Array = np.empty(0)
+    arrivals: Array
 
 
 class Engine(ABC):
@@ -52,8 +52,6 @@ class Engine(ABC):
     epochs: Epochs
 
     def __init__(self, model: CompiledModel, times: Array, placement: Placement, population: int) -> None:
-        self._model: Any = model  # TRANSITIONAL
-        self._times, self._placement, self._population = times, placement, population  # TRANSITIONAL
         model = getattr(model, "compiled", model)  # TRANSITIONAL
         self.model = model
         self.times = times
@@ -68,9 +66,6 @@ class Engine(ABC):
                 f"the exact engines leave out the random fields in the rate of {', '.join(keys)}, and take them as 0. "
                 'With engine = "leap" each run draws its own.'
             )
-
-    oracle = property(lambda self: self.callback, lambda self, value: setattr(self, "callback", value))  # TRANSITIONAL
-    _epochs = property(lambda self: self.epochs, lambda self, value: setattr(self, "epochs", value))  # TRANSITIONAL
 
     def frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
         """One run, showing at most this many of its individuals."""
@@ -90,8 +85,6 @@ class Engine(ABC):
 
     def _timetable(self, holders: dict[int, Array], rng: np.random.Generator, rows: int | None = None) -> Timetable:
         """For the first members of each row with memory. By default the engine has only the density `rows`."""
-        if isinstance(holders, list):  # TRANSITIONAL
-            holders = {stay.compartment: given for stay, given in zip(self.model.stays, holders, strict=True)}
         rows = rows or self.model.layout.densities
         return Timetable(self._stages, rows, float(self.times[-1]), holders, rng, self._concurrent_runs)
 

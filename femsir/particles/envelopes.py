@@ -133,9 +133,6 @@ class Epochs:
         """(rate, site) for the epoch that holds this time. With one site, each bound holds everywhere."""
         return self._bounds(self.at(time), sites)[1]
 
-    def tops(self, epoch: int, sites: int) -> Array:
-        return self._bounds(epoch, sites)[1]
-
     def _bounds_in(self, epoch: int, sites: int) -> tuple[Array, Array]:
         lower = np.empty((len(self._rates), sites))
         upper = np.empty_like(lower)
@@ -251,7 +248,3 @@ def exceeds(
     """Whether function number `index` is above `level`."""
     low, high = bounds_at(table, index, time, site)
     return level < low or (level < high and level < ask(index, time, site, *point, *other))
-
-
-Tables = EnvelopeTable
-Oracle = Callback

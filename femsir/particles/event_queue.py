@@ -143,6 +143,3 @@ def _replace_top(queue: EventQueue, ticket: int, due: float) -> None:
 def _fill(queue: EventQueue, slot: int, ticket: int, due: float) -> None:
     queue.queued[slot] = ticket
     queue.due[slot] = due
-
-
-Agenda = EventQueue

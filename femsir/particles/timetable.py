@@ -131,10 +131,6 @@ class Timetable:
         self._tickets = [self._drawn(stage, holders, 0.0) for stage in stages]
         self.queue = _empty_queue(stages, rows, self._tickets)
 
-    @property
-    def agenda(self) -> EventQueue:
-        return self.queue
-
     def is_due(self, time: float) -> bool:
         return bool(self.queue.size[0]) and self.queue.due[0] <= time
 

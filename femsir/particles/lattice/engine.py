@@ -1,174 +1,148 @@
 """The mesh engine: individuals hop between the nodes of the order-1 mesh, as an exact Markov chain."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
-from typing import cast
 
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compiled.discretisation import Nodal, NodalRate
-from femsir.compiled.events import BoundKernel
-from femsir.compiled.model import Model
-from femsir.compiled.pair_kernels import PairKernel
-from femsir.compiled.resolution import Escape, check_resolution
+from femsir.compiled.compiled_model import CompiledModel
+from femsir.compiled.resolution import Escape, check_mesh
+from femsir.errors import InputError
 from femsir.expressions.switches import merged
-from femsir.particles.buckets import consecutive
-from femsir.particles.contacts import channels_of, tallies_of, with_kernels
 from femsir.particles.engine import Engine, Frame, evenly
-from femsir.particles.envelopes import Envelope, Epochs, Oracle, enveloped, packed
+from femsir.particles.envelopes import Callback, unbounded
+from femsir.particles.lattice.binding import Binding
 from femsir.particles.lattice.event_loop import advance
-from femsir.particles.lattice.hops import Hops
-from femsir.particles.lattice.pairs import Pairs, make_pairs
-from femsir.particles.lattice.proposals import make_plan
-from femsir.particles.lattice.rosters import make_rosters
-from femsir.particles.lattice.state import CLASSES, Crowd, Rules
+from femsir.particles.lattice.functions import Functions, Observer
+from femsir.particles.lattice.hops import Hops, HopTable
+from femsir.particles.lattice.neighbourhoods import Neighbourhoods, neighbourhoods_in_time
+from femsir.particles.lattice.proposals import make_proposals
+from femsir.particles.lattice.rosters import NO_ROSTERS, make_rosters
+from femsir.particles.lattice.state import NO_FAULT, State, make_state
+from femsir.particles.regions import region_shares
 from femsir.particles.start import Placement
+from femsir.particles.timetable import Timetable
 from femsir.runtime.random_numbers import take_over
-from femsir.space.domains.domain import Domain
-from femsir.space.kernels.convolution import Convolution
 
 MAX_POPULATION = 10**12
 
-# A kernel that changes continuously in time is held at its midpoint value on this many parts of the run.
-_KERNEL_SLABS = 128
-
 
 class MeshEngine(Engine):
-    def __init__(self, model: Model, times: Array, placement: Placement, population: int) -> None:
+    def __init__(self, model: CompiledModel, times: Array, placement: Placement, population: int) -> None:
         super().__init__(model, times, placement, population)
-        nodal, until = model._lattice, float(times[-1])
-        self._domain = domain = nodal.domain
-        marks = merged([until], model._switches(until))
-        rates = {flow: nodal.rate(flow.rate, marks) for flow in model._flows}
-        self._hops = hops = Hops(model, marks, population)
-        check_resolution(model, nodal, rates, until)
+        model = self.model
+        until = float(times[-1])
+        breakpoints = merged([until], model.switches(until))
+        self._domain = model.lattice.domain
+        functions = Functions(model, breakpoints)
+        self._hops = Hops(model, breakpoints, functions)
+        check_mesh(model.at_order(1), until)
 
-        envelopes = [_envelope(rate, marks) for rate in rates.values()]
-        self._epochs = Epochs(envelopes, until)
-        tops = self._epochs.tops(0, len(domain.nodes))
-        kernels = [flow.kernel for flow in with_kernels(model._flows) if flow.kernel]
-        self.oracle = Oracle([*envelopes, *(_between_nodes(kernel, domain) for kernel in kernels)])
-        self._rules = Rules(
-            hops.starts,
-            np.append(hops.targets, np.uint32(0)),  # `draw_plan` reads one past a node's edges
-            hops.table,
-            hops.rows,
-            population * domain.weights,
-            hops.factors,
-            channels_of(model),
-            packed(envelopes),
-            tops,
-            tops.max(axis=1),
-            any(c.exponent < 1 or not c.at_target for c in model._contagions),
-            np.array([isinstance(kernel, PairKernel) for kernel in kernels], dtype=bool),
-            tallies_of(model),
+        binding = Binding(model, functions)
+        self._kernel_times, self._kernels = neighbourhoods_in_time(
+            model.lattice, binding.kernels, breakpoints, functions
         )
-        self._weights = np.array([nodal.weights(parts) for parts in model._observables.values()])
-        self._changes, self._pairs = _kernel_epochs(model, marks)
-        self._stops = self._changes if hops.steady else np.union1d(self._changes, marks)
+        self._totals = binding.totals
+        self._timetables: dict[int, Timetable] = {}  # of the runs that are going on, by their keys
+        first_total = len(functions.envelopes)
+        for total in range(self._totals.of_entries.shape[0]):
+            functions.add(unbounded("total", partial(self._total_of_ages, total)))
+        self._rules = binding.rules(population, self.most_individuals, until, self._hops.moving, first_total)
+        self.callback = Callback(functions.envelopes)
+        self.epochs = functions.epochs
+
+        self._hop_template = self._hops.template(self._rules)
+        self._observer = Observer(model, list(model.observations.named.values()), binding.rows)
+        self._regions = region_shares(self._domain)
+        stops = np.union1d(self._kernel_times, self._hops.stops)
+        # For each output time, the stops from the one before it.
+        self._stops = [
+            [early, *stops[(stops > early) & (stops < late)], late] for early, late in pairwise([0.0, *times])
+        ]
 
     def _frames(self, rng: np.random.Generator, shown: int) -> Iterator[Frame]:
-        rules, oracle, nodes = self._rules, self.oracle, len(self._domain.nodes)
-        counts = np.ascontiguousarray(self._placement.on_nodes(rng).T)
-        state, kernels = take_over(rng), len(self._pairs[0].scaling)
-        crowd = Crowd(
-            counts.ravel(),
-            np.zeros((self._weights.shape[1] if self._model._tallies else 0, nodes)),
-            counts.sum(axis=1),
-            np.empty(nodes, np.int64),
-            np.empty(counts.size),
-            np.empty((nodes, len(rules.channels.flow))),
-            consecutive(np.append(counts.size, np.zeros(CLASSES - 1, int))),
-            np.empty(CLASSES),
-            np.empty((counts.size, 2), np.int64),
-            np.empty((kernels, nodes)),
-            np.empty(0),
-            np.empty(0),
-        )
-        kept = evenly(self._population, shown)
-        width = counts.shape[1]
-        members = [
-            np.repeat(np.arange(nodes) * width + s.compartment, counts[:, s.compartment]) for s in self._model._stays
-        ]
-        timetable, escape = self._timetable(members, rng), Escape(self._domain) if shown else None
-        sizes: list[float] = []
-        plan = make_plan(rng)
+        rules = self._rules
+        state = make_state(rules, self._kernels, self.placement.on_nodes(rng), key=id(rng))
+        counts = state.counts.reshape(-1, rules.rows).T[: self.model.layout.densities]  # a view, as (density row, node)
+        first_entries = rules.rows * np.arange(counts.shape[1])
+        rows_with_memory = [stay.compartment for stay in self.model.stays]
+        holders = {row: np.repeat(first_entries + row, counts[row]) for row in rows_with_memory}
+        timetable = self._timetable(holders, rng, rules.rows)
+        proposals = make_proposals(rng)
+        stream = take_over(rng)
+        escape = Escape(self._domain) if shown else None
+        drift_step: list[float] = []
 
-        def leg(time: float, end: float) -> tuple[float, int]:
-            pairs = self._pairs[int(np.searchsorted(self._changes, start, "right")) - 1]
-            tops = self._epochs.tops(self._epochs.at(time), nodes)
-            now = rules._replace(hops=table, tops=tops, peaks=tops.max(axis=1))
-            around, agenda = pairs.bins.around, timetable.agenda
-            working = crowd._replace(loads=np.empty(len(around)), running=np.empty((kernels, *around.shape)))
-            rosters = make_rosters(agenda.holder, counts.size if members else 1)
-            return advance(now, pairs, working, plan, agenda, rosters, state, oracle.ask, oracle.halt, time, end)
+        def leg(hops: HopTable, kernels: Neighbourhoods, time: float, end: float) -> tuple[float, int]:
+            lower = self.epochs.lower_bounds(time, len(rules.volumes))
+            upper = self.epochs.upper_bounds(time, len(rules.volumes))
+            now = rules if upper is rules.upper else rules._replace(lower=lower, upper=upper)
+            rosters = make_rosters(timetable.queue.holder, len(state.counts)) if holders else NO_ROSTERS
+            if self._totals.of_infectivity:
+                state.age_ranges[:] = self._totals.age_ranges(timetable)
+            run = (state, proposals, timetable.queue, rosters, stream)
+            time, events = advance(now, hops, kernels, *run, self.callback.ask, self.callback.halt, time, end)
+            self.callback.check()
+            self._check_rates(state)
+            self._check_growth(int(state.head_count[0]), time)
+            return time, events
 
-        for early, late in pairwise([0.0, *self._times]):
-            events = 0
-            changes = self._stops[(self._stops > early) & (self._stops < late)]
-            for start, end in pairwise([early, *changes, late]):
-                for first, last, table in self._hops.legs(start, end, counts, sizes):  # noqa: B007
-                    events += self._advance(timetable, first, last, leg)
-                    if oracle.halt[0]:
-                        break
-            totals = np.einsum("kcn,nc->k", self._weights[:, :width], counts.astype(float))
-            for row in width + np.flatnonzero(self._weights[:, width:].any(axis=(0, 2))):
-                if row in self._model._tallies.values():
-                    totals += self._weights[:, row] @ crowd.tallied[row]
-                    continue
-                entries, values = timetable.infectivity(row, late)
-                totals += self._weights[:, row] @ np.bincount(entries // width, values, nodes)
-            node, compartments = np.divmod(np.searchsorted(crowd.counts.cumsum(), kept, "right"), width)
-            yield Frame(totals / self._population, events, self._domain.nodes[node], compartments.astype(np.int16))
-            if escape:
-                escape.watch(counts.T / rules.volumes)
+        self._timetables[state.key] = timetable
+        try:
+            for stops in self._stops:
+                events = 0
+                for early, late in pairwise(stops):
+                    kernels = self._kernels[int(self._kernel_times.searchsorted(early, "right")) - 1]
+                    stretches = self._hops.stretches(self._hop_template, early, late, counts, rules.volumes, drift_step)
+                    for start, end, hops in stretches:
+                        events += self._advance(timetable, start, end, partial(leg, hops, kernels))
+                people = self._observer.values(state.counts, state.counted, timetable, stops[-1])
+                points, rows = self._sample(counts, shown)
+                yield Frame(people / self.population, events, points, rows, self._arrivals(state))
+                if escape:
+                    escape.watch(counts / rules.volumes)
+        finally:
+            del self._timetables[state.key]
         if escape:
-            escape.report(least=3 / self._population)
+            escape.report(least=3 / self.population)
 
+    def _total_of_ages(self, total: int, time: float, key: int, points: Array) -> float:
+        return float(self._totals.of_ages(self._timetables[key], time)[total])
 
-def _envelope(rate: NodalRate, marks: Array) -> Envelope:
-    def extremes(time: float) -> tuple[Array, Array]:
-        values = rate(time) if rate.field.in_space else np.array([rate.field.at(time)])
-        return values, values
+    def _sample(self, counts: Array, shown: int) -> tuple[Array, Array]:
+        """The places and the rows of up to so many individuals, evenly spread over the population."""
+        if not shown:
+            return self._domain.nodes[:0], np.empty(0, np.int16)
+        running = counts.T.cumsum()
+        nodes, rows = np.divmod(running.searchsorted(evenly(int(running[-1]), shown), "right"), len(counts))
+        return self._domain.nodes[nodes], rows.astype(np.int16)
 
-    def exact(time: float, node: int, point: Array) -> float:
-        return rate.at_node(node, time)
+    def _arrivals(self, state: State) -> Array:
+        """The time of the first infection in each region."""
+        starts = self._regions.indptr
+        arrivals = np.full(len(starts) - 1, np.nan)
+        if self._regions.nnz:
+            with_nodes = np.diff(starts) > 0
+            by_region = state.first_infections[self._regions.indices]
+            arrivals[with_nodes] = np.minimum.reduceat(by_region, starts[:-1][with_nodes])
+            arrivals[np.isinf(arrivals)] = np.nan
+        return arrivals
 
-    return enveloped(rate.field.key, extremes, exact, marks if rate.field.in_time else None)
-
-
-def _between_nodes(kernel: BoundKernel | PairKernel, domain: Domain) -> Envelope:
-    """A function of two points is asked for by the nodes' numbers. The others have a table, and are never asked."""
-
-    def exact(time: float, case: int, point: Array) -> float:
-        assert isinstance(kernel, PairKernel)
-        target, source = domain.nodes[[int(point[0, 0]), case]]
-        return kernel.at(target, source, domain.distance(target[None], source)[0])
-
-    return Envelope(kernel.key, np.zeros(1), np.zeros((1, 1)), np.full((1, 1), np.inf), exact)
-
-
-def _tabulated(nodal: Nodal, kernel: BoundKernel | PairKernel, time: float) -> Convolution:
-    """The kernel's matrix or, for a function of two points, a bound on it."""
-    if isinstance(kernel, PairKernel):
-        return nodal.convolution_with(kernel.radial(time, slack=2 * nodal.domain.spacing))
-    return cast(Convolution, nodal.convolution(kernel, time))
-
-
-def _kernel_epochs(model: Model, marks: Array) -> tuple[Array, list[Pairs]]:
-    """The times at which the discrete kernels change, from 0 on, and the kernels from each of them."""
-    flows, nodal = with_kernels(model._flows), model._lattice
-    kernels = [flow.kernel for flow in flows if flow.kernel]
-    edges = marks
-    if any(kernel.in_time for kernel in kernels):
-        edges = merged(marks, np.linspace(0, marks[-1], _KERNEL_SLABS + 1))
-    changes, pairs, previous = [], [], None
-    for start, end in pairwise(edges) if len(edges) > 1 else [(0.0, 0.0)]:
-        middle = (start + end) / 2
-        signature = [kernel.signature(middle) for kernel in kernels]
-        if signature != previous:
-            changes.append(start)
-            pairs.append(make_pairs(nodal.domain, flows, [_tabulated(nodal, k, middle) for k in kernels]))
-        previous = signature
-    return np.array(changes), pairs
+    def _check_rates(self, state: State) -> None:
+        if state.fault[0] == NO_FAULT:
+            return
+        number, node, time, value = state.fault
+        event = self.model.events[int(number)]
+        key = event.formula.key if event.formula else event.key
+        place = f"at {self._domain.nodes[int(node)].round(6).tolist()}, t = {time:.4g}"
+        if value < 0:
+            raise InputError(
+                f"{key}: the value is {value:.4g} {place}. A rate cannot be negative, and the head counts of a run "
+                "stray further than the limit does; max(0, ...) cuts it off at zero."
+            )
+        raise InputError(
+            f"{key}: it has no finite bound {place}. In a run a density or a total can be exactly 0, so keep the "
+            "rate's divisors away from zero, or cap it with min(...)."
+        )

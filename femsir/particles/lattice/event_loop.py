@@ -1,17 +1,36 @@
-"""The event loop of the mesh engine, at constant work for each hop or other Markov event."""
+"""The event loop of the mesh engine, at constant work for each hop or other Markov event.
+
+A hop and an event are the same to the state: one entry may lose a member, and one may gain one.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.particles.contacts import ALONE, LOCAL, chance, channel_at, gives_up, late_success, pick
+from femsir.compiled.layout import NOBODY
 from femsir.particles.envelopes import NOWHERE, exceeds
-from femsir.particles.event_queue import Agenda, has_memory, issue, needs_tickets, next_due, take_next
-from femsir.particles.lattice.pairs import Pairs, pair_weight
-from femsir.particles.lattice.proposals import LONGEST, Plan, draw_plan
+from femsir.particles.event_queue import (
+    NO_TICKET,
+    EventQueue,
+    has_memory,
+    issue,
+    needs_tickets,
+    next_due,
+    release,
+    take_next,
+    transfer,
+)
+from femsir.particles.lattice.bounds import bound_all, bound_node
+from femsir.particles.lattice.classes import reclassify
+from femsir.particles.lattice.hops import NOT_THINNED, HopTable
+from femsir.particles.lattice.neighbourhoods import Neighbourhoods
+from femsir.particles.lattice.proposals import MOST_AHEAD, NO_HOP, Proposals, draw_proposals
 from femsir.particles.lattice.rosters import Rosters, enrol, is_cramped, strike
-from femsir.particles.lattice.state import Crowd, Rules, bound_counts, bound_rates, classify, node_load, reclassify
+from femsir.particles.lattice.rules import NOT_PLAIN, Rules
+from femsir.particles.lattice.state import CAP, FLOOR, VALUE, State, has_fault
+from femsir.particles.lattice.thinning import REJECTED, accepted_event
+from femsir.particles.lattice.windows import ALL_NODES, NONE, ONE_NODE, add_to_sums, outgrown, totals_hold
 from femsir.runtime.jit import compiled, inlined, integer, subroutine, unsigned
 from femsir.runtime.random_numbers import uniform
 
@@ -19,10 +38,11 @@ from femsir.runtime.random_numbers import uniform
 @compiled
 def advance(
     rules: Rules,
-    pairs: Pairs,
-    crowd: Crowd,
-    plan: Plan,
-    agenda: Agenda,
+    hops: HopTable,
+    kernels: Neighbourhoods,
+    state: State,
+    proposals: Proposals,
+    queue: EventQueue,
     rosters: Rosters,
     rng: Array,
     ask: Any,
@@ -30,30 +50,35 @@ def advance(
     time: float,
     until: float,
 ) -> tuple[float, int]:
-    """Run from `time` to `until` or to the end of the agenda. Returns the time reached and the number of events."""
+    """Run from `time` to `until`, or until Python is needed. Returns the time reached and the number of events."""
     events = 0
-    for node in range(len(crowd.caps)):
-        crowd.caps[node] = 0
+    anew = len(halt) > 0  # true; a constant here would have `bound_all` compiled twice
     while not halt[0]:
-        bound_counts(rules, crowd)
-        bound_rates(rules, pairs, crowd, agenda)
-        if needs_tickets(agenda) or (len(agenda.holder) and is_cramped(rosters)):
+        bound_all(rules, hops, kernels, state, queue.demand, time, until, anew)
+        anew = False
+        if _must_stop(rules, state, queue, rosters):
             break
-        classify(crowd, 1 / (until - time))
-        time, count = _events(rules, pairs, crowd, plan, agenda, rosters, rng, ask, halt, time, until)
+        time, count = _events(rules, hops, kernels, state, proposals, queue, rosters, rng, ask, halt, time, until)
         events += count
-        if time == until:
+        if time == until or _must_stop(rules, state, queue, rosters):
             break
     return time, events
+
+
+@inlined
+def _must_stop(rules: Rules, state: State, queue: EventQueue, rosters: Rosters) -> bool:
+    too_many = state.head_count[0] > rules.most_individuals
+    return has_fault(state) or too_many or needs_tickets(queue) or is_cramped(rosters)
 
 
 @subroutine
 def _events(
     rules: Rules,
-    pairs: Pairs,
-    crowd: Crowd,
-    plan: Plan,
-    agenda: Agenda,
+    hops: HopTable,
+    kernels: Neighbourhoods,
+    state: State,
+    proposals: Proposals,
+    queue: EventQueue,
     rosters: Rosters,
     rng: Array,
     ask: Any,
@@ -61,185 +86,194 @@ def _events(
     time: float,
     until: float,
 ) -> tuple[float, int]:
-    """Run until `until`, or until a bound or the agenda is outgrown. Returns the time reached and the events."""
-    channels, width, events = rules.channels, len(rules.diffusion), 0
-    remembers, cursor, planned = len(agenda.holder) > 0, 0, 0
-    plan.used[0] += LONGEST  # the last call may have looked at all of its plan
+    """As `advance`, for as long as the bounds need renewing only node by node."""
+    events = 0
+    cursor = integer(0)  # with a plain 0, numba would also compile `_plain_hops` for that constant
+    drawn = 0
+    proposals.used[0] += MOST_AHEAD  # the last call may have looked at all that it drew
     while not halt[0]:
-        if cursor >= planned:  # a plan is twice as long as the last one held
-            plan.used[0] += cursor + 1
-            cursor, planned = 0, draw_plan(rules, crowd, plan, rng, time, min(max(2 * cursor, 1), LONGEST))
-        due = next_due(agenda)
-        cursor, count = _plain_hops(rules, crowd, plan, agenda, cursor, planned, min(due, until))
+        if cursor >= drawn:  # draw twice as many as were of use last time
+            proposals.used[0] += cursor + 1
+            wanted = min(max(2 * cursor, 1), MOST_AHEAD)
+            drawn = draw_proposals(hops, state.classes, state.bounds.each, proposals, rng, time, wanted)
+            cursor = integer(0)
+        due = next_due(queue)
+        cursor, count = _plain_hops(rules, hops, state, proposals, cursor, drawn, min(due, until))
         events += count
-        if cursor == planned:
-            time = plan.times[cursor - 1]
+        if cursor == drawn:
+            time = proposals.times[cursor - 1]
             continue
-        time = min(plan.times[cursor], due)
+        time = min(proposals.times[cursor], due)
         if time > until:
             break
+
+        # Who proposes, and what: the next on a ticket, or the next that was drawn.
+        ticket = NO_TICKET
+        leaving = False
         if time == due:
-            ticket, leaving = take_next(agenda)
-            if ticket < 0:
+            ticket, leaving = take_next(queue)
+            if ticket == NO_TICKET:
                 continue
-            entry, target, level = agenda.holder[ticket], -1, uniform(rng)
+            entry = queue.holder[ticket]
+            target = NO_HOP
+            level = uniform(rng) * queue.supply[queue.row[ticket]]
         else:
-            ticket, leaving, entry = -1, False, plan.entries[cursor]
-            target, level, cursor = plan.targets[cursor], plan.levels[cursor], cursor + 1
-            if plan.ranks[cursor - 1] >= crowd.counts[entry]:
+            entry = proposals.entries[cursor]
+            target = proposals.targets[cursor]
+            level = proposals.levels[cursor]
+            cursor += 1
+            if proposals.ranks[cursor - 1] >= state.counts[entry]:
                 continue
-        node = integer(np.uint32(entry) // np.uint32(width))
-        c = to = entry - node * width
+        node = integer(np.uint32(entry) // np.uint32(rules.rows))
+        row = entry - node * rules.rows
 
-        if leaving:
-            to = agenda.to[c]
-        elif target >= 0:
-            crowd.present[node] -= 1
-            node = target
-            crowd.present[node] += 1
+        # What comes of it: someone leaves `row` at `node`, and someone joins `to` at `target`.
+        to = row
+        keeps_clock = True
+        if target != NO_HOP:
+            if not _hop_stands(rules, hops, rng, ask, row, time):
+                continue
         else:
-            if ticket < 0:
-                channel = channel_at(crowd.shares[node], channels.starts[c], channels.timed[c], level)
-            else:
-                channel = channel_at(
-                    crowd.shares[node], channels.timed[c], channels.starts[c + 1], level * agenda.supply[c]
-                )
-            node = _transition_site(rules, pairs, crowd, rng, ask, channel, node, time) if channel >= 0 else -1
-            if node < 0:
+            event = rules.events.ending[row]
+            if not leaving:
+                queued = ticket != NO_TICKET
+                event, node = accepted_event(rules, kernels, state, rng, ask, node, row, level, queued, time)
+                ticket = NO_TICKET
+            if event == REJECTED:
+                if has_fault(state):
+                    return time, events
                 continue
-            ticket, c, to = -1, channels.origin[channel], channels.to[channel]
-            entry = node * width + c
-
-        arrival, remembered = node * width + to, remembers and (has_memory(agenda, c) or has_memory(agenda, to))
-        if to != c and rules.tallies[c, to] >= 0:
-            crowd.tallied[rules.tallies[c, to], node] += 1
-        if remembered:
-            _pass_ticket(crowd.counts, agenda, rosters, rng, ticket, (entry, c), (arrival, to), time)
-        crowd.counts[unsigned(entry)] -= 1
-        crowd.counts[unsigned(arrival)] += 1
-        if reclassify(crowd, entry) | reclassify(crowd, arrival):
-            planned = cursor
+            _count(rules, state, event, node, time)
+            row = rules.events.leaver[event]
+            to = rules.events.to[event]
+            target = node
+            keeps_clock = rules.events.keeps_clock[event]
         events += 1
-        if rules.capped and crowd.present[node] > crowd.caps[node]:
+
+        remembered = (row != NOBODY and has_memory(queue, row)) or (to != NOBODY and has_memory(queue, to))
+        if remembered:
+            _pass_ticket(state.counts, queue, rosters, rng, ticket, (node, row), (target, to), keeps_clock, time)
+        if _change(rules, state, node, row, integer(-1)) | _change(rules, state, target, to, integer(1)):
+            drawn = cursor
+
+        extent = NONE if totals_hold(state.totals) else ALL_NODES
+        if row != NOBODY:
+            extent = max(extent, outgrown(rules.sums, state, node, row))
+        if to != NOBODY:
+            extent = max(extent, outgrown(rules.sums, state, target, to))
+        if extent == ONE_NODE:
+            drawn = cursor
+            mended = bound_node(rules, hops, state, queue.demand, node, until - time)
+            if not (mended and (target == node or bound_node(rules, hops, state, queue.demand, target, until - time))):
+                extent = ALL_NODES
+        if extent == ALL_NODES:
             return time, events
-        if remembered and (needs_tickets(agenda) or is_cramped(rosters)):
+        if (remembered or extent != NONE or row == NOBODY) and _must_stop(rules, state, queue, rosters):
             return time, events
     return until, events
 
 
 @inlined
 def _plain_hops(
-    rules: Rules, crowd: Crowd, plan: Plan, agenda: Agenda, cursor: int, planned: int, stop: float
+    rules: Rules, hops: HopTable, state: State, proposals: Proposals, cursor: int, drawn: int, stop: float
 ) -> tuple[int, int]:
-    """Follow the plan for as long as it has hops that only change head counts. Returns the cursor and the hops made.
+    """Follow the proposals for as long as they are hops that change no bound. Returns the cursor and the hops made.
 
     Whether a hop stands cannot be foreseen, so one that does not is made by nobody, in place of a branch.
     """
-    width, counts, hops, remembers = len(rules.diffusion), crowd.counts, 0, len(agenda.holder) > 0
-    for k in range(unsigned(cursor), unsigned(planned)):
-        if plan.times[k] >= stop or plan.targets[k] < 0:
-            return integer(k), hops
-        entry, node, target = unsigned(plan.entries[k]), unsigned(plan.nodes[k]), unsigned(plan.targets[k])
-        c = plan.entries[k] - plan.nodes[k] * width
-        arrival = unsigned(plan.targets[k] * width + c)
-        moved = integer(plan.ranks[k] < counts[entry])
-        left, joined, present = counts[entry] - moved, counts[arrival] + moved, crowd.present[target] + moved
-        if (
-            (remembers and has_memory(agenda, c))
-            or (rules.capped and present > crowd.caps[target])
-            or left < crowd.ranges[entry, 0]
-            or joined > crowd.ranges[arrival, 1]
-        ):
-            return integer(k), hops
-        counts[entry], counts[arrival], crowd.present[target] = left, joined, present
-        crowd.present[node] -= moved
-        hops += moved
-    return planned, hops
+    counts = state.counts
+    sums = state.sums
+    ranges = state.classes.ranges
+    made = 0
+    for k in range(unsigned(cursor), unsigned(drawn)):
+        if proposals.times[k] >= stop or proposals.targets[k] == NO_HOP:
+            return integer(k), made
+        row = proposals.entries[k] - proposals.nodes[k] * rules.rows
+        if hops.plain_sum[unsigned(row)] == NOT_PLAIN:
+            return integer(k), made
+        s = unsigned(hops.plain_sum[unsigned(row)])
+        tail = unsigned(proposals.nodes[k])
+        head = unsigned(proposals.targets[k])
+        source = unsigned(proposals.entries[k])
+        destination = unsigned(proposals.targets[k] * rules.rows + row)
+        moved = integer(proposals.ranks[k] < counts[source])
+        left = counts[source] - moved
+        joined = counts[destination] + moved
+        sum_left = sums[tail, s, VALUE] - moved
+        sum_joined = sums[head, s, VALUE] + moved
+        if left < ranges[source, 0] or joined > ranges[destination, 1]:
+            return integer(k), made
+        if sum_left < sums[tail, s, FLOOR] or sum_joined > sums[head, s, CAP]:
+            return integer(k), made
+        counts[source] = left
+        counts[destination] = joined
+        sums[tail, s, VALUE] = sum_left
+        sums[head, s, VALUE] = sum_joined
+        made += moved
+    return drawn, made
+
+
+@inlined
+def _hop_stands(rules: Rules, hops: HopTable, rng: Array, ask: Any, row: int, time: float) -> bool:
+    """Thin a hop by the row's factor in time, if that is changing."""
+    index = hops.envelope[row]
+    if index == NOT_THINNED:
+        return True
+    return exceeds(rules.envelopes, ask, index, time, row, NOWHERE, NOWHERE, uniform(rng) * hops.time_bound[row])
+
+
+@inlined
+def _count(rules: Rules, state: State, event: int, node: int, time: float) -> None:
+    events = rules.events
+    for counter in events.counters[events.first_counter[event] : events.first_counter[event + 1]]:
+        state.counted[node, counter] += 1
+        for k in range(len(state.totals)):
+            state.totals[k, VALUE] += rules.totals.of_counters[node, counter, k]
+    if events.infects[event]:
+        state.first_infections[node] = min(state.first_infections[node], time)
+
+
+@inlined
+def _change(rules: Rules, state: State, node: int, row: int, change: int) -> bool:
+    """Change a head count, and all that follows it. Returns whether the entry has moved to another class."""
+    if row == NOBODY:
+        return False
+    entry = unsigned(node * rules.rows + row)
+    state.counts[entry] += change
+    state.head_count[0] += change
+    add_to_sums(rules.sums, state.sums, node, row, change)
+    for k in range(len(state.totals)):
+        state.totals[k, VALUE] += change * rules.totals.of_entries[entry, k]
+    return reclassify(state.classes, integer(entry), state.counts[entry], state.bounds.each[entry])
 
 
 @subroutine
 def _pass_ticket(
     counts: Array,
-    agenda: Agenda,
+    queue: EventQueue,
     rosters: Rosters,
     rng: Array,
     ticket: int,
     before: tuple[int, int],
     after: tuple[int, int],
+    keeps_clock: bool,
     time: float,
 ) -> None:
-    """Follow an individual from one (entry, compartment) to another. Without a ticket, it is any member."""
-    (entry, c), (arrival, to) = before, after
-    if has_memory(agenda, c):
-        if ticket < 0:
-            ticket = rosters.arena[rosters.first[entry] + integer(uniform(rng) * counts[entry])]
-        strike(rosters, entry, counts[entry], ticket)
-        agenda.holder[ticket] = arrival if to == c else -1
-    if has_memory(agenda, to):
-        enrol(rosters, arrival, counts[arrival], ticket if to == c else issue(agenda, to, arrival, time))
-
-
-@inlined
-def _transition_site(
-    rules: Rules,
-    pairs: Pairs,
-    crowd: Crowd,
-    rng: Array,
-    ask: Any,
-    channel: int,
-    node: int,
-    time: float,
-) -> int:
-    """The node at which a transition proposed from `node` happens, or −1 if it is rejected."""
-    channels = rules.channels
-    flow, kernel, power = channels.flow[channel], channels.kernel[channel], channels.power[channel]
-    top = rules.tops[flow, node]
-    if kernel >= 0:
-        node, top = _contact(rules, pairs, crowd, rng, ask, kernel, node), rules.peaks[flow]
-    elif kernel == LOCAL and not chance(rng, crowd.present[node] / crowd.caps[node], power):
-        return -1
-    if node < 0:
-        return -1
-    susceptible = crowd.counts[node * len(rules.diffusion) + channels.origin[channel]]
-    if kernel != ALONE and uniform(rng) * crowd.present[node] >= susceptible:
-        return -1
-    return node if exceeds(rules.tables, ask, flow, time, node, NOWHERE, NOWHERE, uniform(rng) * top) else -1
-
-
-@subroutine
-def _weight(rules: Rules, pairs: Pairs, ask: Any, kernel: int, case: int, node: int) -> float:
-    if rules.asked[kernel]:
-        return ask(len(rules.peaks) + kernel, 0.0, case, float(node), 0.0, 0.0, *NOWHERE)
-    return pair_weight(pairs, kernel, case, node)
-
-
-@subroutine
-def _contact(rules: Rules, pairs: Pairs, crowd: Crowd, rng: Array, ask: Any, kernel: int, case: int) -> int:
-    """The node that a proposed contact reaches, or −1. `contacts` explains the method."""
-    here, power, patience = pairs.bin_of[case], pairs.crowd_power[kernel], 1000 + 20 * len(crowd.caps)
-    running = crowd.running[kernel, here]
-    for flips in range(1, patience + 1):
-        offset = pick(running, uniform(rng))
-        there = pairs.bins.around[here, offset]
-        first, last = pairs.bin_starts[there], pairs.bin_starts[there + 1]
-        node = integer(pairs.listed[first + pick(crowd.within[kernel, first:last], uniform(rng))])
-        if crowd.present[node] > 0:
-            level = (
-                uniform(rng)
-                * pairs.bins.bounds[kernel, offset]
-                * node_load(rules, pairs, kernel, node, crowd.caps[node])
-            )
-            if level < _weight(rules, pairs, ask, kernel, case, node) * node_load(
-                rules, pairs, kernel, node, crowd.present[node]
-            ):
-                return node
-        if gives_up(rng, power, flips):
-            return -1
-    chosen, total, population = -1, 0.0, 0
-    for node in range(len(crowd.caps)):
-        value = _weight(rules, pairs, ask, kernel, case, node) * crowd.present[node]
-        total, population = total + value, population + crowd.present[node]
-        if value > 0 and uniform(rng) * total < value:
-            chosen = node
-    heads = total / population / running[len(running) - 1]
-    return chosen if uniform(rng) < late_success(heads, power, patience) else -1
+    """Follow an individual from one (node, row) to another. Without a ticket, it is any member of the first."""
+    rows = len(queue.spare)
+    node, row = before
+    if row != NOBODY and has_memory(queue, row):
+        source = node * rows + row
+        if ticket == NO_TICKET:
+            ticket = rosters.arena[rosters.first[source] + integer(uniform(rng) * counts[source])]
+        strike(rosters, source, counts[source], ticket)
+        release(queue, ticket)
+    node, row = after
+    if row != NOBODY and has_memory(queue, row):
+        destination = node * rows + row
+        if keeps_clock and ticket != NO_TICKET:
+            queue.holder[ticket] = destination
+            transfer(queue, ticket, row)
+        else:
+            ticket = issue(queue, row, destination, time)
+        enrol(rosters, destination, counts[destination], ticket)

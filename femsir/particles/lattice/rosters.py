@@ -1,10 +1,11 @@
-"""Who is at each node, for the mesh engine's compartments with memory: a list of tickets for each entry."""
+"""Who is at each node, for the mesh engine's rows with memory: a list of tickets for each entry."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.particles.event_queue import UNUSED
 from femsir.runtime.jit import inlined, subroutine
 
 
@@ -12,9 +13,9 @@ class Rosters(NamedTuple):
     """Lists in one arena. A list that outgrows its room moves to twice as much at the arena's end.
 
     Attributes:
-        first, room: by entry. The length of its list is its head count.
-        rank: each ticket's place in its list.
-        used: how much of the arena is taken, and the largest room.
+        first, room: (entry,) where its list begins, and how long it may grow. Its length is the entry's head count.
+        rank: (ticket,) its place in its list.
+        used: (2,) how much of the arena is taken, and the largest room.
     """
 
     arena: Array
@@ -24,17 +25,23 @@ class Rosters(NamedTuple):
     used: Array
 
 
-def make_rosters(holder: Array, entries: int) -> Rosters:
-    """For tickets that are at these entries, or at −1 if they are not in use."""
-    tickets = np.flatnonzero(holder >= 0)
-    tickets = tickets[np.argsort(holder[tickets], kind="stable")]
-    counts = np.bincount(holder[tickets], minlength=entries)
+def make_rosters(holders: Array, entries: int) -> Rosters:
+    """For tickets that are held at these entries, or UNUSED."""
+    tickets = np.flatnonzero(holders != UNUSED)
+    tickets = tickets[np.argsort(holders[tickets], kind="stable")]
+    entry_of = holders[tickets]
+    counts = np.bincount(entry_of, minlength=entries)
     room = counts + counts // 2
-    first, rank = room.cumsum() - room, np.zeros(len(holder), np.int64)
-    rank[tickets] = np.arange(len(tickets)) - (counts.cumsum() - counts)[holder[tickets]]
-    arena = np.empty(8 * len(holder) + 4 * entries + 8 if len(holder) else 0, np.int64)
-    arena[first[holder[tickets]] + rank[tickets]] = tickets
+    first = room.cumsum() - room
+    tickets_before = counts.cumsum() - counts
+    rank = np.zeros(len(holders), np.int64)
+    rank[tickets] = np.arange(len(tickets)) - tickets_before[entry_of]
+    arena = np.empty(8 * len(holders) + 4 * entries + 8, np.int64)
+    arena[first[entry_of] + rank[tickets]] = tickets
     return Rosters(arena, first, room, rank, np.array([room.sum(), room.max()]))
+
+
+NO_ROSTERS = make_rosters(np.empty(0, np.int64), 1)
 
 
 @inlined
@@ -57,7 +64,8 @@ def enrol(rosters: Rosters, entry: int, count: int, ticket: int) -> None:
     if count == rosters.room[entry]:
         for k in range(count):
             rosters.arena[rosters.used[0] + k] = rosters.arena[rosters.first[entry] + k]
-        rosters.first[entry], rosters.room[entry] = rosters.used[0], 2 * count + 4
+        rosters.first[entry] = rosters.used[0]
+        rosters.room[entry] = 2 * count + 4
         rosters.used[0] += rosters.room[entry]
         rosters.used[1] = max(rosters.used[1], rosters.room[entry])
     rosters.arena[rosters.first[entry] + count] = ticket

@@ -1,174 +1,129 @@
-"""The mesh engine's state, and bounds on the rates of its events.
-
-An entry is one compartment at one node. Entries are kept in classes whose rates lie within a factor of about two,
-so one is drawn by choosing among a few classes and then uniformly, with rejection.
-"""
+"""One run of the mesh engine: its head counts, and its working arrays."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.particles.buckets import Groups, regroup
-from femsir.particles.contacts import ALONE, LOCAL, Channels, tabulate
-from femsir.particles.envelopes import Tables
-from femsir.particles.event_queue import Agenda
-from femsir.particles.lattice.pairs import Pairs
-from femsir.runtime.jit import inlined, integer, subroutine, unsigned
+from femsir.particles.formulas import new_stack
+from femsir.particles.lattice.classes import Classes, make_classes
+from femsir.particles.lattice.neighbourhoods import Neighbourhoods
+from femsir.particles.lattice.rules import LOCAL, Rules
+from femsir.runtime.jit import inlined
 
-CLASSES = 128
-_SLACK = 0.4  # an entry stays in its class down to this share of the limit, so that it does not go to and fro
+# The last axis of a quantity that is kept with its window.
+FLOOR, CAP, VALUE = range(3)
+NO_FAULT = -1
 
 
-class Rules(NamedTuple):
-    """What all runs share.
+class Bounds(NamedTuple):
+    """Upper bounds on rates, which hold while every sum and total stays in its window.
 
     Attributes:
-        first_hop, targets, hops, hop_row, diffusion: the `starts`, `targets`, `table`, `rows` and `factors` of `Hops`.
-        volumes: N times each node's weight, so that a head count divided by it is a density.
-        tops: each rate's bound at each node.
-        peaks: each rate's bound anywhere.
-        capped: whether some rate grows with the head count at a node, which then needs a bound.
-        asked: whether each kernel is a function of two points, whose values come from Python.
-        tallies: the row that counts the transitions from one compartment to another, or −1.
+        hazards: (node, event) on one individual's rate, apart from any force of infection.
+        force_hazards: (node, force) the largest of those among each force's events.
+        force_peaks: (force,) and at any node.
+        contacts: (node, channel) on the rate of a case's contacts, for each unit of its infectivity.
+        each: (entry,) the rate at which one member proposes hops, events and contacts.
+        singular: (node,) whether a formula has no bound there, for a row that is empty. Any change must be looked at.
+        within: (kernel channel, listed node) the running sum of the nodes' loads inside each bin.
+        loads: (bin,) a working array.
+        around: (kernel channel, neighbour) for each bin, the running sum of kernel × load over its neighbours.
     """
 
-    first_hop: Array
-    targets: Array
-    hops: Array
-    hop_row: Array
-    volumes: Array
-    diffusion: Array
-    channels: Channels
-    tables: Tables
-    tops: Array
-    peaks: Array
-    capped: bool
-    asked: Array
-    tallies: Array
+    hazards: Array
+    force_hazards: Array
+    force_peaks: Array
+    contacts: Array
+    each: Array
+    singular: Array
+    within: Array
+    loads: Array
+    around: Array
 
 
-class Crowd(NamedTuple):
-    """One run's state, and its working arrays.
+class State(NamedTuple):
+    """What an event changes.
 
     Attributes:
-        counts: head counts, as (node, compartment); flattened, by entry.
-        tallied: the transitions so far, as (row, node).
-        present, caps: the head count at each node, and a bound on it.
-        each: the rate at which one member of an entry proposes events.
-        shares: the part of that due to each channel, as (node, channel).
-        limits: the largest rate in each class.
-        ranges: the least and the most head count with which each entry stays in its class.
-        within: for each kernel, the running sum of the nodes' loads inside each bin.
-        running: see `tabulate`; one table for each kernel.
+        counts: (entry,) head counts.
+        head_count: (1,) their sum.
+        counted: (node, counter) the events so far.
+        first_infections: (node,) when each had its first; infinite if it has had none.
+        sums: (node, sum, 3) the FLOOR, CAP and VALUE of each of the `Sums`.
+        kernel_windows: (node, sum, 2) the wider FLOOR and CAP for which the kernels' tables hold.
+        totals: (total, 3) likewise for the `Totals`, in people, without any infectivity that varies with age.
+        age_ranges: (total, 2) the FLOOR and CAP of what that adds.
+        lows, highs, stack: working arrays for a formula's inputs and its evaluation.
+        fault: (4,) the event, node, time and value of a rate that is negative or has no bound; at first NO_FAULT.
+        key: tells Python which run calls back.
     """
 
     counts: Array
-    tallied: Array
-    present: Array
-    caps: Array
-    each: Array
-    shares: Array
-    classes: Groups
-    limits: Array
-    ranges: Array
-    within: Array
-    loads: Array
-    running: Array
+    head_count: Array
+    counted: Array
+    first_infections: Array
+    sums: Array
+    kernel_windows: Array
+    totals: Array
+    age_ranges: Array
+    bounds: Bounds
+    classes: Classes
+    lows: Array
+    highs: Array
+    stack: Array
+    fault: Array
+    key: int
 
 
-@subroutine
-def bound_counts(rules: Rules, crowd: Crowd) -> None:
-    """Leave room at each node for chance, and for its neighbours' density to flow in."""
-    for node in range(len(crowd.caps)):
-        expected = float(crowd.present[node])
-        for hop in range(rules.first_hop[node], rules.first_hop[node + 1]):
-            other = rules.targets[hop]
-            expected = max(expected, crowd.present[other] * min(rules.volumes[node] / rules.volumes[other], 2.0))
-        if rules.first_hop[node + 1] > rules.first_hop[node]:
-            expected += 0.1 * expected + 4 * np.sqrt(expected) + 3
-        crowd.caps[node] = max(crowd.caps[node], integer(expected))
-
-
-@inlined
-def node_load(rules: Rules, pairs: Pairs, kernel: int, node: int, count: int) -> float:
-    """N times the weight of a node with this head count, in the sum over a case's contacts."""
-    power = pairs.density_power[kernel]
-    return float(count) if power == 1 else rules.volumes[node] * (count / rules.volumes[node]) ** power
-
-
-@subroutine
-def bound_rates(rules: Rules, pairs: Pairs, crowd: Crowd, agenda: Agenda) -> None:
-    channels, population = rules.channels, 0
-    for c in range(len(rules.diffusion)):
-        agenda.demand[c] = 0.0
-    for node in range(len(crowd.caps)):
-        population += crowd.present[node]
-    for kernel in range(len(pairs.density_power)):
-        for b in range(len(crowd.loads)):
-            load = 0.0
-            for slot in range(pairs.bin_starts[b], pairs.bin_starts[b + 1]):
-                load += node_load(rules, pairs, kernel, pairs.listed[slot], crowd.caps[pairs.listed[slot]])
-                crowd.within[kernel, slot] = load
-            crowd.loads[b] = load / population
-        tabulate(pairs.bins, kernel, crowd.loads, crowd.running[kernel])
-    for node in range(len(crowd.caps)):
-        for c in range(len(rules.diffusion)):
-            rate, timed = _hop_rate(rules, node, c), 0.0
-            for channel in range(channels.starts[c], channels.starts[c + 1]):
-                flow, kernel = channels.flow[channel], channels.kernel[channel]
-                if kernel == ALONE:
-                    share = rules.tops[flow, node]
-                elif kernel == LOCAL:
-                    share = rules.tops[flow, node] * (crowd.caps[node] / rules.volumes[node]) ** channels.power[channel]
-                else:
-                    ceiling = crowd.running[kernel, pairs.bin_of[node], crowd.running.shape[2] - 1]
-                    share = rules.peaks[flow] * ceiling ** pairs.crowd_power[kernel] if ceiling > 0 else 0.0
-                crowd.shares[node, channel] = channels.weight[channel] * share
-                if channel < channels.timed[c]:
-                    rate += crowd.shares[node, channel]
-                else:
-                    timed += crowd.shares[node, channel]
-            agenda.demand[c] = max(agenda.demand[c], timed)
-            crowd.each[node * len(rules.diffusion) + c] = rate
+def make_state(rules: Rules, kernels: list[Neighbourhoods], head_counts: Array, key: int) -> State:
+    """At time 0, for `head_counts` as (density row, node), and with room for any of the `kernels`."""
+    rows, nodes = head_counts.shape
+    counts = np.ones((nodes, rules.rows), np.int64)  # the row from which people arrive always has one member
+    counts[:, :rows] = head_counts.T
+    sums = len(rules.sums.weights)
+    totals = rules.totals.of_entries.shape[1]
+    forces = len(rules.channels.first_event) - 1
+    kernel_channels = np.count_nonzero(rules.channels.kernel != LOCAL)
+    bounds = Bounds(
+        hazards=np.empty((nodes, len(rules.events.rate))),
+        force_hazards=np.empty((nodes, forces)),
+        force_peaks=np.empty(forces),
+        contacts=np.empty((nodes, len(rules.channels.kernel))),
+        each=np.empty(counts.size),
+        singular=np.zeros(nodes, bool),
+        within=np.empty((kernel_channels, nodes)),
+        loads=np.empty(max(len(kernel.patience) for kernel in kernels)),
+        around=np.empty((kernel_channels, max(kernel.most_neighbours for kernel in kernels))),
+    )
+    inputs = len(rules.formulas.kind)
+    return State(
+        counts=counts.ravel(),
+        head_count=np.array([head_counts.sum()]),
+        counted=np.zeros((nodes, rules.counters)),
+        first_infections=np.full(nodes, np.inf),
+        sums=np.empty((nodes, sums, 3)),
+        kernel_windows=np.empty((nodes, sums, 2)),
+        totals=np.empty((totals, 3)),
+        age_ranges=np.zeros((totals, 2)),
+        bounds=bounds,
+        classes=make_classes(counts.size),
+        lows=np.empty(inputs),
+        highs=np.empty(inputs),
+        stack=new_stack(rules.formulas.programs),
+        fault=np.full(4, float(NO_FAULT)),
+        key=key,
+    )
 
 
 @inlined
-def _hop_rate(rules: Rules, node: int, c: int) -> float:
-    first, last, own = rules.first_hop[unsigned(node)], rules.first_hop[unsigned(node + 1)], unsigned(c)
-    return rules.diffusion[own] * rules.hops[unsigned(rules.hop_row[own]), unsigned(last - 1)] if last > first else 0.0
-
-
-@subroutine
-def classify(crowd: Crowd, negligible: float) -> None:
-    """Sort all entries into classes."""
-    least, most = np.inf, 0.0
-    for rate in crowd.each:
-        least, most = (min(least, rate) if rate > 0 else least), max(most, rate)
-    crowd.limits[0] = 0.0
-    crowd.limits[1] = 2 ** np.ceil(np.log2(max(min(least, most), min(negligible, most), most * 1e-12, 1e-200)))
-    for k in range(2, CLASSES):
-        crowd.limits[k] = 2 * crowd.limits[k - 1]
-    for entry in range(len(crowd.each)):
-        _place(crowd, entry)
+def note_fault(state: State, event: int, node: int, time: float, value: float) -> None:
+    state.fault[0] = event
+    state.fault[1] = node
+    state.fault[2] = time
+    state.fault[3] = value
 
 
 @inlined
-def reclassify(crowd: Crowd, entry: int) -> bool:
-    """Keep an entry in a class that suits its head count. Returns whether that is another."""
-    own = unsigned(entry)
-    return not crowd.ranges[own, 0] <= crowd.counts[own] <= crowd.ranges[own, 1] and _place(crowd, entry)
-
-
-@inlined
-def _place(crowd: Crowd, entry: int) -> bool:
-    each, count, limits = crowd.each[entry], crowd.counts[entry], crowd.limits
-    old = new = integer(crowd.classes.group_of[entry])
-    while count * each > limits[new]:
-        new += 1
-    while new > 0 and count * each <= limits[new - 1]:
-        new -= 1
-    regroup(crowd.classes, entry, new)
-    room = min(limits[new] / each, 1e18) if each > 0 else 1e18
-    crowd.ranges[entry, 0], crowd.ranges[entry, 1] = min(integer(_SLACK * room) + 1, count) * (each > 0), integer(room)
-    return new != old
+def has_fault(state: State) -> bool:
+    return state.fault[0] != NO_FAULT
