@@ -15,7 +15,7 @@ from femsir.io.text import extra, record_file
 from femsir.space.domains.domain import Domain
 from femsir.space.domains.geography import CoordinateSystem
 
-STRIP = 2**20  # pixels read at a time
+STRIP = 2**19  # pixels read at a time
 _IN_ARCHIVES = (".tif", ".tiff", ".asc", ".img", ".bil", ".nc", ".grd", ".rst", ".xyz", ".gpkg")
 # Numbers that often stand for no data: the largest of each type of integer, and rows of nines.
 _USUAL_NODATA = (255, 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1, *(10**digits - 1 for digits in range(4, 10)))
@@ -27,7 +27,7 @@ def opened(path: Path) -> Iterator[Any]:
     with located(path), unpacked(path, _IN_ARCHIVES) as file, plainly_named(file) as plain:
         rasterio = extra("rasterio", "rasters")
         try:
-            with rasterio.Env(GDAL_CACHEMAX=2**25), _quietly_opened(rasterio, plain) as dataset:
+            with rasterio.Env(GDAL_CACHEMAX=2**24), _quietly_opened(rasterio, plain) as dataset:
                 if file == path:
                     _record_sources(dataset.files, path, plain)
                 yield dataset

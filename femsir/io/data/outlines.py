@@ -184,19 +184,21 @@ def _claims(tiles: Array, sharers: list[Array], properties: Properties, path: Pa
     own_area = np.bincount(owner, areas, count)
     totals = np.flatnonzero(own_area < 0.02 * whole_area).tolist()
 
-    # A town that is drawn on top of the district around it has a head count of its own, so it is cut out.
-    enclaves = []
+    # Where both have head counts, a town that is drawn on top of a district is cut out of it, and so is a fringe of
+    # a neighbour. An overlap between those extremes may be meant, as that of two catchment areas is.
+    cuts = []
     for feature in filter(properties.has_people, range(count)):
         others = {int(owner[tile]) for tile in tiles_of[feature]} - {feature} if feature not in totals else set()
-        for inner in sorted(others):
-            shared = [tile for tile in tiles_of[feature] if owner[tile] == inner]
-            if areas[shared].sum() > 0.9 * own_area[inner] and properties.has_people(inner):
+        for smaller in filter(properties.has_people, sorted(others)):
+            shared = [tile for tile in tiles_of[feature] if owner[tile] == smaller]
+            share = areas[shared].sum() / own_area[smaller]
+            if not 0.2 < share < 0.9:
                 tiles_of[feature] = [tile for tile in tiles_of[feature] if tile not in shared]
-                enclaves.append(f"{properties.described(inner)} in {properties.described(feature)}")
-    if enclaves:
+                cuts.append(f"{share:.0%} of {properties.described(smaller)} is in {properties.described(feature)}")
+    if cuts:
         warn(
-            f"{path} has districts on top of others: {listed(enclaves)}. Each is cut out of the one around it. "
-            "If the outer head count includes the inner one, subtract it."
+            f"{path} has districts that overlap: {listed(cuts)}. The smaller is cut out of the larger, and each keeps "
+            "its head count. If the larger one's includes the smaller one's, subtract it."
         )
     regions = {
         name: sorted({tile for feature in features for tile in tiles_of[feature]})

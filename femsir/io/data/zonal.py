@@ -82,8 +82,9 @@ def zonal_sums(band: Band, shapes: Array, window: Window) -> ZonalSums:
             if district != _OUTSIDE:
                 has_data[district] |= cover[is_known[part]].any()
 
-    for blocks in filter(None, districts):
-        _cover_beyond(blocks, window)
+    for blocks, shape in zip(districts, shapes, strict=True):
+        if blocks:
+            _cover_beyond(blocks, shape, window)
     return ZonalSums(districts, outside, has_data)
 
 
@@ -147,8 +148,8 @@ def _add(blocks: Blocks, corner: Array, people: Array, cover: Array) -> None:
     blocks.cover[tuple(targets)] += cover
 
 
-def _cover_beyond(blocks: Blocks, window: Window) -> None:
+def _cover_beyond(blocks: Blocks, shape: shapely.Geometry, window: Window) -> None:
     """Beyond the raster's edge, a district is empty rather than unknown."""
     centres = blocks.centres()
     beyond = ((centres + window.block / 2 <= window.low) | (centres - window.block / 2 >= window.high)).any(axis=2)
-    blocks.cover[beyond] = window.block.prod()
+    blocks.cover[beyond] = window.block.prod() * shapely.contains_xy(shape, centres[beyond])

@@ -20,7 +20,10 @@ from femsir.space.meshing.borders import divided, side_lengths, sides_of
 from femsir.space.meshing.mending import mended
 
 _ROW_HEIGHT = 3**0.5 / 2  # of equilateral triangles of side 1
-_SMALLEST_ANGLE = np.radians(25)
+# The smallest angles to refine to, in degrees. On a map of districts, with all its short sides, the larger one
+# would take half as many vertices again.
+_ANGLE = 25
+_ANGLE_AMONG_DISTRICTS = 20
 
 
 class Zone(NamedTuple):
@@ -87,7 +90,10 @@ def triangles(tiles: Array, spacing: float, order: int, finer: Sequence[Zone] = 
     border, ends = np.unique(sides[..., 0] + 1j * sides[..., 1], return_inverse=True)
     points = np.concatenate([np.stack([border.real, border.imag], axis=1), *_inner_points(polygons, zones, spacing)])
     finest = zones[0].spacing if zones else spacing
-    vertices, cells = _refined_delaunay(points, ends.reshape(-1, 2), finest / 100, bool(zones))
+    angle = _ANGLE if len(tiles) == 1 else _ANGLE_AMONG_DISTRICTS
+    vertices, cells = _refined_delaunay(points, ends.reshape(-1, 2), angle, finest / 100, bool(zones))
+    if len(tiles) > 1:  # a single tile keeps the numbering that stored arrays of nodal values rely on
+        vertices, cells = _renumbered(vertices, cells)
 
     # Refinement stops at very short edges, and may leave an obtuse angle facing one.
     polygon_of = _polygon_of(polygons, vertices[cells].mean(axis=1))
@@ -153,8 +159,8 @@ def _inner_points(polygons: Array, zones: Sequence[Zone], spacing: float) -> lis
     return lattices
 
 
-def _refined_delaunay(points: Array, sides: Array, shortest: float, graded: bool) -> tuple[Array, Array]:
-    """The vertices and triangles inside the sides, with no small angle down to the `shortest` edge.
+def _refined_delaunay(points: Array, sides: Array, angle: float, shortest: float, graded: bool) -> tuple[Array, Array]:
+    """The vertices and triangles inside the sides, with none below the `angle` down to the `shortest` edge.
 
     A side, which is a pair of the points' numbers, has triangles on both sides of it if it is given twice.
     """
@@ -163,12 +169,22 @@ def _refined_delaunay(points: Array, sides: Array, shortest: float, graded: bool
     mesher.insert_edges(np.ascontiguousarray(sides, dtype=np.uintc))
     outside = mesher.collect_outer_triangles_and_holes()
     most_added = 50 * len(sides) + 1000 + (len(points) if graded else 0)
-    mesher.refine_triangles(most_added, cdt.RefinementCriterion.SMALLEST_ANGLE, _SMALLEST_ANGLE, outside, shortest)
+    mesher.refine_triangles(most_added, cdt.RefinementCriterion.SMALLEST_ANGLE, np.radians(angle), outside, shortest)
     mesher.finalize_triangulation(outside)
 
     vertices = mesher.vertices_array()
-    used, cells = np.unique(mesher.triangles_array()["vertices"], return_inverse=True)
-    return np.stack([vertices["x"], vertices["y"]], axis=1)[used], cells.reshape(-1, 3)
+    cells = mesher.triangles_array()["vertices"]
+    is_used = np.bincount(cells.ravel(), minlength=len(vertices)) > 0
+    return np.stack([vertices["x"], vertices["y"]], axis=1)[is_used], (is_used.cumsum() - 1)[cells]
+
+
+def _renumbered(vertices: Array, cells: Array) -> tuple[Array, Array]:
+    """The mesh in the order of a k-d tree's leaves, so that what is near in space is near in memory."""
+    order = KDTree(vertices, leafsize=8, compact_nodes=False).indices
+    new_number = np.empty(len(order), int)
+    new_number[order] = np.arange(len(order))
+    cells = new_number[cells]
+    return vertices[order], cells[np.argsort(cells.min(axis=1), kind="stable")]
 
 
 def _lattice_in(polygon: Any, spacing: float) -> Array:
