@@ -50,8 +50,8 @@ def districts(
     path = as_path(table)
     with located(path):
         wanted = {plain(str(region)), plain(str(value))}
-        sheet = Sheet(
-            path, lambda header: _is_header(header, wanted), f"the columns {shown(region)} and {shown(value)}"
+        sheet = Sheet.read(
+            path, [lambda header: _is_header(header, wanted)], f"the columns {shown(region)} and {shown(value)}"
         )
         names = sheet.cells(sheet.find(region))
         column = sheet.find(value)
@@ -60,8 +60,7 @@ def districts(
                 raise InputError(f"line {line}: {column} is {shown(cell)} for {name!r}. Fill in a number.")
         (values,) = sheet.numbers([column], counts=[column] if are_counts else [])
     rows = dict(zip(sheet.lines, zip(names, values.tolist(), strict=True), strict=True))
-    advice = "" if sheet.is_unicode else " The table is not UTF-8, so its accents may be misread: save it as UTF-8."
-    return TableData(rows=rows, file=str(path), advice=advice, are_counts=are_counts, within=within)
+    return TableData(rows=rows, file=str(path), advice=sheet.encoding_advice, are_counts=are_counts, within=within)
 
 
 def _is_header(header: list[str], wanted: set[str]) -> bool:

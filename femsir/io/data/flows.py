@@ -6,14 +6,14 @@ import re
 from femsir.errors import InputError, located
 from femsir.io.data.sheets import Sheet
 from femsir.io.text import as_path
-from femsir.model import kernels
+from femsir.model.kernels import Flows
 
 _ORIGIN = re.compile(r"(origin|orig|from|source|home|residence)([ _.-]?(id|code|name|region|district|county))?")
 _DESTINATION = re.compile(r"(destination|dest|to|target|work|workplace)([ _.-]?(id|code|name|region|district|county))?")
 _COUNT = re.compile(r"counts?|flows?|commuters|trips|travell?ers|people|workers|value|n")
 
 
-def flows(file: str | os.PathLike[str]) -> "kernels.Flows":
+def flows(file: str | os.PathLike[str]) -> Flows:
     """A kernel of travel between the domain's regions, for an infection.
 
     A case spreads its contacts over the regions as the rows of its home do, and evenly over their people.
@@ -23,7 +23,7 @@ def flows(file: str | os.PathLike[str]) -> "kernels.Flows":
     """
     path = as_path(file)
     with located(path):
-        sheet = Sheet(path, _has_both_ends, "the columns origin and destination, and a count")
+        sheet = Sheet.read(path, [_has_both_ends], "the columns origin and destination, and a count")
         origin = _only(sheet.header, _ORIGIN)
         destination = _only(sheet.header, _DESTINATION)
         count = _count_column([name for name in sheet.header if name and name not in (origin, destination)])
@@ -41,7 +41,7 @@ def flows(file: str | os.PathLike[str]) -> "kernels.Flows":
                     f"lines {first_line[trip]} and {line} both go from {trip[0]!r} to {trip[1]!r}. "
                     "Keep one row for each pair, with their sum if both count."
                 )
-    return kernels.Flows(tuple(origins), tuple(destinations), counts, str(path))
+    return Flows(tuple(origins), tuple(destinations), counts, str(path))
 
 
 def _has_both_ends(header: list[str]) -> bool:

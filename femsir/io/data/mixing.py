@@ -19,7 +19,7 @@ def read_mixing(file: str | os.PathLike[str]) -> dict[str, dict[str, float]]:
     """
     path = as_path(file)
     with located(path):
-        sheet = Sheet(path, _is_header, "the groups")
+        sheet = Sheet.read(path, [_is_header], "the groups")
         titles = list(filter(None, sheet.titles))
         first_cells = [row[0] for row in sheet.rows]
         if all(len(row) == len(sheet.header) + 1 and row[-1].strip() for row in sheet.rows):

@@ -10,6 +10,12 @@ from femsir.arrays import Array
 
 # By the decimal mark, the other one.
 OTHER_MARK = {".": ",", ",": "."}
+_MISSING = {"", "na", "<na>", "n/a", "n.a.", "#n/a", "nan", "nat", "null", "none", "unknown", *"-–—.?", "..", "..."}
+
+
+def is_missing(text: str) -> bool:
+    """Whether a cell says that it has no value."""
+    return text.strip().casefold() in _MISSING
 
 
 def _pattern(mark: str) -> re.Pattern[str]:

@@ -9,7 +9,7 @@ from femsir.arrays import Array
 from femsir.errors import InputError, located, positive, warn
 from femsir.io.data.sheets import Sheet
 from femsir.io.text import as_path
-from femsir.space.data.names import folded_name, listed
+from femsir.space.data.names import is_called_total, listed
 from femsir.space.data.places import Places
 
 # The usual names of each coordinate, once units in brackets and punctuation are taken off.
@@ -20,7 +20,6 @@ _NAMES = {
     "y": r"(point|coord)?y(coord|coordinate|km|m)?|northing",
     "z": r"(point|coord)?z(coord|coordinate|km|m)?",
 }
-_TOTAL = re.compile(r"\b(sub-?)?tota(l|le|ls|ux|al)\b|^(sum|summe|all|ensemble|(ins)?gesamt)\b")
 # Among fewer rows, one may well be the sum of the others by chance.
 _FEWEST_FOR_A_TOTAL = 6
 
@@ -40,7 +39,7 @@ def places(table: str | os.PathLike[str], *, value: str, spread: float) -> Place
     path = as_path(table)
     spread = positive("spread", spread)
     with located(path):
-        sheet = Sheet(path, _coordinate_columns, "the columns lon and lat, or x and y")
+        sheet = Sheet.read(path, [_coordinate_columns], "the columns lon and lat, or x and y")
         candidates = _coordinate_columns(sheet.header)
         for rivals in candidates.values():
             if len(set(rivals)) > 1:
@@ -77,7 +76,7 @@ def _name_in(row: list[str]) -> str:
 
 def _refuse_placeless_total(sheet: Sheet, axis: str, names: list[str]) -> None:
     for line, name, cell in zip(sheet.lines, names, sheet.cells(axis), strict=True):
-        if not any(map(str.isdigit, cell)) and _TOTAL.search(folded_name(name)):
+        if not any(map(str.isdigit, cell)) and is_called_total(name):
             raise InputError(f"line {line} is the total of the others ({name!r}), and no place. Delete it.")
 
 
@@ -86,10 +85,10 @@ def _check_for_totals(sheet: Sheet, values: Array, names: list[str], source: str
     is_sum = np.isclose(values, values.sum() / 2, rtol=1e-4, atol=0) & (np.count_nonzero(values) > 2)
     suspects = []
     for row, (line, name) in enumerate(zip(sheet.lines, names, strict=True)):
-        word = _TOTAL.search(folded_name(name))
-        if word and is_sum[row]:
+        is_named = is_called_total(name)
+        if is_named and is_sum[row]:
             raise InputError(f"line {line} is the total of the others ({values[row]:,.10g}), and no place. Delete it.")
-        if (word and "tota" in word.group()) or (is_sum[row] and len(values) >= _FEWEST_FOR_A_TOTAL):
+        if (is_named and "tota" in name.casefold()) or (is_sum[row] and len(values) >= _FEWEST_FOR_A_TOTAL):
             suspects.append(f"line {line} ({name!r}, with {values[row]:,.10g})")
     if suspects:
         warn(f"{source}: {listed(suspects)} may be a total of other rows, and is counted as a place. If so, delete it.")

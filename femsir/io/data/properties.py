@@ -10,7 +10,7 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.errors import choice, located, warn
-from femsir.io.data.numerals import as_numbers
+from femsir.io.data.numerals import as_numbers, is_missing
 from femsir.space.data.census import is_head_count
 from femsir.space.data.names import listed, tidy_name
 
@@ -22,7 +22,6 @@ _BOOKKEEPING = re.compile(
     r"(ogc_|cartodb_|gml_|@)?(f|g|o|object)?id_?|part.*|piece|island|shape_.*|area", re.IGNORECASE
 )
 _CODE = re.compile(r"code|key|fips|geoid|insee|^ags$", re.IGNORECASE)
-_MISSING = ("", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "–", "—", ".", "..", "...", "?", "unknown")
 
 
 class Properties:
@@ -143,7 +142,7 @@ class Properties:
         """The property's values, if they are numbers or numbers written as text, and not codes."""
         typed = [value if isinstance(value, numbers.Real) and not abs(value) > 1e300 else None for value in column]  # type: ignore[operator]
         values = np.array(typed, dtype=float)
-        written = [k for k, text in enumerate(self._texts[key]) if typed[k] is None and text.casefold() not in _MISSING]
+        written = [k for k, text in enumerate(self._texts[key]) if typed[k] is None and not is_missing(text)]
         if written:
             texts = [self._texts[key][feature] for feature in written]
             is_code = key == self._naming or _CODE.search(key) or any(re.match(r"0\d", text) for text in texts)

@@ -3,8 +3,9 @@
 import csv
 import datetime
 import io
+import numbers
 import unicodedata
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,13 +14,14 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.errors import InputError, shown, unknown, warn
 from femsir.io.data.containers import unpacked
-from femsir.io.data.numerals import OTHER_MARK, as_numbers
+from femsir.io.data.numerals import OTHER_MARK, as_numbers, is_missing
 from femsir.io.text import extra, is_unicode, read_text
 from femsir.space.data.names import find_regions, tidy_name
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _DELIMITERS = ",;\t| "
 _MOST_TITLE_LINES = 100
+_ENCODING_ADVICE = " The table is not UTF-8, so its accents may be misread: save it as UTF-8."
 
 # Says whether a row, given by its cells' `plain` texts, is the header.
 IsHeader = Callable[[list[str]], Any]
@@ -40,36 +42,62 @@ def plain(name: str) -> str:
 
 
 class Sheet:
-    """The rows below the first one that `is_header` accepts. Callers name the file, with `located`.
+    """A header, and the rows below it. Callers name the file, with `located`.
 
     Attributes:
         header: the columns' `plain` names.
         titles: their names as they are written.
         rows: the cells of each row that is not empty.
         lines: each row's line in the file.
-        is_unicode: False if the text's code page had to be guessed.
+        encoding_advice: what to add to a complaint about a name, if the text's code page had to be guessed.
     """
 
-    def __init__(self, path: Path, is_header: IsHeader, wanted: str) -> None:
-        self._delimiter = ""
-        self.is_unicode = True
-        with unpacked(path, (".csv", ".tsv", *_WORKBOOKS, ".txt")) as file:
-            if file.suffix.lower() in _WORKBOOKS:
-                table = _from_workbook(file, is_header, path)
-            else:
-                # Numbers are the same in every 8-bit code page.
-                table, self._delimiter = _from_text(read_text(file, fallback="cp1252"), is_header)
-                self.is_unicode = is_unicode(file)
-        if not table:
-            raise InputError(f"expected a table whose header names {wanted}.")
+    def __init__(self, table: list[_Row], delimiter: str = "", encoding_advice: str = "") -> None:
+        self._delimiter = delimiter
+        self.encoding_advice = encoding_advice
         self.header = _names(table[0].cells)
         self.titles = [tidy_name(cell) for cell in table[0].cells]
         # Tables that were pasted together repeat their header.
         body = [row for row in table[1:] if any(map(str.strip, row.cells)) and row.cells != table[0].cells]
-        if not body:
-            raise InputError("the table has no rows below its header.")
         self.lines = [row.line for row in body]
         self.rows = [row.cells for row in body]
+        self.drop([])
+
+    @classmethod
+    def read(cls, path: Path, header_tests: Sequence[IsHeader], wanted: str) -> "Sheet":
+        """The table under the first row that passes the first test, or failing that the second, and so on."""
+        with unpacked(path, (".csv", ".tsv", *_WORKBOOKS, ".txt")) as file:
+            for is_header in header_tests:
+                if file.suffix.lower() in _WORKBOOKS:
+                    if table := _from_workbook(file, is_header, path):
+                        return cls(table)
+                    continue
+                # Numbers are the same in every 8-bit code page.
+                table, delimiter = _from_text(read_text(file, fallback="cp1252"), is_header)
+                if table:
+                    return cls(table, delimiter, "" if is_unicode(file) else _ENCODING_ADVICE)
+        raise InputError(f"expected a table whose header names {wanted}.")
+
+    @classmethod
+    def of_columns(cls, columns: Any) -> "Sheet":
+        """From a dict of columns, or a data frame. Lines count as in a file, with the header first."""
+        if hasattr(columns, "reset_index") and (any(columns.index.names) or columns.index.dtype.kind == "M"):
+            columns = columns.reset_index()
+        titles = [_as_text(title) for title, _ in columns.items()]
+        try:
+            rows = list(zip(*(column for _, column in columns.items()), strict=True))
+        except (TypeError, ValueError):
+            raise InputError("the table's columns must be lists of one length.") from None
+        body = [_Row(line, [_as_text(value) for value in row]) for line, row in enumerate(rows, 2)]
+        return cls([_Row(1, titles), *body])
+
+    def drop(self, rows: Collection[int]) -> None:
+        """Leave out the rows at these positions. Some must remain."""
+        kept = sorted(set(range(len(self.rows))) - set(rows))
+        if not kept:
+            raise InputError("the table has no rows below its header.")
+        self.lines = [self.lines[row] for row in kept]
+        self.rows = [self.rows[row] for row in kept]
 
     def add_first_title(self) -> None:
         """Take the header to start above the second column."""
@@ -88,12 +116,15 @@ class Sheet:
         """A column of text."""
         return [tidy_name(cell) for cell in self._column(name)]
 
-    def numbers(self, names: list[str], small: Collection[str] = (), counts: Collection[str] = ()) -> list[Array]:
+    def numbers(
+        self, names: list[str], small: Collection[str] = (), counts: Collection[str] = (), gaps: bool = False
+    ) -> list[Array]:
         """Columns of numbers. Those that are `small` cannot reach a thousand, and `counts` are seldom fractions.
 
-        Where a column can be read with either decimal mark, the mark that the others show decides.
+        Where a column can be read with either decimal mark, the mark that the others show decides. With `gaps`,
+        a cell that is empty or says "NA" or the like gives NaN.
         """
-        readings = {name: self._readings(name, name in small) for name in names}
+        readings = {name: self._readings(name, name in small, gaps) for name in names}
         shown_marks = {next(iter(found)) for found in readings.values() if len(found) == 1}
         has_commas = any("," in "".join(self._column(name)) for name in names if name not in counts)
         if self._delimiter == "," and not shown_marks and not has_commas:
@@ -113,10 +144,11 @@ class Sheet:
                 )
         return [row[index] for row in self.rows]
 
-    def _readings(self, name: str, small: bool) -> dict[str, Array]:
+    def _readings(self, name: str, small: bool, gaps: bool) -> dict[str, Array]:
         """The column's values under each decimal mark that all its cells allow."""
         cells = self._column(name)
         is_typed = np.array([isinstance(cell, _Typed) for cell in cells])
+        is_gap = np.array([gaps and is_missing(cell) for cell in cells])
         readings = {}
         first_misfits = []
         for mark, other in OTHER_MARK.items():
@@ -124,9 +156,10 @@ class Sheet:
             if small:
                 values[[other in cell for cell in cells]] = np.nan
             values[is_typed] = [float(cell) for cell in cells if isinstance(cell, _Typed)]
-            if np.isfinite(values).all():
+            fits = np.isfinite(values) | is_gap
+            if fits.all():
                 readings[mark] = values
-            first_misfits.append(int(np.isfinite(values).argmin()))
+            first_misfits.append(int(fits.argmin()))
         if not readings:
             row = max(first_misfits)
             raise InputError(
@@ -136,9 +169,9 @@ class Sheet:
         return readings
 
     def _decided(self, name: str, readings: dict[str, Array], shown_marks: set[str]) -> Array:
-        if len(readings) == 1 or np.array_equal(readings["."], readings[","]):
+        if len(readings) == 1 or np.array_equal(readings["."], readings[","], equal_nan=True):
             return next(iter(readings.values()))
-        row = int((readings["."] != readings[","]).argmax())
+        row = int((np.abs(readings["."] - readings[","]) > 0).argmax())
         cell = self.cells(name)[row]
         # Semicolons go with decimal commas, even where coordinates were pasted in with points.
         contradicts_delimiter = self._delimiter == ";" and shown_marks == {"."} and "." in cell
@@ -230,6 +263,6 @@ def _from_workbook(file: Path, is_header: IsHeader, source: Path) -> list[_Row]:
 def _as_text(value: Any) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat()
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return _Typed(repr(value).removesuffix(".0"))
-    return str(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value:
+        return _Typed(repr(float(value)).removesuffix(".0"))
+    return "" if value is None else str(value)

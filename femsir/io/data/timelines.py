@@ -10,7 +10,7 @@ from femsir.arrays import Array
 from femsir.errors import InputError, choice, located, shown
 from femsir.expressions.switches import MAX_SWITCHES
 from femsir.expressions.timeline import Timeline
-from femsir.io.data.dates import looks_like_date, read_dates
+from femsir.io.data.dates import holds_dates, read_dates
 from femsir.io.data.sheets import Sheet, plain
 from femsir.io.text import as_path
 from femsir.space.data.names import listed
@@ -54,14 +54,14 @@ def read_timeline(
     steps = choice("between", between, ("linear", "steps")) == "steps"
     with located(path):
         named = {plain(name) for name in (value, time) if isinstance(name, str)}
-        sheet = Sheet(
-            path,
-            lambda header: sum(map(bool, header)) > 1 and (named & set(header) or any(map(_TIME.fullmatch, header))),
-            f"a column of times and the column {shown(value)}",
-        )
+
+        def is_header(cells: list[str]) -> bool:
+            return sum(map(bool, cells)) > 1 and any(cell in named or _TIME.fullmatch(cell) for cell in cells)
+
+        sheet = Sheet.read(path, [is_header], f"a column of times and the column {shown(value)}")
         value = sheet.find(value)
         time = _time_column(sheet, value) if time is None else sheet.find(time)
-        if _holds_dates(sheet, time):
+        if holds_dates(time, sheet.cells(time)[0]):
             times = _days(sheet, time, begin if start is None else start)
             (values,) = sheet.numbers([value])
         elif start is not None:
@@ -83,13 +83,6 @@ def _time_column(sheet: Sheet, value: str) -> str:
     if len(likely) != 1:
         raise InputError(f"say which column holds the times, with the key time: {', '.join(sheet.header)}.")
     return likely[0]
-
-
-def _holds_dates(sheet: Sheet, column: str) -> bool:
-    first = sheet.cells(column)[0]
-    # A spreadsheet may save a date as its count of days since 1900, which is no time of the model's.
-    is_serial_number = column.startswith("date") and bool(re.fullmatch(r"\d{5,}([.,]\d*)?", first))
-    return looks_like_date(first) or is_serial_number
 
 
 def _days(sheet: Sheet, column: str, start: str | datetime.date | None) -> Array:

@@ -15,6 +15,7 @@ _ACCENTS = re.compile("[\u0300-\u036f]")
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 # Letters whose stroke Unicode does not count as an accent, and typographers' punctuation.
 _LOOKALIKES = str.maketrans("øłđðħı’‘ʼ`‐‑–—", "olddhi''''----")
+_TOTAL = re.compile(r"\b(sub-?)?tota(l|le|ls|ux|al)\b|^(sum|summe|all|ensemble|(ins)?gesamt)\b")
 _MOST_LISTED = 8
 
 
@@ -27,6 +28,10 @@ def folded_name(name: str) -> str:
     """The name without case or accents either. Digits stay as they are, so "08111" is not "8111"."""
     letters = unicodedata.normalize("NFKD", tidy_name(name).casefold())
     return _ACCENTS.sub("", letters).casefold().translate(_LOOKALIKES)
+
+
+def is_called_total(name: str) -> bool:
+    return bool(_TOTAL.search(folded_name(name)))
 
 
 def find_regions(names: Sequence[str], regions: Iterable[str]) -> Array:
@@ -91,4 +96,4 @@ def _remedy(strangers: Sequence[str], regions: Sequence[str], some_match: bool) 
         return "Codes keep their leading zeros, which a spreadsheet drops unless the column is formatted as text."
     if not some_match:
         return "No name matches: choose the outline's property that holds these names, with the key names."
-    return "Spell the names alike, and give every region a row." if strangers else "Give every region a row."
+    return "Spell the names alike, or delete the rows of other places." if strangers else "Give every region a row."
