@@ -188,7 +188,7 @@ class Ensemble:
 
 
 def make_engine(model: Model, times: Array, settings: Settings) -> Engine | leap.LeapEngine:
-    placement = Placement(model, settings.population, settings.start)
+    placement = Placement(model.compiled, settings.population, settings.start)
     if settings.engine == "leap":
         return leap.LeapEngine(model.compiled, times, placement, settings.population)
     if settings.engine == "mesh":

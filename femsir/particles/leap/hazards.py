@@ -1,6 +1,6 @@
 """The hazards of a model's events, and its observables, for a batch of runs.
 
-No sum here mixes two runs, or is taken in an order that depends on how many there are. That rules out BLAS.
+No sum here mixes two runs, or is taken in an order that depends on how many there are.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,15 +19,12 @@ from femsir.compiled.kernels import AnyKernel
 from femsir.compiled.layout import NOBODY
 from femsir.errors import InputError
 from femsir.expressions.fields import Field
-from femsir.runtime.jit import compiled
+from femsir.particles.leap.products import apply_to_runs
 
 # A row of the model's state, by its number, in individuals and as (run, node).
 Rows = Callable[[int], Array]
 # For each channel of a force: the head counts of its crowd, the kernel's product, and the divisor that they gave.
 Divisors = dict[tuple[Force, int], tuple[Array, Product | None, Array]]
-
-# Up to so many nodes, a kernel's full matrix is quicker than its transforms.
-_MOST_DENSE_NODES = 512
 
 
 class Observer:
@@ -64,7 +61,6 @@ class Hazards:
         self._arrivals = {event: self.volumes * lattice.source(event) for event in model.events if event.source}
         kernels = {event.force.kernel for event in model.events if event.force}
         self._product = lru_cache(4 * len(kernels))(lattice.convolution)
-        self._matrix = lru_cache(4 * len(kernels))(self._full_matrix)
 
     def exposed(self, event: Event, rows: Rows) -> Array:
         """The head counts that an event's hazard applies to. For an arrival, N spread like the newcomers."""
@@ -118,43 +114,32 @@ class Hazards:
         for channel, weights in enumerate(force.cases):
             density = weighted_sum(weights, rows) / self.volumes
             if force.exponent == 0:
-                channels.append(self._apply(product, density))
+                channels.append(_spread(force, product, density))
                 continue
             crowd = weighted_sum(force.crowd[channel], rows)
             known = divisors.get((force, channel))
             if known is None or known[1] is not product or not np.array_equal(known[0], crowd):
                 known = divisors[force, channel] = (crowd, product, self._divisor(force, product, crowd))
             if force.at_target:
-                channels.append(self._apply(product, density) / known[2])
+                channels.append(_spread(force, product, density) / known[2])
             else:
-                channels.append(self._apply(product, density / known[2]))
+                channels.append(_spread(force, product, density / known[2]))
         return channels
 
     def _divisor(self, force: Force, product: Product | None, crowd: Array) -> Array:
         """Infinite where the crowd is empty, so that such a term counts as 0."""
         density = crowd / self.volumes
         if product and not force.at_target:
-            density = self._apply(transposed(product), density)
+            density = _spread(force, transposed(product), density)
         return np.where(density > 0, density**force.exponent, np.inf)
 
     def _product_at(self, kernel: AnyKernel, time: float) -> Product:
         return self._product(kernel, time if kernel.in_time else 0.0)
 
-    def _apply(self, product: Product | None, densities: Array) -> Array:
-        """A kernel's product with each run's density. Without a kernel, the densities themselves."""
-        if product is None:
-            return densities
-        results = np.zeros(densities.shape)
-        if len(self.volumes) <= _MOST_DENSE_NODES:
-            _add_products(densities, self._matrix(product), results)
-            return results
-        for run in np.flatnonzero(densities.any(axis=1)):
-            np.maximum(product(densities[run]), 0, out=results[run])
-        return results
 
-    def _full_matrix(self, product: Product) -> Array:
-        """As (source, target)."""
-        return np.ascontiguousarray(np.maximum(product(np.eye(len(self.volumes))), 0).T)
+def _spread(force: Force, product: Product | None, densities: Array) -> Array:
+    """The product of a force's kernel with each run's density. Without a kernel, the densities themselves."""
+    return apply_to_runs(product, densities, force.kernel.in_time) if force.kernel and product else densities
 
 
 def formula_of(event: Event) -> RateFormula | None:
@@ -164,20 +149,10 @@ def formula_of(event: Event) -> RateFormula | None:
 
 def weighted_sum(weights: Array, rows: Rows) -> Array:
     """Σ weights[row] · rows(row), as a new array of (run, node)."""
-    total = np.zeros(rows(0).shape)
-    for row in np.flatnonzero(weights).tolist():
+    used = np.flatnonzero(weights).tolist()
+    if not used:
+        return np.zeros(rows(0).shape)
+    total = weights[used[0]] * rows(used[0])
+    for row in used[1:]:
         total += rows(row) if weights[row] == 1 else weights[row] * rows(row)
     return total
-
-
-@compiled
-def _add_products(densities: Array, matrix: Array, results: Array) -> None:
-    """results += densities @ matrix, skipping the sources that are empty."""
-    for run in range(len(densities)):
-        result = results[run]
-        for source in range(len(matrix)):
-            density = densities[run, source]
-            reach = matrix[source]
-            if density != 0:
-                for target in range(len(result)):
-                    result[target] += density * reach[target]

@@ -14,7 +14,7 @@ from femsir.particles.leap.state import State
 from femsir.space.fem.upwinding import upwinded
 
 # At the default tolerance: how often an individual in a cell of the usual size may hop in one sweep,
-_HOPS_PER_SWEEP = 0.3
+_HOPS_PER_SWEEP = 1 / 3
 # and by what share pulls may squeeze or stretch a crowd before they are evaluated again.
 _MOST_STRAIN = 0.2
 

@@ -28,8 +28,11 @@ _GROWTH = 0.25  # the rate at which cases make cases, or parents offspring
 _COUPLING = 0.1  # the geometric mean of the two fastest paces
 _DIRECT_COUPLING = 0.16  # the same where cases are infectious at once, and so the splitting is nearly exact
 _VARIATION = 0.15  # the pace at which a rate varies in time
-_HOPPING = 0.4  # and, for a cycle, the geometric mean of the pace of infection and that of mixing by hops
-_LONGEST_CYCLE = 2.0  # or the pace of infection alone
+# and the most that a cycle may be times
+_SPREADING = 0.25  # the pace of infection, where hops do the spreading
+_MIXING = 0.4  # where kernels do, the geometric mean of that pace and the rate of crossing a kernel by hops
+_LONGEST_CYCLE = 2.0  # and in any case the pace of infection
+
 _LEAST_STEPS = 32  # in a whole run
 
 # A pace that is more than so many times the next acts at once, and shortens the step no further.
@@ -119,13 +122,11 @@ class StepSizes:
         pace = float(growth[0] or others.max())
         if not self._motion.rows or pace == 0:
             return step, min(2 * step, self._motion.longest_cycle(time))
-        mixing = pace
-        if reach := self._shortest_kernel:
-            # Kernels do the spreading then, and hops matter only as far as they carry anyone across one.
-            across = self._motion.usual_hop_rate(time) * (self._model.domain.spacing / reach) ** 2
-            mixing = float(np.clip(across, pace * (_HOPPING / _LONGEST_CYCLE) ** 2, pace))
-        cycle = _HOPPING / self._refinement / math.sqrt(pace * mixing)
-        return step, min(cycle, self._motion.longest_cycle(time))
+        cycle = _SPREADING / pace
+        if width := self._shortest_kernel:
+            crossing = self._motion.usual_hop_rate(time) * (self._model.domain.spacing / width) ** 2
+            cycle = float(np.clip(_MIXING / math.sqrt(pace * crossing + 1e-300), cycle, _LONGEST_CYCLE / pace))
+        return step, min(cycle / self._refinement, self._motion.longest_cycle(time))
 
     @cached_property
     def _shortest_kernel(self) -> float | None:
