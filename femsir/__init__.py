@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from femsir.fluctuations.paths import Paths
     from femsir.fluctuations.peaks import Peak
     from femsir.fluctuations.result import Fluctuations, fluctuate
+    from femsir.io.data.districts import districts
     from femsir.io.data.flows import flows
     from femsir.io.data.outlines import outline
     from femsir.io.data.places import places
@@ -79,6 +80,7 @@ __all__ = [
     "convergence",
     "disc",
     "distance",
+    "districts",
     "flows",
     "fluctuate",
     "kernels",
@@ -132,6 +134,7 @@ _HOMES = {
         "Random",
         "Seed",
     ),
+    "io.data.districts": ("districts",),
     "io.data.flows": ("flows",),
     "model.run": ("Run",),
     "particles.result": ("Runs", "simulate"),

@@ -129,8 +129,8 @@ def _infectivity(key: str, given: Any, traits: Sequence[str], scope: Scope) -> F
 
 
 def _check_clocks(memory: Memory, routes: Sequence[Route], layout: Layout) -> None:
-    """Whoever changes group keeps the duration and the traits that were drawn, so both groups must draw alike."""
-    laws_of = {stay.compartment: (stay.duration, stay.traits, stay.infectivity is None) for stay in memory.stays}
+    """Whoever changes group keeps the duration and the traits that were drawn, so both groups must draw them."""
+    laws_of = {stay.compartment: (stay.duration is None, len(stay.traits)) for stay in memory.stays}
     for route in routes:
         if not route.keeps_clock:
             continue
@@ -144,8 +144,8 @@ def _check_clocks(memory: Memory, routes: Sequence[Route], layout: Layout) -> No
                 )
         elif laws_of.get(route.origin) != laws_of.get(route.to):
             raise InputError(
-                f"{route.key}: those who go from {origin} to {to} keep their clock and their traits, so both need the "
-                "same laws of duration and traits, and they differ. Use one law, or let the groups differ in a rate."
+                f"{route.key}: those who go from {origin} to {to} keep their clock and traits, so both or neither "
+                "must have a duration. Give the duration to the whole compartment; its parameters may differ by group."
             )
 
 
