@@ -6,7 +6,7 @@ import pytest
 
 import femsir as fs
 from femsir.cli import main
-from femsir.limit.terms import infection
+from femsir.limit.terms import force
 from tests.support import LINE, example
 from tests.support.validation import failed, noise, outbreak
 
@@ -28,8 +28,13 @@ SMALL_RING = [
 @pytest.fixture
 def without_the_r_term(monkeypatch):
     """The infection term's derivative by the last compartment is dropped from the adjoint."""
-    add = infection._add_to_compartments
-    monkeypatch.setattr(infection, "_add_to_compartments", lambda f, *rest: add(f * (np.arange(len(f)) != 2), *rest))
+    add = force.add_matrix_product
+
+    def without_row_2(matrix, source, out):
+        is_adjoint = matrix.shape[1] == 1  # its matrices are (row, channel)
+        add(matrix * (np.arange(len(matrix)) != 2)[:, None] if is_adjoint else matrix, source, out)
+
+    monkeypatch.setattr(force, "add_matrix_product", without_row_2)
 
 
 def test_a_correct_model_agrees_in_every_check():
