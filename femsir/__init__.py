@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from femsir.fluctuations.paths import Paths
     from femsir.fluctuations.peaks import Peak
     from femsir.fluctuations.result import Fluctuations, fluctuate
+    from femsir.inference.fitting import Fit, fit
+    from femsir.inference.forecasting import forecast
+    from femsir.inference.results import Forecast
+    from femsir.io.data.cases import Data
     from femsir.io.data.districts import districts
     from femsir.io.data.flows import flows
     from femsir.io.data.outlines import outline
@@ -57,10 +61,13 @@ __all__ = [
     "Birth",
     "Compartment",
     "Convergence",
+    "Data",
     "Death",
     "Domain",
     "FemsirWarning",
+    "Fit",
     "Fluctuations",
+    "Forecast",
     "Infection",
     "InputError",
     "Interaction",
@@ -81,8 +88,10 @@ __all__ = [
     "disc",
     "distance",
     "districts",
+    "fit",
     "flows",
     "fluctuate",
+    "forecast",
     "kernels",
     "laws",
     "load",
@@ -105,23 +114,27 @@ __all__ = [
 ]
 
 _HOMES = {
+    "compiled.model": ("Model", "sir"),
     "errors": ("FemsirWarning", "InputError"),
     "fluctuations.paths": ("Paths",),
     "fluctuations.peaks": ("Peak",),
     "fluctuations.result": ("Fluctuations", "fluctuate"),
-    "plotting.figure": ("plot",),
-    "io.meshes.reading": ("mesh",),
+    "inference.fitting": ("Fit", "fit"),
+    "inference.forecasting": ("forecast",),
+    "inference.results": ("Forecast",),
+    "io.data.cases": ("Data",),
+    "io.data.districts": ("districts",),
+    "io.data.flows": ("flows",),
     "io.data.outlines": ("outline",),
-    "io.data.rasters": ("raster",),
-    "plotting.report": ("write_report",),
-    "io.store.results": ("write_results",),
-    "io.scenario.loading": ("load",),
-    "io.store.stored": ("Results", "load_results"),
-    "io.scenario.sweeps": ("Sweep", "sweep"),
     "io.data.places": ("places",),
+    "io.data.rasters": ("raster",),
     "io.data.timelines": ("timeline",),
+    "io.meshes.reading": ("mesh",),
+    "io.scenario.loading": ("load",),
+    "io.scenario.sweeps": ("Sweep", "sweep"),
+    "io.store.results": ("write_results",),
+    "io.store.stored": ("Results", "load_results"),
     "limit.result": ("Limit", "solve"),
-    "compiled.model": ("Model", "sir"),
     "model.parts": (
         "Arrival",
         "Attraction",
@@ -134,10 +147,10 @@ _HOMES = {
         "Random",
         "Seed",
     ),
-    "io.data.districts": ("districts",),
-    "io.data.flows": ("flows",),
     "model.run": ("Run",),
     "particles.result": ("Runs", "simulate"),
+    "plotting.figure": ("plot",),
+    "plotting.report": ("write_report",),
     "space.domains.domain": ("Domain",),
     "space.domains.grid": ("box", "open_space", "torus"),
     "space.meshing.triangulation": ("disc",),

@@ -1,6 +1,6 @@
 """The compiled model: what all the views read."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -119,6 +119,13 @@ class CompiledModel:
     def lattice(self) -> Discretisation:
         """The data at order 1, where the lattice engines and the fixed start live."""
         return self.discretisation if self.domain.order == 1 else self._discretised(1)
+
+    def with_parameters(self, values: Mapping[str, Any]) -> "CompiledModel":
+        with located(self.file):
+            description = self.description.with_parameters(values)
+        names = {key.partition(".")[0] for key in values}
+        parts = {f"{name}.{group}" for name in names for group in description.groups}
+        return self.recompiled(description, changed=names | parts)
 
     def with_population(self, population: int | None) -> "CompiledModel":
         """The model for another N, where that makes it another epidemic; otherwise itself.

@@ -54,6 +54,14 @@ class Distribution:
         return rng.choice(self.atoms, count)
 
     @cached_property
+    def moments(self) -> tuple[float, float]:
+        """The mean and the variance; for a tail that has none, those of the `rule`."""
+        if self.atoms is None and np.isfinite(exact := self.law.stats("mv")).all():
+            return float(exact[0]), float(exact[1])
+        values, weights = self.rule
+        return float(weights @ values), float(weights @ np.square(values - weights @ values))
+
+    @cached_property
     def rule(self) -> tuple[Array, Array]:
         """Rising values, and weights that add up to 1, for taking expectations."""
         if self.atoms is not None:

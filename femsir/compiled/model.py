@@ -5,7 +5,6 @@ from types import MappingProxyType
 from typing import Any, Self
 
 from femsir.compiled.compiled_model import CompiledModel
-from femsir.errors import located
 from femsir.expressions.fields import FieldLike
 from femsir.model.data import Observed
 from femsir.model.description import Description, Weights, expect, keyed
@@ -135,11 +134,7 @@ class Model:
             >>> model.replace(parameters={"days": 4}).parameters["recovery"]
             0.25
         """
-        with located(self.description.file):
-            description = self.description.with_parameters(parameters)
-        names = {key.partition(".")[0] for key in parameters}
-        parts = {f"{name}.{group}" for name in names for group in description.groups}
-        return self.of(self.compiled.recompiled(description, changed=names | parts))
+        return self.of(self.compiled.with_parameters(parameters))
 
     def with_population(self, population: int | None) -> Self:
         """The model for another N, where that makes it another epidemic; otherwise itself. For femsir's own use."""

@@ -67,10 +67,13 @@ class Field:
         """The value of a field that does not vary in space."""
         return float(self(np.zeros((1, len(self.axes))), time)[0])
 
-    def __call__(self, points: Array, time: float = 0.0, cells: Array | None = None) -> Array:
-        """The values at points, given as (point, axis). Their `cells`, if known, need not be looked for."""
+    def __call__(self, points: Array, time: float | Array = 0.0, cells: Array | None = None) -> Array:
+        """The values at points, given as (point, axis), at one time or at a time for each.
+
+        Their `cells`, if known, need not be looked for.
+        """
         variables = dict(zip(self.axes, points.T, strict=True))
-        variables["t"] = np.float64(time)
+        variables["t"] = np.asarray(time, dtype=float)[()]
         if self.finder:
             variables[CELL] = self.finder(points) if cells is None else cells
         least = -_HUGE if self.signed else 0
@@ -96,7 +99,7 @@ class Field:
 
         place = {axis: variables[axis][worst] for axis in self.axes if self.in_space}
         if self.in_time:
-            place["t"] = variables["t"]
+            place["t"] = np.broadcast_to(variables["t"], values.shape)[worst]
         coordinates = ", ".join(f"{name} = {value:.4g}" for name, value in place.items() if np.isfinite(value))
         where = f" at {coordinates}" if coordinates else ""
         if self.finder and (region := self.finder.region_of(variables[CELL][worst])):

@@ -106,3 +106,8 @@ def subroutine(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A `subroutine` of an inner loop."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def spliced(function: Function) -> Function:
+    """A part of one compiled function, written apart only to be read. Not being compiled by itself, it saves time."""
+    return numba.njit(inline="always", no_cpython_wrapper=True, **_OPTIONS)(function)

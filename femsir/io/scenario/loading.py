@@ -15,6 +15,7 @@ from femsir.io.scenario.inputs import domain_of, field_of
 from femsir.io.scenario.overrides import override
 from femsir.io.text import as_path, read_text, recorded_files
 from femsir.model import kernels, laws, parts
+from femsir.model.data import Observed, spanning
 from femsir.model.description import Description
 from femsir.model.run import Run
 
@@ -31,6 +32,7 @@ _TRANSITIONS = {
 }
 _INTERACTIONS = {"attraction": parts.Attraction}
 _TABLES = ("format", "domain", "groups", "parameters", "fields", "random", "compartments", "observe", "run")
+_FITTING = ("data", "estimate")
 
 
 def load(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Model:
@@ -58,7 +60,9 @@ def load(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
 def _description(scenario: dict[str, Any], folder: Path) -> Description:
     if whole("format", scenario.get("format", FORMAT)) > FORMAT:
         raise InputError(f"format {scenario['format']} is newer than this femsir, which reads {FORMAT}. Upgrade it.")
-    checked_table("", scenario, [*_TABLES, *_TRANSITIONS, *_INTERACTIONS], required=("domain", "compartments"))
+    checked_table(
+        "", scenario, [*_TABLES, *_TRANSITIONS, *_INTERACTIONS, *_FITTING], required=("domain", "compartments")
+    )
 
     def entries(table: str) -> list[tuple[str, str, Any]]:
         """The name, the key and the value of each entry."""
@@ -67,24 +71,28 @@ def _description(scenario: dict[str, Any], folder: Path) -> Description:
         ]
 
     # The domain comes last, so that a slip elsewhere is reported before any meshing.
-    run = _built("run", Run, scenario.get("run", {}))
+    observe = checked_table("observe", scenario.get("observe", {}))
+    data = {name: _data(key, table, folder) for name, key, table in entries("data")}
+    run = spanning(_built("run", Run, scenario.get("run", {})), data, observe)
     return Description(
         compartments={name: _compartment(key, table) for name, key, table in entries("compartments")},
         transitions=_parts(scenario, _TRANSITIONS, folder),
         interactions=_parts(scenario, _INTERACTIONS, folder),
-        observe=scenario.get("observe", {}),
+        observe=observe,
         parameters=scenario.get("parameters", {}),
         groups=scenario.get("groups", {}),
         random={name: _built(key, parts.Random, table) for name, key, table in entries("random")},
         fields={name: field_of(key, given, folder, run.begin) for name, key, given in entries("fields")},
         run=run,
+        data=data,
+        estimate=_priors("estimate", scenario.get("estimate", {})),
         domain=domain_of(checked_table("domain", scenario["domain"]), folder),
     )
 
 
 def _built(key: str, kind: type, table: Any, also: Collection[str] = ()) -> Any:
     """A dataclass from a table of its fields. The keys in `also` are allowed and not passed on."""
-    fields = {field.name.rstrip("_"): field for field in dataclasses.fields(kind)}
+    fields = {field.name.rstrip("_"): field for field in dataclasses.fields(kind) if field.init}
     required = [name for name, field in fields.items() if field.default is dataclasses.MISSING]
     table = checked_table(key, table, [*also, *fields], required)
     with located(key):
@@ -125,6 +133,29 @@ def _law(key: str, table: Any) -> laws.Law:
     with located(f"{key}.law"):
         kind = laws.BY_NAME[choice("law", table["law"], laws.BY_NAME)]
     return _built(key, kind, table, also=["law"])
+
+
+def _data(key: str, table: Any, folder: Path) -> Observed:
+    from femsir.io.data.cases import Data
+
+    table = checked_table(key, table)
+    if "delay" in table:
+        table["delay"] = _law(f"{key}.delay", table["delay"])
+    if "table" in table:
+        with located(f"{key}.table"):
+            table["table"] = folder / as_path(table["table"])
+    return _built(key, Data, table)
+
+
+def _priors(key: str, table: Any) -> dict[str, laws.Law]:
+    """By parameter. TOML reads the name of a part, ``recovery.child``, as a table within a table."""
+    priors = {}
+    for name, given in checked_table(key, table).items():
+        if isinstance(given, dict) and given and all(isinstance(part, dict) for part in given.values()):
+            priors |= {f"{name}.{part}": law for part, law in _priors(f"{key}.{name}", given).items()}
+        else:
+            priors[name] = _law(f"{key}.{name}", given)
+    return priors
 
 
 def _kernel(key: str, table: Any, folder: Path) -> kernels.Kernel:
