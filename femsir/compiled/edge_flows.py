@@ -6,7 +6,6 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.compiled.discretisation import Discretisation, Product
@@ -45,10 +44,10 @@ class EdgeFlows:
 
     def __init__(self, mobility: Mobility, discretisation: Discretisation, breakpoints: Array) -> None:
         self.mobility = mobility
-        self.discretisation = self.nodal = discretisation
+        self.discretisation = discretisation
         self.domain = discretisation.domain
-        varying_entries = [entry for entry in mobility.diffusion_fields if entry.in_time]
-        self._rates = {part: discretisation.rate(part, breakpoints) for part in (*mobility.fields, *varying_entries)}
+        fields = (*mobility.fields, *mobility.diffusion_fields)
+        self._rates = {part: discretisation.rate(part, breakpoints) for part in fields}
         self._reversible = ReversibleDiffusion(self.domain)
         self._steady_diffusive: dict[int, _Diffusive] = {}
         self._steady_rooms: dict[int, Array] = {}
@@ -196,7 +195,7 @@ class EdgeFlows:
         if home_group is not None:
             first_row = self.discretisation.layout.rows_in_group(home_group)[0]
             population = inhabited(self.discretisation.initial_population(first_row))
-            links: sparse.csr_array = self._reversible.links(population, diffusion)
+            links = self._reversible.links(population, diffusion)
             equilibrium = np.where(population > 0, population, population.max() or 1.0)  # empty nodes have no links
             return _Diffusive(edges.entries(links) / equilibrium[edges.tails], equilibrium)
         is_positive = diffusion.ndim == 1 and diffusion.min() > 1e-12 * diffusion.max()
@@ -212,10 +211,6 @@ class EdgeFlows:
             if not self.reshapes(row):
                 self._steady_rooms[row] = room
         return room if self.mobility.diffusions[row].time_factor is None else self.time_factor(row, time) * room
-
-    @cached_property
-    def rooms(self) -> dict[int, Array]:
-        return {row: self.room(row) for row in self.mobility.drifting}
 
     def _least_flows(self, row: int, time: float) -> Array:
         """Above order 1 a matrix D counts only by its least eigenvalue."""
@@ -261,6 +256,3 @@ class EdgeFlows:
         if not any(component.in_time for component in components):
             self._steady_advances[row] = advances
         return advances
-
-
-Flows = EdgeFlows

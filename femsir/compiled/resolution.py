@@ -8,7 +8,6 @@ from scipy.sparse import csgraph
 
 from femsir.arrays import Array
 from femsir.compiled.compiled_model import CompiledModel
-from femsir.compiled.discretisation import Discretisation
 from femsir.compiled.events import Event
 from femsir.compiled.kernels import RadialKernel
 from femsir.compiled.layout import NOBODY
@@ -23,10 +22,6 @@ _CELLS_PER_KERNEL = {1: 1.3, 2: 2.0, 3: 2.7, 4: 3.4, 5: 4.3}
 # The shares of a run at which whatever varies in time is looked at. None is round, since switches often are.
 _PROBES = np.array([0.013, 0.21, 0.41, 0.61, 0.81, 0.987])
 _MOST_AT_BOUNDS = 1e-4  # the share of the population that may reach the outermost cells of an open domain
-
-
-def check_resolution(model: Any, discretisation: Discretisation, rates: Any, until: float) -> None:
-    check_mesh(getattr(model, "compiled", model).at_order(discretisation.domain.order), until)
 
 
 def check_mesh(model: CompiledModel, until: float) -> None:

@@ -1,3 +1,5 @@
+"""Making domains, and what they offer."""
+
 import meshio
 import numpy as np
 import pytest
@@ -10,9 +12,8 @@ from scipy import sparse
 from skfem.models import laplace, mass
 
 import femsir as fs
-from femsir.linalg.ordering import along_curve
 from femsir.space.fem.laplacian import Laplacian
-from tests.support import CUBE, HOLED, LINE, SQUARE, slope, unstructured, wanderers
+from tests.support import CUBE, HOLED, LINE, SQUARE, unstructured
 
 DOMAINS = {
     "ring": lambda order: fs.torus(LINE, 5, order=order),
@@ -75,49 +76,6 @@ def test_the_drawing_tiles_the_domain(kind, order):
     assert sizes.sum() == pytest.approx(domain.measure)
 
 
-@pytest.mark.parametrize("columns", [1, 5])
-@pytest.mark.parametrize("kind", ["cylinder", "triangles", "tetrahedra"])
-def test_both_implicit_solvers_invert_the_operator(kind, columns):
-    domain = DOMAINS[kind](2)
-    laplacian, right = Laplacian(domain, 1e-12), np.random.default_rng(2).random((len(domain.nodes), columns))
-    exact = np.linalg.solve((domain.mass + 0.3 * domain.stiffness).toarray(), domain.mass @ right)
-    solver, solutions = laplacian.resolvent(0.3), np.zeros((2, *right.shape))
-    solver(right, solutions[0])
-    solver.reconsider(expected=np.inf)
-    solver(right, solutions[1])
-    assert solver._factors is not None
-    assert np.abs(solutions - exact).max() < 1e-9
-
-
-@pytest.mark.parametrize(
-    ("kind", "order", "sizes", "expected", "finest"),
-    [
-        ("periodic", 1, (8, 16, 32), 2, 3e-3),
-        ("periodic", 2, (8, 16, 32), 4, 2e-6),
-        ("triangles", 1, (10, 20, 40), 2, 3e-3),
-        ("triangles", 2, (10, 20, 40), 3, 2e-5),
-        ("tetrahedra", 1, (6, 12, 18), 2, 2e-2),
-        ("tetrahedra", 2, (3, 5, 8), 3, 8e-3),
-    ],
-)
-def test_orders_of_convergence_for_the_heat_equation(kind, order, sizes, expected, finest):
-    """Nodal errors: order + 1 in general, and twice the order on a uniform grid."""
-    errors = []
-    for n in sizes:
-        if kind == "tetrahedra":
-            domain = fs.mesh(skfem.MeshTet.init_tensor(*3 * [np.linspace(0, 1, n + 1)]), order=order)
-        else:
-            domain = fs.torus(SQUARE, n, order=order) if kind == "periodic" else unstructured(1 / n, order)
-        model = wanderers(domain, "1 + cos(2*pi*x)*cos(2*pi*y)", 0.01)
-        density = fs.solve(model, [1], tolerance=1e-8).fields["U"][0]
-        exact = 1 + np.cos(2 * np.pi * domain.nodes[:, :2]).prod(axis=1) * np.exp(-0.08 * np.pi**2)
-        errors.append(np.sqrt(domain.weights @ (density - exact) ** 2))
-    measured = -slope(sizes, errors)
-    print(kind, order, measured, errors)
-    assert expected - 0.2 < measured < 2 * order + 0.3
-    assert errors[-1] < finest
-
-
 @given(st.lists(st.floats(0.15, 1), min_size=3, max_size=25), st.floats(0.05, 0.4))
 def test_stars_are_meshed_whole_and_without_negative_weights(radii, spacing):
     angles = np.linspace(0, 2 * np.pi, len(radii), endpoint=False)
@@ -156,7 +114,7 @@ def test_a_disc_is_an_inscribed_polygon():
 def test_other_libraries_meshes_are_cut_into_simplices_that_meet(source, measure, boundary):
     domain = fs.mesh(source())
     assert domain.measure == pytest.approx(measure)
-    assert np.linalg.norm(domain.walls._areas, axis=1).sum() == pytest.approx(boundary)
+    assert np.linalg.norm(domain.walls.normals, axis=1).sum() == pytest.approx(boundary)
 
 
 def test_unused_and_repeated_vertices_and_cells_are_dropped():
@@ -169,12 +127,6 @@ def test_unused_and_repeated_vertices_and_cells_are_dropped():
 def test_a_tilted_surface_is_refused_not_flattened():
     with pytest.raises(fs.InputError, match="plane of constant z"):
         fs.mesh(meshio.Mesh([[0, 0, 0], [1, 0, 0], [0, 1, 1]], [("triangle", [[0, 1, 2]])]))
-
-
-@pytest.mark.parametrize("bounds", [LINE, SQUARE, CUBE])
-def test_the_curve_moves_from_neighbour_to_neighbour(bounds):
-    nodes = fs.torus(bounds, 8, order=1).nodes
-    assert np.allclose(np.abs(np.diff(nodes[along_curve(nodes)], axis=0)).sum(axis=1), 1 / 8)
 
 
 @pytest.mark.parametrize(

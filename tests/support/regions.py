@@ -12,7 +12,7 @@ from femsir.space.meshing.triangulation import triangles
 
 def halves(spacing, order):
     """Unstructured triangles, with the regions "west" and "east" on either side of x = 0.5."""
-    faces = shapely.MultiPolygon([shapely.box(0, 0, 0.5, 1), shapely.box(0.5, 0, 1, 1)])
+    faces = np.array([shapely.box(0, 0, 0.5, 1), shapely.box(0.5, 0, 1, 1)])
     vertices, cells, face = triangles(faces, spacing, order)
     regions = {"west": np.flatnonzero(face == 0), "east": np.flatnonzero(face == 1)}
     return Simplices(vertices, cells, order).with_regions(regions)

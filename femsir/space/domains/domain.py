@@ -62,18 +62,6 @@ class Domain(Mesh):
     unsplit: "Domain | None" = None  # the domain that `with_regions` split into zones
 
     @property
-    def edges(self) -> Array:
-        return self.cell_axes
-
-    @property
-    def _from_source(self) -> sparse.csr_array | None:
-        return self.source_interpolation
-
-    @property
-    def _dissection(self) -> Dissection:
-        return self.dissection
-
-    @property
     @abstractmethod
     def basis(self) -> Any:
         """The scikit-fem basis. ``values[domain.basis_nodes]`` puts nodal values in its order.
@@ -312,6 +300,3 @@ def check_size(nodes: float) -> None:
 def padded_to_3d(points: Array) -> Array:
     """Points with zeros for the coordinates that they lack, up to three."""
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-
-
-in_space = padded_to_3d

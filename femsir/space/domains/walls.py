@@ -24,10 +24,6 @@ class Walls:
         self.normals = normals
         self._spacing = spacing
 
-    @property
-    def _areas(self) -> Array:
-        return self.normals
-
     def _gauss_rule(self, gap: float) -> tuple[Array, Array]:
         """Gauss points about `gap` apart, and each one's share of its facet's normal, both as (point, axis)."""
         space_dimension = self.normals.shape[1]

@@ -186,6 +186,3 @@ def linear_pieces(element: Element) -> Array:
 def cartesian_product(*axes: Any) -> Array:
     """Every combination of one value from each axis, as rows; the last axis varies fastest."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
-
-
-lattice = cartesian_product

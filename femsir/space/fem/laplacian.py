@@ -1,9 +1,12 @@
 """Diffusion operators: the Laplacian Δ = −M⁻¹K, and the more general ones that flows along the edges make."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
 from femsir.arrays import Array
+from femsir.linalg.products import multiply_rows
 from femsir.runtime.jit import compiled, unsigned
 from femsir.runtime.threads import by_rows
 from femsir.space.domains.domain import Domain
@@ -59,16 +62,25 @@ class Generator:
         self._edges = edges
         self._flows = flows
         self._losses = losses
-        self._add = edges.add_generator if adjoint else edges.add_transport
+        self._adjoint = adjoint
         self.work = len(flows)
         self.resolvent = Resolvents(_implicit_system(edges, flows, adjoint, equilibrium, losses), accuracy)
 
+    @cached_property
+    def _rates(self) -> sparse.csr_array:
+        """The matrix L of du/dt = L u, without the losses. Its product is quicker than `Edges.add_transport`."""
+        inverse_mass = sparse.diags_array(1 / self._edges.domain.weights)
+        return sparse.csr_array(inverse_mass @ self._edges.matrix(self._flows).T)
+
     def apply(self, factor: float, block: Array, out: Array) -> None:
-        if self._losses is None:
+        if self._adjoint:  # by differences, so that a constant ψ is kept exactly
             out[:] = 0
+            self._edges.add_generator(self._flows, block, out)
         else:
-            np.multiply(-self._losses[:, None], block, out=out)
-        self._add(self._flows, block, out)
+            matrix = (self._rates.indptr, self._rates.indices, self._rates.data)
+            by_rows(multiply_rows, len(out), self.work * out.shape[1], *matrix, block, out)
+        if self._losses is not None:
+            out -= self._losses[:, None] * block
         out *= factor
 
     def add_energy(self, factor: float, density: Array, block: Array, out: Array) -> None:
