@@ -1,4 +1,4 @@
-"""Warnings for a mesh that is too coarse for the model's kernels or fronts, or too small for its population."""
+"""Warnings for a mesh too coarse for the model's kernels, fronts or borders, or too small for its population."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,6 +14,7 @@ from femsir.compiled.layout import NOBODY
 from femsir.errors import warn
 from femsir.space.domains.domain import Domain
 from femsir.space.domains.grid import Grid
+from femsir.space.domains.node_copies import NodeCopies
 
 # By order: the largest cell, in front widths, that keeps a front's speed within about 3%.
 _CELLS_PER_FRONT = {1: 0.9, 2: 2.0, 3: 3.5, 4: 5.0, 5: 7.0}
@@ -21,11 +22,12 @@ _CELLS_PER_FRONT = {1: 0.9, 2: 2.0, 3: 3.5, 4: 5.0, 5: 7.0}
 _CELLS_PER_KERNEL = {1: 1.3, 2: 2.0, 3: 2.7, 4: 3.4, 5: 4.3}
 # The shares of a run at which whatever varies in time is looked at. None is round, since switches often are.
 _PROBES = np.array([0.013, 0.21, 0.41, 0.61, 0.81, 0.987])
+_MOST_MISPLACED = 0.02  # the share of a region's people that may end on the wrong side of its border
 _MOST_AT_BOUNDS = 1e-4  # the share of the population that may reach the outermost cells of an open domain
 
 
 def check_mesh(model: CompiledModel, until: float) -> None:
-    """Warn about each infection and pull that the model's mesh cannot resolve in a run of this length."""
+    """Warn about each infection, pull and border that the model's mesh cannot resolve in a run of this length."""
     domain = model.domain
     times = until * (_PROBES if model.in_time else _PROBES[-1:])
     infections: dict[str, list[Event]] = {}
@@ -41,6 +43,8 @@ def check_mesh(model: CompiledModel, until: float) -> None:
         _check_kernels(domain, list(kernels), times, wrong_speed)
     for kernel in model.mobility.kernels:
         _check_kernels(domain, [kernel], times, "The drift will be wrong.")
+    if domain.conforming is not domain:
+        _check_borders(model, times, until)
 
 
 def _check_kernels(domain: Domain, kernels: Sequence[Any], times: Array, outcome: str) -> None:
@@ -64,6 +68,58 @@ def _check_width(domain: Domain, what: str, width: float, cells_per_width: Mappi
             f"{what} is too narrow for the mesh: about {width:.2g} wide, on cells of {domain.spacing:.2g} at order "
             f"{domain.order}. {outcome} Use more cells (spacing {largest_spacing:.2g} or less)."
         )
+
+
+def _check_borders(model: CompiledModel, times: Array, until: float) -> None:
+    """Where the density jumps, diffusion moves people within a layer √(D t) thick. Cells may be too large for it."""
+    domain = model.domain
+    arrived = np.zeros(len(domain.nodes))
+    misplaced = np.zeros(len(domain.nodes))
+    for density, diffusion in zip(model.discretisation.initial, model.mobility.diffusions, strict=True):
+        if diffusion.is_zero or diffusion.settled or diffusion.form is not None:
+            continue
+        mean = np.mean([diffusion.factor(time) * diffusion(domain.sample_points, time) for time in times], axis=0)
+        spread = until * (mean if mean.ndim == 1 else np.trace(mean, axis1=1, axis2=2) / domain.dimension)
+        crossed, error = _border_layer(domain, density, spread)
+        arrived += crossed
+        misplaced += error
+
+    node_zones = domain.zones[domain.node_cells]
+    people = domain.weights * model.discretisation.initial.sum(axis=0)
+    by_zone = np.array([np.bincount(node_zones, values) for values in (people, arrived, misplaced)])
+    shares = {}
+    for name, cells in domain.regions.items():
+        at_start, net_arrived, net_misplaced = by_zone[:, np.unique(domain.zones[cells])].sum(axis=1)
+        shares[name] = abs(net_misplaced) / (at_start + max(net_arrived, 0) + 1e-9)
+    worst = max(shares, key=shares.__getitem__)
+    if shares[worst] > _MOST_MISPLACED:
+        count = sum(share > _MOST_MISPLACED for share in shares.values())
+        warn(
+            f"the layer in which diffusion crosses the borders is too narrow for the mesh at order {domain.order}: "
+            f"the people of {worst} may be about {shares[worst]:.0%} off, and {count} of the {len(shares)} regions "
+            f"over {_MOST_MISPLACED:.0%}. Use a smaller spacing or a higher order; or settled = true, if people should "
+            "mix without moving house."
+        )
+
+
+def _border_layer(domain: Domain, density: Array, spread: Array) -> tuple[Array, Array]:
+    """About how many people cross a border at each node while D·t grows to `spread`, and the mesh's error in that.
+
+    Both are multiples of what a copy would gain by levelling with the other copies at its site, and depend only on
+    the number of hops made there. The constants are fitted to the exact solution for a straight border.
+    """
+    capacities = domain.weights / np.maximum(spread, 1e-9 * spread.max() + 1e-300)  # since D·u is what levels
+    copies = NodeCopies(domain.copies.sites, capacities)
+    people = domain.weights * density
+    gains = copies.shares * np.bincount(copies.sites, people)[copies.sites] - people
+    largest_spread = np.zeros(copies.site_count)
+    np.maximum.at(largest_spread, copies.sites, spread)
+    hops = (largest_spread * domain.conforming.stiffness.diagonal() / domain.conforming.weights)[copies.sites]
+    crossed = 1.35 * np.sqrt(hops)
+    errors = crossed / (1 + 2 * hops) ** 1.5
+    if domain.order == 1:
+        errors = np.maximum(errors, 0.3 * np.sqrt(hops) / (1 + hops))
+    return gains * crossed, gains * errors
 
 
 class _Front:

@@ -1,5 +1,7 @@
 """Each region keeps its own people, and only motion takes them across a border."""
 
+import warnings
+
 import numpy as np
 import pytest
 import skfem
@@ -103,6 +105,7 @@ def test_borders_do_not_change_a_smooth_solution(kind, order, motion):
     assert final(domain) == pytest.approx(final(domain.conforming)[domain.copies.sites], abs=2e-6)
 
 
+@pytest.mark.filterwarnings("ignore:the layer")
 @pytest.mark.parametrize(("order", "expected", "finest"), [(1, 2, 1e-3), (2, 3, 1e-5)])
 def test_a_city_empties_into_its_neighbour_at_the_right_rate(order, expected, finest):
     odd = np.arange(1, 40, 2)
@@ -117,6 +120,21 @@ def test_a_city_empties_into_its_neighbour_at_the_right_rate(order, expected, fi
     assert errors[-1] < finest
 
 
+@pytest.mark.parametrize(
+    ("order", "spacing", "diffusion", "is_coarse"),
+    [(1, 0.2, 2e-4, True), (2, 0.2, 3e-5, True), (2, 0.04, 1e-3, False), (2, 0.2, 1e-9, False), (1, 0.02, 3e-3, False)],
+)
+def test_cells_too_large_for_the_layer_at_a_border_get_a_warning(order, spacing, diffusion, is_coarse):
+    model = wanderers(halves(spacing, order), "1 + 99*region('west')", diffusion, east="region('east')")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        east = fs.solve(model, [1]).series["east"][0]
+    exact = (0.5 + 99 * np.sqrt(diffusion / np.pi)) / 50.5
+    assert (abs(east / exact - 1) > 0.02) == is_coarse
+    assert ["the people of east" in str(warning.message) for warning in caught] == [True] * is_coarse
+
+
+@pytest.mark.filterwarnings("ignore:the layer")
 @pytest.mark.parametrize("order", [1, 2])
 def test_a_layer_far_thinner_than_a_cell_moves_no_more_people_than_it_should(order):
     model = wanderers(halves(0.2, order), "region('west')", 1e-6, east="region('east')")
