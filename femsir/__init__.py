@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from femsir.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from femsir.analysis.threshold import Threshold, threshold
     from femsir.compiled.model import Model, sir
     from femsir.errors import FemsirWarning, InputError
     from femsir.fluctuations.paths import Paths
@@ -82,6 +83,7 @@ __all__ = [
     "Runs",
     "Seed",
     "Sweep",
+    "Threshold",
     "Validation",
     "box",
     "convergence",
@@ -106,6 +108,7 @@ __all__ = [
     "sir",
     "solve",
     "sweep",
+    "threshold",
     "timeline",
     "torus",
     "validate",
@@ -114,6 +117,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "analysis.threshold": ("Threshold", "threshold"),
     "compiled.model": ("Model", "sir"),
     "errors": ("FemsirWarning", "InputError"),
     "fluctuations.paths": ("Paths",),
