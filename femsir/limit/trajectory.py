@@ -134,7 +134,10 @@ class Trajectory:
         if not clocks.any():
             return
 
-        scheme = scheme_for(system, self.age_step, clocks[-1])
+        # The profiles look beyond the run, or cohorts that differ only in what is still to come would be merged.
+        longest = max((stay.typical_duration for stay in system.compiled.stays if stay.duration), default=0)
+        beyond = min(int(2 * longest / self.age_step), 100_000)
+        scheme = scheme_for(system, self.age_step, 2 * clocks[-1] + beyond)
         for tick in scheme.run(None, clocks[-1]):
             for time in self.times[clocks == tick.clock]:
                 found = []

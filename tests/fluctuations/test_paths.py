@@ -5,36 +5,14 @@ from multiprocessing import get_context
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import stats
 
 import femsir as fs
-from femsir.fluctuations.spde import white_noise
-from femsir.fluctuations.spde.motion_noise import MotionNoise
-from femsir.limit.system import System
-from tests.support import CUBE, HOLED, LINE, SQUARE, example, unstructured, wanderers, z_scores
+from tests.support import HOLED, LINE, example, unstructured, wanderers, z_scores
+from tests.support.spread import assert_same_covariances, departures
 
 K, L = fs.kernels, fs.laws
 pytestmark = pytest.mark.filterwarnings("ignore:the front", "ignore:.*too narrow")
-
-
-def departures(noise, paths):
-    """η as (path, time, observable)."""
-    return np.stack([paths.series[name] - limit for name, limit in noise.limit.series.items()], axis=2)
-
-
-def assert_same_covariances(model, times, start, count=512):
-    """Every mean product of two observables at two times, against the adjoint."""
-    noise = fs.fluctuate(fs.solve(model, times, workers=1), 1, start=start, workers=1)
-    samples = departures(noise, noise.sample(count, seed=1)).reshape(count, -1)
-    exact = noise.covariance_matrix().reshape(2 * samples.shape[1:])
-    varies = exact.diagonal() > 1e-6
-    assert np.abs(samples[:, ~varies]).max(initial=0) < 0.01
-    samples, exact = samples[:, varies], exact[varies][:, varies].ravel()
-    products = (samples[:, :, None] * samples[:, None]).reshape(count, -1)
-    assert np.abs(z_scores(samples, 0)).max() < 4
-    assert np.abs(z_scores(products, exact)).max() < 4 < np.abs(z_scores(products, 1.4 * exact)).max()
 
 
 def epidemic(domain, recovery, diffusion=0.02, drift=None, interactions=(), more=(), rate=2, **case):
@@ -141,23 +119,6 @@ def test_each_fourier_mode_is_an_ornstein_uhlenbeck_process(start, order, diffus
     products = (modes[:, :, None] * modes[:, None]).reshape(2 * count, -1)
     assert np.abs(z_scores(products, exact.ravel())).max() < 4 < np.abs(z_scores(products, 0.87 * exact.ravel())).max()
     assert stats.normaltest(modes[:, -1, -1]).pvalue > 0.001
-
-
-@settings(max_examples=6)
-@given(st.sampled_from(["torus", "cube", "triangles"]), st.sampled_from([1, 2]), st.booleans(), st.floats(0, 0.6))
-def test_the_noise_of_motion_has_the_covariance_that_the_adjoint_takes(shape, order, skewed, tilt):
-    makers = {"torus": lambda: fs.torus(SQUARE, (2, 3), order=order), "cube": lambda: fs.box(CUBE, 2, order=order)}
-    domain = makers.get(shape, lambda: unstructured(0.3, order, HOLED))()
-    diffusion = [["1 + x/3", 0.5], [0.5, 1]] if skewed and domain.dimension == 2 else "1 + x/3"
-    system = System(wanderers(domain, f"1 + {tilt}*y", diffusion).compiled, np.array([1.0]), 1e-5)
-    count = len(domain.nodes)
-    exact = np.zeros((1, count, count))
-    system.motion_at(0).adjoint.add_noise(system.initial, np.eye(count)[None], exact)
-    with pytest.MonkeyPatch.context() as patch:  # one column for each random number gives the factor itself
-        patch.setattr(white_noise, "normals", lambda _, shape: np.eye(shape[1] * shape[2] // 999, 999).reshape(shape))
-        (factor,) = MotionNoise(system.flows, 0).draw(None, 0, None, system.initial.T, np.ones((1, 1, 1)), 999)
-    factor *= domain.weights[:, None]
-    assert factor @ factor.T == pytest.approx(exact[0], abs=1e-9 * exact.max())
 
 
 @pytest.mark.parametrize("case", ["drift", "memory and drift"])

@@ -1,7 +1,9 @@
 """Models of motion alone, with what is known about them."""
 
 import numpy as np
+import skfem
 from scipy import linalg
+from skfem.helpers import dot
 
 import femsir as fs
 
@@ -28,3 +30,8 @@ def ornstein_uhlenbeck(domain):
 
     model = mover(domain, "exp(-distance(0.6, -0.3)**2/0.32)", MATRIX, ["-x + 0.4*y", "-0.2*x - 0.7*y"], MOMENTS)
     return model, lambda times: dict(zip(MOMENTS, np.transpose([moments(t) for t in times]), strict=True))
+
+
+def plain_diffusion(coefficient):
+    """As a user's own form."""
+    return skfem.BilinearForm(lambda u, v, _: coefficient * dot(u.grad, v.grad))

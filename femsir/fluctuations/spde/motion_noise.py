@@ -94,8 +94,9 @@ class MotionNoise:
                 The first component is the individual itself.
         """
         head_counts = moments[:, 0, 0]
+        amounts = np.maximum(amounts, 0) * (head_counts > 1e-12)  # of a kind that has all left, only round-off remains
         changes = []
-        for matrix, patch_amounts in self.factors(time, drift, np.maximum(amounts, 0), head_counts):
+        for matrix, patch_amounts in self.factors(time, drift, amounts, head_counts):
             matrix.data /= np.repeat(self._motion.domain.weights, np.diff(matrix.indptr))
             # The kinds are taken to be evenly mixed within a patch.
             mixture = patch_amounts / (patch_amounts @ head_counts + 1e-290)[:, None]

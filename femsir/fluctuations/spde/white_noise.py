@@ -40,16 +40,21 @@ def mixture_noise(stream: Array, amounts: Array, moments: Array, shape: tuple[in
     places_at_once = max(_ENTRIES_AT_ONCE // (components * max(components, columns)), 1)
     for first in range(0, places, places_at_once):
         some = slice(first, first + places_at_once)
-        roots = _cholesky(np.tensordot(np.maximum(amounts[some], 0), moments, 1))
+        roots = _square_roots(np.tensordot(np.maximum(amounts[some], 0), moments, 1))
         np.matmul(roots, normals(stream, (len(roots), components, columns)), out=noise[:, some].transpose(1, 0, 2))
     return noise.reshape(components, places, *shape)
 
 
-def _cholesky(covariances: Array) -> Array:
+def _square_roots(covariances: Array) -> Array:
     """Factors of a stack of matrices that may be singular. A component with no variance gets no noise."""
     variances = np.einsum("pkk->pk", covariances)
-    traces = variances.sum(axis=1)[:, None, None]
+    traces = np.abs(variances).sum(axis=1)[:, None, None]
     regularised = covariances / (traces + 1e-290) + 1e-13 * np.eye(covariances.shape[1])
-    roots = np.linalg.cholesky(regularised) * np.sqrt(traces)
+    try:
+        roots = np.linalg.cholesky(regularised)
+    except np.linalg.LinAlgError:  # where everyone has left, round-off is all that there is
+        eigenvalues, directions = np.linalg.eigh(regularised)
+        roots = directions * np.sqrt(np.maximum(eigenvalues, 0))[:, None]
+    roots *= np.sqrt(traces)
     roots[variances <= 1e-13 * traces[:, 0]] = 0
     return roots
