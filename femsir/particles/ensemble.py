@@ -192,7 +192,7 @@ def make_engine(model: Model, times: Array, settings: Settings) -> Engine | leap
     if settings.engine == "leap":
         return leap.LeapEngine(model.compiled, times, placement, settings.population)
     if settings.engine == "mesh":
-        return mesh.MeshEngine(model, times, placement, settings.population)
+        return mesh.MeshEngine(model.compiled, times, placement, settings.population)
     return free.FreeEngine(model.compiled, times, placement, settings.population)
 
 

@@ -25,8 +25,8 @@ from femsir.particles.leap.reactions import changes_own_rates
 
 # At the default tolerance, the most that a step may be times
 _GROWTH = 0.25  # the rate at which cases make cases, or parents offspring
-_COUPLING = 0.1  # the geometric mean of the two fastest paces
-_DIRECT_COUPLING = 0.16  # the same where cases are infectious at once, and so the splitting is nearly exact
+_COUPLING = 0.08  # the geometric mean of the two fastest paces
+_DIRECT_COUPLING = 0.14  # the same where cases are infectious at once, and so the splitting is nearly exact
 _VARIATION = 0.15  # the pace at which a rate varies in time
 # and the most that a cycle may be times
 _SPREADING = 0.25  # the pace of infection, where hops do the spreading
@@ -38,7 +38,7 @@ _LEAST_STEPS = 32  # in a whole run
 # A pace that is more than so many times the next acts at once, and shortens the step no further.
 _INSTANT = 400
 # A run whose own rates ask for a step so many times shorter than the schedule's halves its step, up to so many times.
-_SLACK = 1.5
+_SLACK = 1.3
 _MOST_HALVINGS = 10
 _MOST_STEPS = 10_000_000
 _SAMPLES_IN_TIME = 512  # in a whole run, of rates that vary in time

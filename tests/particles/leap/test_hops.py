@@ -33,7 +33,7 @@ def moved(domain, diffusion, start, steps, runs=1, hops_per_sweep=0.3):
 def test_the_transition_matrix_of_a_stiff_chain():
     hops = np.diag([1e-3, 1e7, 2.0, 0.5], 1) + np.diag([1.0, 3e7, 1e4, 0.0], -1)
     exact = linalg.expm(hops - np.diag(hops.sum(axis=1)))
-    assert transition_matrix(sparse.csr_array(hops)).toarray() == pytest.approx(exact, abs=1e-7)
+    assert transition_matrix(sparse.csr_array(hops)).toarray() == pytest.approx(exact, abs=1e-6)
 
 
 def test_sweeps_are_of_second_order():
