@@ -220,7 +220,7 @@ def _warn_of_few_first_cases(model: CompiledModel, population: int) -> None:
 
     are_imported = any(event.origin == NOBODY and event.to in cases for event in model.events)
     share = model.start.shares[sorted(cases)].sum()
-    if 0 < share * population < 1 - 1e-6 and not are_imported:
+    if 0 < share * population < 0.99 and not are_imported:
         warn(
             f"fewer than one first case is expected: {share * population:.2g} among {population:,} individuals, so "
             "runs will often start with none. The initial values are densities, which are scaled to the population. "

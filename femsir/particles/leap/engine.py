@@ -42,7 +42,7 @@ class LeapEngine:
         check_mesh(model.at_order(1), until)
 
         nodes = len(self._domain.nodes)
-        step = self._stepper.step_sizes.usual
+        step = self._stepper.step_sizes.initial.step
         rows = model.layout.size + sum(memory.usual_size(step, until) for memory in self._stepper.memories.values())
         self.batch_size = int(max(min(_MOST_RUNS, _MOST_IN_A_ROW / nodes, _MOST_COUNTS / (rows * nodes)), 1))
         copies = 3 * workers() * self.batch_size

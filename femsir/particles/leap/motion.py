@@ -13,9 +13,7 @@ from femsir.particles.leap.hops import Sweeps, shared_sweeps, sweep_order, usual
 from femsir.particles.leap.state import State
 from femsir.space.fem.upwinding import upwinded
 
-# At the default tolerance: how often an individual in a cell of the usual size may hop in one sweep,
-_HOPS_PER_SWEEP = 1 / 3
-# and by what share pulls may squeeze or stretch a crowd before they are evaluated again.
+# At the default tolerance, the share by which pulls may squeeze or stretch a crowd before they are evaluated again.
 _MOST_STRAIN = 0.2
 
 
@@ -32,7 +30,6 @@ class Motion:
         self._given = model.lattice.given
         self._volumes = volumes
         self._refinement = refinement
-        self._hops_per_sweep = _HOPS_PER_SWEEP / refinement
         self._flows = EdgeFlows(model.mobility, model.lattice, breakpoints)
         diffusing = [row for row in range(model.layout.densities) if self._flows.moves(row)]
         self.rows = sorted({*diffusing, *model.mobility.drifting})
@@ -44,7 +41,7 @@ class Motion:
     def _order(self) -> Array:
         return sweep_order(self._flows.edges)
 
-    def advance(self, state: State, start: float, end: float) -> None:
+    def advance(self, state: State, start: float, end: float, hops_per_sweep: float) -> None:
         """Move everyone for this stretch of time, at the rates of its middle."""
         middle = (start + end) / 2
         length = without_round_off(end - start)
@@ -52,19 +49,26 @@ class Motion:
         for row in self.rows:
             if row not in self._pulled:
                 hops = length * self._rates(row, middle, advances)
-                sweeps = shared_sweeps(self._flows.edges, hops, self._hops_per_sweep, kept=2 * len(self.rows) + 4)
+                sweeps = shared_sweeps(self._flows.edges, hops, hops_per_sweep, kept=2 * len(self.rows) + 4)
                 _move(sweeps, state, row)
         if self._pulled:
             for run in np.arange(len(state))[:, None]:
                 alone = state.select(run)
-                self._advance_pulled(alone, start, end)
+                self._advance_pulled(alone, start, end, hops_per_sweep)
                 state.assign(run, alone)
 
-    def _advance_pulled(self, state: State, start: float, end: float) -> None:
+    def _advance_pulled(self, state: State, start: float, end: float, hops_per_sweep: float) -> None:
         """Move the pulled rows of one run, by the weak trapezoidal method of Anderson and Mattingly (2011).
 
         The drift is held for half of each step, and extrapolated for the other half.
         """
+
+        def move(time: float, length: float, advances: dict[int, Array]) -> None:
+            for row in self._pulled:
+                if state.counts[row].any():
+                    hops = length * self._rates(row, time, advances)
+                    _move(Sweeps(self._flows.edges, self._order, hops, hops_per_sweep), state, row)
+
         time = start
         while time < end:
             densities = state.counts[:, 0] / self._volumes
@@ -73,15 +77,10 @@ class Motion:
             length = (end - time) / steps_left
             middle = time + length / 2
             first = self._advances(middle, densities)
-            self._move_pulled(state, middle, length / 2, first)
+            move(middle, length / 2, first)
             halfway = self._advances(middle, state.counts[:, 0] / self._volumes)
-            self._move_pulled(state, middle, length / 2, {row: 2 * halfway[row] - first[row] for row in first})
+            move(middle, length / 2, {row: 2 * halfway[row] - first[row] for row in first})
             time = end if steps_left == 1 else time + length
-
-    def _move_pulled(self, state: State, time: float, length: float, advances: dict[int, Array]) -> None:
-        for row in self._pulled:
-            if state.counts[row].any():
-                _move(self._sweeps(length * self._rates(row, time, advances)), state, row)
 
     def usual_hop_rate(self, time: float) -> float:
         """The largest among the rows, at the model's initial densities."""
@@ -97,10 +96,10 @@ class Motion:
             return np.inf
         positions = self._flows.edges.domain.nodes[:, 0]
         everyone = self._given.sum(axis=0)
-        half = np.tile(
-            everyone * (positions < np.average(positions, weights=everyone * self._volumes)), (len(self._given), 1)
-        )
-        strain = self._strain_rate(self._advances(time, half / len(half)), half)
+        is_kept = positions < np.average(positions, weights=everyone * self._volumes)
+        rows = len(self._given)
+        densities = np.tile(everyone * is_kept / rows, (rows, 1))
+        strain = self._strain_rate(self._advances(time, densities), densities)
         return _MOST_STRAIN / (self._refinement * strain) if strain > 0 else np.inf
 
     def _strain_rate(self, advances: dict[int, Array], densities: Array) -> float:
@@ -120,9 +119,6 @@ class Motion:
         if row in advances:
             flows = flows + upwinded(edges, advances[row], self._flows.room(row, time)).flows
         return np.maximum(flows, 0) / edges.domain.weights[edges.tails]  # only round-off is negative
-
-    def _sweeps(self, hops: Array) -> Sweeps:
-        return Sweeps(self._flows.edges, self._order, hops, self._hops_per_sweep)
 
 
 def _move(sweeps: Sweeps, state: State, row: int) -> None:

@@ -25,15 +25,15 @@ from femsir.particles.leap.reactions import changes_own_rates
 
 # At the default tolerance, the most that a step may be times
 _GROWTH = 0.25  # the rate at which cases make cases, or parents offspring
-_COUPLING = 0.08  # the geometric mean of the two fastest paces
-_DIRECT_COUPLING = 0.14  # the same where cases are infectious at once, and so the splitting is nearly exact
+_COUPLING = 0.1  # the geometric mean of the two fastest paces
+_DIRECT_COUPLING = 0.15  # the same where cases are infectious at once, and so the splitting is nearly exact
 _VARIATION = 0.15  # the pace at which a rate varies in time
-# and the most that a cycle may be times
-_SPREADING = 0.25  # the pace of infection, where hops do the spreading
-_MIXING = 0.4  # where kernels do, the geometric mean of that pace and the rate of crossing a kernel by hops
-_LONGEST_CYCLE = 2.0  # and in any case the pace of infection
-
 _LEAST_STEPS = 32  # in a whole run
+
+# Where hops do the spreading: the most that a cycle may be times the pace of infection, and the usual hops in a sweep.
+# Where kernels do it, both may be larger, up to the second figure.
+_CYCLE = (0.4, 2.0)
+_HOPS_PER_SWEEP = (1 / 6, 1 / 2)
 
 # A pace that is more than so many times the next acts at once, and shortens the step no further.
 _INSTANT = 400
@@ -52,6 +52,15 @@ class Schedule(NamedTuple):
 
     cycles: int
     steps: int
+    hops_per_sweep: float
+
+
+class Limits(NamedTuple):
+    """The longest step, the longest cycle and the most hops in a sweep that the rates at one time allow."""
+
+    step: float
+    cycle: float
+    hops_per_sweep: float
 
 
 def refinement_for(tolerance: float) -> float:
@@ -81,13 +90,12 @@ class StepSizes:
         self._crowding = not model.is_closed and any(e.force and e.force.exponent < 1 for e in model.events)
         self.vary_by_run = self._crowding or any(formula_of(event) for event in model.events)
         self.schedule = lru_cache(4096)(self._schedule)
-        self._limits = lru_cache(1)(self._limits_at)
         self._contacts = lru_cache(len(model.infections))(self._contacts_at)
 
     @cached_property
-    def usual(self) -> float:
-        """The step that suits time 0."""
-        return self._limits(0.0)[0]
+    def initial(self) -> Limits:
+        """Those at time 0."""
+        return self._limits_at(0.0)
 
     def halvings(self, rows: Rows, random_fields: Array, time: float, length: float) -> Array:
         """How often each run must halve a step of this length."""
@@ -98,35 +106,37 @@ class StepSizes:
     def _schedule(self, start: float, end: float) -> Schedule:
         """For a stretch of time within which no rate jumps."""
         length = end - start
+        step, cycle, hops_per_sweep = self.initial
         if self._model.in_time:
             count = max(math.ceil(_SAMPLES_IN_TIME * length / self._until), 3)
             times = start + length * (np.arange(count) + 0.5) / count
-            limits = np.min([self._limits_at(time) for time in times], axis=0)
-            step, cycle = np.minimum(limits, _VARIATION / self._refinement / max(self._variation(times), 1e-300))
-        else:
-            step, cycle = self._limits(0.0)
-        if length > _MOST_STEPS * step or self._until > _MOST_STEPS * self.usual:
+            step, cycle, hops_per_sweep = np.min([self._limits_at(time) for time in times], axis=0).tolist()
+            if variation := self._variation(times):
+                step = min(step, _VARIATION / (self._refinement * variation))
+                cycle = min(cycle, 2 * _VARIATION / (self._refinement * variation))
+        if length > _MOST_STEPS * step or self._until > _MOST_STEPS * self.initial.step:
             raise InputError(
                 f"the leap engine would need more than {_MOST_STEPS:,} steps, since rates near t = {start:.4g} allow "
                 f"steps of only {step:.3g}. Check the units of the rates, raise run.tolerance, or stop sooner."
             )
         if not self._motion.rows:
-            return Schedule(1, _pieces(length, step))
+            return Schedule(1, _pieces(length, step), hops_per_sweep)
         cycles = _pieces(length, cycle)
-        return Schedule(cycles, 2 * _pieces(length / cycles / 2, step))
+        return Schedule(cycles, 2 * _pieces(length / cycles / 2, step), hops_per_sweep)
 
-    def _limits_at(self, time: float) -> tuple[float, float]:
-        """The longest step and the longest cycle, at the initial densities."""
+    def _limits_at(self, time: float) -> Limits:
+        """At the initial densities."""
         growth, others = self._paces(self._initial_counts.__getitem__, self._no_random_fields, time, _largest)
         step = float(self._longest_step(growth, others)[0])
         pace = float(growth[0] or others.max())
-        if not self._motion.rows or pace == 0:
-            return step, min(2 * step, self._motion.longest_cycle(time))
-        cycle = _SPREADING / pace
-        if width := self._shortest_kernel:
-            crossing = self._motion.usual_hop_rate(time) * (self._model.domain.spacing / width) ** 2
-            cycle = float(np.clip(_MIXING / math.sqrt(pace * crossing + 1e-300), cycle, _LONGEST_CYCLE / pace))
-        return step, min(cycle / self._refinement, self._motion.longest_cycle(time))
+        leeway = 1.0
+        if self._motion.rows and pace > 0 and (width := self._shortest_kernel):
+            # Errors in the hops count only as far as hops carry anyone across a kernel, and they go with a square.
+            crossing_rate = self._motion.usual_hop_rate(time) * (self._model.domain.spacing / width) ** 2
+            leeway = max(math.sqrt(pace / (crossing_rate + 1e-300)), 1)
+        cycle = min(leeway * _CYCLE[0], _CYCLE[1]) / (self._refinement * pace) if pace > 0 else 2 * step
+        hops_per_sweep = min(leeway * _HOPS_PER_SWEEP[0], _HOPS_PER_SWEEP[1]) / self._refinement
+        return Limits(step, min(cycle, self._motion.longest_cycle(time)), hops_per_sweep)
 
     @cached_property
     def _shortest_kernel(self) -> float | None:

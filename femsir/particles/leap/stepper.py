@@ -42,7 +42,7 @@ class Stepper:
         hazards = Hazards(model, population, self.breakpoints)
         self._motion = Motion(model, hazards.volumes, self.breakpoints, refinement)
         self.step_sizes = StepSizes(model, hazards, self._motion, horizon)
-        self.memories = memories_of(model, horizon, self.step_sizes.usual, refinement)
+        self.memories = memories_of(model, horizon, self.step_sizes.initial.step, refinement)
         self._reactions = Reactions(model, hazards, self.memories)
         self._samplers = [FieldSampler(field, model.lattice.domain) for field in model.random_fields]
         self._observer = Observer(model.lattice, list(model.observations.named.values()), population)
@@ -79,12 +79,13 @@ class Stepper:
         between = self.breakpoints[(self.breakpoints > state.time + margin) & (self.breakpoints < until - margin)]
         divisors: Divisors = {}
         for start, end in pairwise([state.time, *between.tolist(), float(until)]):
-            cycles, steps = self.step_sizes.schedule(start, end)
+            cycles, steps, hops_per_sweep = self.step_sizes.schedule(start, end)
             times = np.linspace(start, end, cycles * steps + 1).tolist()
             for index, step in enumerate(pairwise(times)):
                 check()
-                if self._motion.rows and index % steps == steps // 2:
-                    self._motion.advance(state, times[index - steps // 2], times[index + steps // 2])
+                if self._motion.rows and index % steps == steps // 2:  # the middle of a cycle
+                    cycle = (times[index - steps // 2], times[index + steps // 2])
+                    self._motion.advance(state, *cycle, hops_per_sweep)
                 self._step_each_run(state, *step, divisors)
 
     def _step_each_run(self, state: State, start: float, end: float, divisors: Divisors) -> None:

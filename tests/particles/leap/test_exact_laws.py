@@ -25,7 +25,6 @@ def test_the_chance_of_extinction_of_one_case_has_weak_order_two():
         counts, step_count = villages(ONE_CASE, transitions, until=2, runs=2000, tolerance=tolerance)
         steps.append(step_count)
         errors.append(abs(np.mean(counts["I"] == 0) - extinct_by(2, 1, 1.5)))
-    print(steps, errors)
     assert slope(steps, errors) == pytest.approx(-2, abs=0.35)
 
 

@@ -87,7 +87,6 @@ def error_of_a_run(model, limit):
 def test_a_huge_population_follows_the_limit(name):
     model = MODELS[name]()
     error = error_of_a_run(model, fs.solve(model, TIMES))
-    print(name, error)
     assert error < 0.01
 
 
@@ -96,7 +95,6 @@ def test_the_mean_has_order_two_in_the_step(exit_law):
     limit = fs.solve(latent(exit_law, tolerance=1e-7), TIMES)
     tolerances = np.array([6.4e-4, 8e-5, 1e-5])
     errors = [error_of_a_run(latent(exit_law, tolerance), limit) for tolerance in tolerances]
-    print(errors, slope(tolerances ** (1 / 3), errors))
     assert slope(tolerances ** (1 / 3), errors) == pytest.approx(2, abs=0.25)
 
 
