@@ -238,13 +238,15 @@ class Binding:
         weights[:, :densities] = list(self._sums)
         with_nobody = np.pad(weights, [(0, 0), (0, 1)])  # NOBODY is the last column
         gains = with_nobody[:, events.to] - with_nobody[:, events.leaver]  # (sum, event)
+        moves = weights[:, moving].any(axis=1)
         terms = sparse.csr_array(weights.T)
         return Sums(
             weights=weights,
             first_term=_integers(terms.indptr),
             term_sum=_integers(terms.indices),
             term_weight=terms.data,
-            may_rise=(gains > 0).any(axis=1) | weights[:, moving].any(axis=1),
+            moves=moves,
+            may_rise=moves | (gains > 0).any(axis=1),
             **{use: np.array([use in uses for uses in self._sums.values()]) for use in _USES},
         )
 

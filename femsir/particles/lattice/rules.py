@@ -86,7 +86,7 @@ class Sums(NamedTuple):
     Attributes:
         weights: (sum, row)
         first_term, term_sum, term_weight: the same, as the sums that each row is in.
-        may_rise: (sum,) whether any hop or event can raise it.
+        moves, may_rise: (sum,) whether hops change it, and whether any hop or event can raise it.
         in_formula: (sum,) whether a formula reads it.
         local_floor, local_cap, kernel_floor, kernel_cap: (sum,) whether a channel needs that bound on it.
     """
@@ -95,6 +95,7 @@ class Sums(NamedTuple):
     first_term: Array
     term_sum: Array
     term_weight: Array
+    moves: Array
     may_rise: Array
     in_formula: Array
     local_floor: Array

@@ -124,9 +124,9 @@ def _contact(rules: Rules, kernels: Neighbourhoods, state: State, rng: Array, as
         within = state.bounds.within[channel, kernels.first_listed[b] : kernels.last_listed[b]]
         node = integer(kernels.listed[kernel, kernels.first_listed[b] + pick(within, uniform(rng))])
         volume = rules.volumes[node]
-        if _load_stands(channels, channel, state.sums, state.kernel_windows, node, volume, uniform(rng)):  # noqa: SIM102
-            if uniform(rng) * kernels.bound[slot] < _kernel_value(kernels, ask, kernel, slot, case, node):
-                return node
+        stands = _load_stands(channels, channel, state.sums, state.kernel_windows, node, volume, uniform(rng))
+        if stands and uniform(rng) * kernels.bound[slot] < _kernel_value(kernels, ask, kernel, slot, case, node):
+            return node
         if gives_up(rng, power, flips):
             return REJECTED
     node, crowd = _search_neighbours(kernels, state.sums, channels.pool[channel], rng, ask, kernel, case)
@@ -153,7 +153,7 @@ def _search_neighbours(
     return chosen, total
 
 
-@subroutine
+@inlined
 def _kernel_value(kernels: Neighbourhoods, ask: Any, kernel: int, slot: int, case: int, node: int) -> float:
     if kernels.kind[kernel] == CONVOLUTION:
         return pair_weight(kernels.pairs, kernels.number[kernel], case, node)

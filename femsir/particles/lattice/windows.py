@@ -73,7 +73,9 @@ def set_kernel_windows(sums: Sums, hops: HopTable, volumes: Array, values: Array
     for node in range(len(volumes)):
         for s in range(len(sums.weights)):
             value = values[node, s, VALUE]
-            floor = 0.9 * value - 4 * np.sqrt(value) if sums.kernel_floor[s] else -np.inf
+            floor = -np.inf
+            if sums.kernel_floor[s]:  # the root of a Poisson count has the deviation 1/2, whatever its mean
+                floor = np.ceil(0.9 * max(np.sqrt(value) - (1.75 if sums.moves[s] else 1.25), 0.0) ** 2)
             cap = value if sums.kernel_cap[s] else np.inf
             if sums.kernel_cap[s] and sums.may_rise[s]:
                 for edge in range(hops.first_edge[node], hops.first_edge[node + 1]):
