@@ -16,8 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.compiled.events import Contagion, Flow
-from femsir.compiled.model import Model
 from femsir.runtime.intrinsics import either
 from femsir.runtime.jit import inlined, integer, subroutine, unsigned
 from femsir.runtime.random_numbers import uniform
@@ -157,76 +155,3 @@ def late_success(heads: float, power: float, flips: int) -> float:
     if still_flipping < 1e-12:  # such a coin does not show so many tails, and the quotient would be all round-off
         return 1.0
     return (heads**power - succeeded) / still_flipping
-
-
-# TRANSITIONAL from here to the end of the file
-class Channels(NamedTuple):
-    """The ways in which an individual can cause a transition, sorted by its compartment.
-
-    Attributes:
-        starts: where each compartment's channels begin.
-        timed: where those begin that follow the agenda, because its infectivity varies; they are its last.
-        flow: the transition's number, which is also its rate's number among the envelopes.
-        origin, to: the transition's compartments.
-        weight: the individual's constant infectivity; otherwise 1.
-        kernel: the kernel's number; LOCAL for an infection without one, or ALONE for a progression.
-        power: 1 − exponent.
-    """
-
-    starts: Array
-    timed: Array
-    flow: Array
-    origin: Array
-    to: Array
-    weight: Array
-    kernel: Array
-    power: Array
-
-
-LOCAL, ALONE = -1, -2
-
-
-def with_kernels(flows: Sequence[Flow]) -> list[Contagion]:
-    return [flow for flow in flows if isinstance(flow, Contagion) and flow.kernel]
-
-
-def channels_of(model: Model) -> Channels:
-    rows: list[tuple[float, ...]] = []
-    kernels = with_kernels(model._flows)
-    for number, flow in enumerate(model._flows):
-        ends = (number, flow.origin, flow.to)
-        if not isinstance(flow, Contagion):
-            rows.append((flow.origin, *ends, 1.0, ALONE, 0.0))
-            continue
-        for c in np.flatnonzero(flow.by).tolist():
-            # Timed channels sort halfway to the next compartment.
-            place, weight = (c + 0.5, 1.0) if c in model._varying else (c, flow.infectivity[c])
-            rows.append((place, *ends, weight, kernels.index(flow) if flow.kernel else LOCAL, 1 - flow.exponent))
-    places, *columns = np.array(sorted(rows), dtype=float).reshape(-1, 7).T
-    numbers, kinds = np.arange(len(model._names) + 1), (int, int, int, float, int, float)
-    starts, timed = np.searchsorted(places, numbers), np.searchsorted(places, numbers + 0.5)
-    return Channels(starts, timed, *map(np.array, columns, kinds))
-
-
-def tallies_of(model: Model) -> Array:
-    """The row of the state that counts the transitions from one compartment to another, or −1."""
-    rows = np.full(2 * [len(model._names)], -1)
-    for pair, row in model._tallies.items():
-        rows[pair] = row
-    return rows
-
-
-@inlined
-def channel_at(rates: Array, first: int, last: int, level: float) -> int:
-    """The channel at this level of the sum of some channels' rates, or −1 if the level is above them all."""
-    for channel in range(first, last):
-        level -= rates[channel]
-        if level < 0:
-            return channel
-    return -1
-
-
-@inlined
-def chance(rng: Array, share: float, power: float) -> bool:
-    """True with probability share^power."""
-    return power == 0 or uniform(rng) < (share if power == 1 else share**power)

@@ -26,7 +26,7 @@ class Placement:
     """
 
     def __init__(self, model: CompiledModel, population: int, start: str) -> None:
-        self._model = model = getattr(model, "compiled", model)  # TRANSITIONAL
+        self._model = model
         self._population = population
         self._start = start
         # Seeds are split among groups by lot, so a row has one of a few head counts.

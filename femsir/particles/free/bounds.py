@@ -37,12 +37,14 @@ def make_rules(model: CompiledModel, breakpoints: Array, population: int) -> tup
     kernels = [_KernelRings(kernel, domain, breakpoints) for kernel in kernels_of(model)]
     field_envelopes = [sites.envelope(field, breakpoints) for field in fields]
     envelopes = field_envelopes + [kernel.envelope for kernel in kernels]
+    axes = 0 if motion.geometry.is_mesh else domain.dimension
     functions = Functions(
         table=packed(envelopes),
         lower=np.array([envelope.low.min() for envelope in field_envelopes], float),
         upper=np.array([envelope.high.max() for envelope in field_envelopes], float),
-        site_scale=sites.shape / domain.lengths,
-        site_shape=sites.shape,
+        site_low=motion.geometry.low[:axes],
+        site_scale=(sites.shape / domain.lengths)[:axes],
+        site_shape=sites.shape[:axes],
         rings=np.array([kernel.rings for kernel in kernels], float),
     )
 

@@ -13,9 +13,9 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.particles.contacts import tabulate
 from femsir.particles.free.motion.brownian import clock_reading, folded, side_of
-from femsir.particles.free.rules import LISTED, NONE, SKIPPED, Rules
+from femsir.particles.free.rules import LISTED, NONE, SKIPPED, Pools, Rules
 from femsir.particles.free.state import CHUNK, LEAST_SPARE_SLOTS, CellLists, People, bin_at, bucket_of, update
-from femsir.runtime.jit import inlined, integer, subroutine, unsigned
+from femsir.runtime.jit import inlined, integer, spliced, subroutine, unsigned
 from femsir.runtime.random_numbers import fill_normal
 
 
@@ -28,7 +28,7 @@ def sort_into_lists(rules: Rules, people: People, lists: CellLists, rng: Array, 
         _bound_crowds(rules, lists)
 
 
-@inlined
+@spliced
 def _find_keys(rules: Rules, people: People, lists: CellLists, rng: Array, time: float) -> int:
     """Put the candidates and their keys in `lists.sorting`, and return their number.
 
@@ -49,8 +49,8 @@ def _find_keys(rules: Rules, people: People, lists: CellLists, rng: Array, time:
         bins = keys[first:]
         if rules.motion.geometry.is_mesh:
             for k in range(len(chunk)):
-                update(rules, people, rng, chunk[k], time)
-                bins[k] = bin_at(rules, people, chunk[k])
+                update(rules.motion, people, rng, integer(chunk[k]), time)
+                bins[k] = bin_at(rules.bins, people, integer(chunk[k]))
         else:
             _update_in_box(rules, people, lists, rng, chunk, bins)
         for k in range(len(chunk)):
@@ -62,7 +62,7 @@ def _find_keys(rules: Rules, people: People, lists: CellLists, rng: Array, time:
     return count
 
 
-@inlined
+@spliced
 def _update_in_box(rules: Rules, people: People, lists: CellLists, rng: Array, chunk: Array, bins: Array) -> None:
     """`update` and `bin_at` for several individuals, in plain loops over one axis at a time, which is faster."""
     places = people.places
@@ -115,12 +115,12 @@ def _fill_lists(lists: CellLists, count: int, are_open: bool) -> None:
         filled[key] += 1
 
 
-@inlined
+@spliced
 def _bound_crowds(rules: Rules, lists: CellLists) -> None:
     pools = rules.pools
     for pool in range(len(pools.kernel)):
         for bin_ in range(len(lists.loads)):
-            first, end = slots_of(rules, lists, pool, bin_)
+            first, end = slots_of(rules.pools, lists.starts, pool, bin_)
             lists.loads[bin_] = (end - first) / rules.population
         largest = tabulate(rules.bins, pools.kernel[pool], lists.loads, lists.running[pool])
         power = pools.power[pool]
@@ -131,22 +131,22 @@ def _bound_crowds(rules: Rules, lists: CellLists) -> None:
 
 
 @inlined
-def slots_of(rules: Rules, lists: CellLists, pool: int, bin_: int) -> tuple[int, int]:
-    """The range of a pool's slots in one bin."""
-    pools = rules.pools
+def slots_of(pools: Pools, starts: Array, pool: int, bin_: int) -> tuple[int, int]:
+    """The range of a pool's slots in one bin, given the lists' `starts`."""
     first_key = integer(bin_) * pools.lists
-    first = lists.starts[unsigned(first_key + pools.first_list[unsigned(pool)])]
-    return first, lists.starts[unsigned(first_key + pools.end_list[unsigned(pool)])]
+    first = starts[unsigned(first_key + pools.first_list[unsigned(pool)])]
+    end = starts[unsigned(first_key + pools.end_list[unsigned(pool)])]
+    return first, end
 
 
 @inlined
-def random_slot(rules: Rules, lists: CellLists, pool: int, here: int, offset: int, share: float) -> int:
-    """The slot at this share of a pool's, in the bin at an offset from the one `here`."""
-    first, end = slots_of(rules, lists, pool, rules.bins.around[unsigned(here), unsigned(offset)])
+def slot_at(pools: Pools, starts: Array, pool: int, bin_: int, share: float) -> int:
+    """The slot at this share of the way through that range."""
+    first, end = slots_of(pools, starts, pool, bin_)
     return first + integer(share * (end - first))
 
 
-@inlined
+@spliced
 def relist(rules: Rules, people: People, lists: CellLists, who: int, before: int) -> bool:
     """Follow the move of someone, who is up to date, out of the bucket `before`. Returns whether there was room."""
     pools = rules.pools
@@ -158,7 +158,7 @@ def relist(rules: Rules, people: People, lists: CellLists, who: int, before: int
         lists.listed[lists.slot_of[who]] = NONE
     if not is_wanted:
         return True
-    key = bin_at(rules, people, who) * pools.lists + pools.list_of[bucket]
+    key = bin_at(rules.bins, people, who) * pools.lists + pools.list_of[bucket]
     slot = lists.filled[key]
     if slot == lists.starts[key + 1]:
         return False

@@ -189,9 +189,11 @@ def _roles(model: CompiledModel, outcomes: Outcomes, channels: Channels) -> Arra
     return np.select([is_listed, is_case], [LISTED, UPDATED], SKIPPED)
 
 
-def feedback_of(model: CompiledModel) -> Feedback:
-    functions = functions_of(model)
+def feedback_of(model: CompiledModel) -> Feedback | None:
     totals = totals_of(model)
+    if not totals:
+        return None
+    functions = functions_of(model)
     formulas = [event.formula for event in model.events]
     inputs: list[list[int]] = [[] for _ in formulas]
     for own, formula in zip(inputs, formulas, strict=True):

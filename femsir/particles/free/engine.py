@@ -15,13 +15,14 @@ from femsir.particles.envelopes import Callback, Epochs
 from femsir.particles.event_queue import UNUSED
 from femsir.particles.free.bounds import make_rules
 from femsir.particles.free.channels import sources_of, totals_of
-from femsir.particles.free.event_loop import advance, renew_bounds
+from femsir.particles.free.event_loop import advance
 from femsir.particles.free.motion.step_size import StepLimits, Stepper
 from femsir.particles.free.observer import Observer, members_of, weighted_sum
 from femsir.particles.free.proposals import new_batch
 from femsir.particles.free.refusals import moving_total, refusal
 from femsir.particles.free.rules import NONE, Rules
-from femsir.particles.free.state import Newcomers, State, new_state, with_vacancies
+from femsir.particles.free.state import Newcomers, People, State, new_state, with_vacancies
+from femsir.particles.free.totals import Totals, new_totals
 from femsir.particles.start import DensitySampler, Placement
 from femsir.particles.timetable import Timetable
 from femsir.runtime.random_numbers import take_over
@@ -45,7 +46,6 @@ class FreeEngine(Engine):
     """
 
     def __init__(self, model: CompiledModel, times: Array, placement: Placement, population: int) -> None:
-        model = getattr(model, "compiled", model)  # TRANSITIONAL
         if reason := refusal(model):
             raise InputError(reason)
         super().__init__(model, times, placement, population)
@@ -104,15 +104,20 @@ class FreeEngine(Engine):
         cells = np.zeros(len(places), np.int32)
         head_counts = self.placement.in_space(rng, places[:, :-1], cells)
         buckets = consecutive_buckets(np.append(head_counts, vacancies))
-        state = new_state(rules, places, cells, buckets, with_memory=bool(self.model.stays))
+        return new_state(rules, places, cells, buckets, with_memory=bool(self.model.stays))
 
+    def initial_totals(self, people: People) -> Totals | None:
+        feedback = self._rules.feedback
+        if feedback is None:
+            return None
+        sums = np.zeros(len(feedback.row))
         terms = (term for total in totals_of(self.model) for term in total)
         for k, (row, _, weight) in enumerate(terms):
             if row < self.model.layout.densities:  # a counter starts at 0
-                is_weighted = weight.in_space and not rules.feedback.is_moving[k]
-                members = members_of(state.people, row)
-                state.totals.sums[k] = weighted_sum(members, weight) if is_weighted else head_counts[row]
-        return state
+                sample = members_of(people, row)
+                is_weighted = weight.in_space and not feedback.is_moving[k]
+                sums[k] = weighted_sum(sample, weight) if is_weighted else len(sample.members)
+        return new_totals(feedback, sums)
 
     def _report_strays(self, share: float) -> None:
         in_space = any(field.in_space for event in self.model.events for field in event.fields)
@@ -148,6 +153,7 @@ class _Run:
         self.counted = engine.observer.counted(state.log)
         self._engine = engine
         self._timetable = timetable
+        self._totals = engine.initial_totals(state.people)
         self._rng = rng
         self.stream = take_over(rng)
         self._batch = new_batch(engine.rules_at(0.0), rng)
@@ -164,16 +170,12 @@ class _Run:
         state.people.tickets[queue.holder[held]] = held
 
         callback = engine.callback
-        reached = advance(rules, state, self._batch, queue, self.stream, callback.ask, callback.halt, time, end)
+        reached = advance(
+            rules, state, self._totals, self._batch, queue, self.stream, callback.ask, callback.halt, time, end
+        )
         self._check_formulas()
         self.counted += engine.observer.counted(state.log)
         return reached
-
-    def bound_rates(self, time: float) -> None:
-        """Bring `state.rates` up to date, at the time that the run has reached."""
-        rules = self._engine.rules_at(time)
-        renew_bounds(rules, self.state, self._timetable.queue.demand, self.stream, time)
-        self._check_formulas()
 
     def _keep_vacancies(self, rules: Rules, time: float) -> None:
         living, everyone = self.state.people.buckets.starts[-2:].tolist()
@@ -195,15 +197,11 @@ class _Run:
             self.state = self.state._replace(newcomers=newcomers)
 
     def _check_formulas(self) -> None:
-        event, value, time = self.state.totals.failure
-        if event == NONE:
+        if self._totals is None or self._totals.failure[0] == NONE:
             return
+        event, value, time = self._totals.failure
         remedy = "max(0, ...) cuts it off at zero" if value < 0 else "keep its divisors away from zero"
         raise InputError(
             f"{self._engine.model.events[int(event)].rate.key}: the value reaches {value:.4g} at t = {time:.4g} in a "
             f"run. A rate must be finite and cannot be negative; {remedy}."
         )
-
-
-def check_free(model: object) -> None:
-    """TRANSITIONAL"""

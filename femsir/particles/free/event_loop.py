@@ -37,22 +37,16 @@ from femsir.particles.free.state import (
     update,
     vacant_bucket,
 )
-from femsir.particles.free.totals import bound_rates, follow_outcome, formula_exceeds, has_failed
-from femsir.runtime.jit import compiled, inlined, integer, subroutine, unsigned
+from femsir.particles.free.totals import Totals, bound_rates, follow_outcome, formula_exceeds, has_failed
+from femsir.runtime.jit import compiled, inlined, integer, spliced, unsigned
 from femsir.runtime.random_numbers import uniform
-
-
-@compiled
-def renew_bounds(rules: Rules, state: State, demand: Array, rng: Array, time: float) -> None:
-    """Begin a window: sort everyone into the cell lists, and bound the rates."""
-    sort_into_lists(rules, state.people, state.lists, rng, time)
-    bound_rates(rules, state, demand, time)
 
 
 @compiled
 def advance(
     rules: Rules,
     state: State,
+    totals: Totals | None,
     batch: Batch,
     queue: EventQueue,
     rng: Array,
@@ -69,25 +63,26 @@ def advance(
     while not halt[0]:
         windows = np.ceil((until - time) / rules.window)
         end = time + (until - time) / windows if windows > 1 else until
-        renew_bounds(rules, state, queue.demand, rng, time)
-        if needs_tickets(queue) or _needs_caller(rules, state):
+        sort_into_lists(rules, state.people, state.lists, rng, time)
+        bound_rates(rules, state, totals, queue.demand, time)
+        if needs_tickets(queue) or _needs_caller(rules, state, totals):
             break
         draw_batch(rules, state, batch, rng, time)
         if batch.times[0] == np.inf:  # nothing happens, and no lists are needed, until the next in the queue
             end = min(until, max(end, next_due(queue) * (1 - 1e-14)))
-        time, count = _run_window(rules, state, batch, queue, rng, ask, halt, time, end)
+        time, count = _run_window(rules, state, totals, batch, queue, rng, ask, halt, time, end)
         events += count
         if time == until:
             for who in range(len(state.people.places)):
-                update(rules, state.people, rng, who, time)
+                update(rules.motion, state.people, rng, who, time)
             break
     return time, events
 
 
-@inlined
-def _needs_caller(rules: Rules, state: State) -> bool:
+@spliced
+def _needs_caller(rules: Rules, state: State, totals: Totals | None) -> bool:
     """Whether the log, the vacant places or the newcomers are used up, or a formula has failed."""
-    if 0 < len(state.log.entries) == state.log.length[0] or has_failed(state.totals):
+    if 0 < len(state.log.entries) == state.log.length[0] or has_failed(totals):
         return True
     if not rules.can_grow:
         return False
@@ -97,10 +92,11 @@ def _needs_caller(rules: Rules, state: State) -> bool:
     return head_count(state.people, vacant_bucket(state.people)) == 0
 
 
-@subroutine
+@spliced
 def _run_window(
     rules: Rules,
     state: State,
+    totals: Totals | None,
     batch: Batch,
     queue: EventQueue,
     rng: Array,
@@ -126,7 +122,7 @@ def _run_window(
         channel = outcome = drawn_ahead = NONE
         if time < due:
             channel = batch.channels[unsigned(cursor)]
-            who = proposer(rules, people, batch, cursor)
+            who = proposer(rules.channels, people.buckets, batch, cursor)
             if who == batch.proposers[unsigned(cursor)]:
                 drawn_ahead = cursor
             cursor += 1
@@ -137,30 +133,30 @@ def _run_window(
 
         if outcome == NONE:
             if channels.pool[unsigned(channel)] != NONE:
-                who = find_partner(rules, state, batch, rng, ask, unsigned(channel), drawn_ahead, unsigned(who), time)
+                who = find_partner(rules, state, batch, rng, ask, unsigned(channel), drawn_ahead, who, time)
                 if who == NONE:
                     continue
             family = unsigned(channels.family[unsigned(channel)])
             outcome = integer(channels.event_of[family, bucket_of(people, who)])
             if outcome == NONE:
                 continue
-            if not _is_accepted(rules, state, rng, ask, unsigned(outcome), who, time, state.family_bounds[family]):
-                if _needs_caller(rules, state):
+            if not _is_accepted(rules, state, totals, rng, ask, unsigned(outcome), who, time):
+                if _needs_caller(rules, state, totals):
                     return time, events
                 continue
         else:
-            update(rules, people, rng, who, time)
+            update(rules.motion, people, rng, who, time)
 
         events += 1
-        goes_on, batch_holds = _carry_out(rules, state, batch, queue, ask, unsigned(outcome), who, time)
-        if not goes_on or _needs_caller(rules, state):
+        goes_on, batch_holds = _carry_out(rules, state, totals, batch, queue, ask, unsigned(outcome), who, time)
+        if not goes_on or _needs_caller(rules, state, totals):
             return time, events
         if not batch_holds:
             cursor = batch_size
     return end, events
 
 
-@inlined
+@spliced
 def _take_from_queue(rules: Rules, state: State, queue: EventQueue, rng: Array) -> tuple[int, int, int]:
     """Whose event is next in the queue, or NONE if it is void; and its channel, or its outcome if it ends a stay."""
     ticket, leaving = take_next(queue)
@@ -179,23 +175,23 @@ def _take_from_queue(rules: Rules, state: State, queue: EventQueue, rng: Array) 
     return NONE, NONE, NONE
 
 
-@inlined
+@spliced
 def _is_accepted(
-    rules: Rules, state: State, rng: Array, ask: Any, event: int, who: int, time: float, bound: float
+    rules: Rules, state: State, totals: Totals | None, rng: Array, ask: Any, event: int, who: int, time: float
 ) -> bool:
-    """True with probability rate / bound, at the position to which this brings the individual."""
+    """Whether a proposed event happens: its rate over its family's bound. This brings the individual up to date."""
     people = state.people
     source = rules.outcomes.source[event]
     if source == NONE:
-        update(rules, people, rng, who, time)
+        update(rules.motion, people, rng, who, time)
     else:
         draw = state.newcomers.taken[source]
         state.newcomers.taken[source] += 1
         _put(people, who, state.newcomers.points[source, draw], state.newcomers.cells[source, draw])
-    level = uniform(rng) * bound
-    if rules.feedback.has_formula[event]:
-        return formula_exceeds(rules, people, state.totals, rng, ask, integer(event), who, time, level)
-    site = site_at(rules, people, who)
+    level = uniform(rng) * state.family_bounds[unsigned(rules.channels.family_of[event])]
+    if totals is not None and rules.feedback.has_formula[event]:
+        return formula_exceeds(rules, people, totals, rng, ask, integer(event), who, time, level)
+    site = site_at(rules.functions, people, who)
     rate = rules.outcomes.rate[event]
     return exceeds(rules.functions.table, ask, rate, time, site, position_of(people, who), NOWHERE, level)
 
@@ -207,9 +203,17 @@ def _put(people: People, who: int, point: Array, cell: int) -> None:
     people.cells[who] = cell
 
 
-@inlined
+@spliced
 def _carry_out(
-    rules: Rules, state: State, batch: Batch, queue: EventQueue, ask: Any, outcome: int, who: int, time: float
+    rules: Rules,
+    state: State,
+    totals: Totals | None,
+    batch: Batch,
+    queue: EventQueue,
+    ask: Any,
+    outcome: int,
+    who: int,
+    time: float,
 ) -> tuple[bool, bool]:
     """Make an outcome happen to someone who is up to date. Returns whether the window and the batch still hold."""
     people, outcomes = state.people, rules.outcomes
@@ -230,8 +234,8 @@ def _carry_out(
     if rules.pools.are_open and not relist(rules, people, state.lists, who, before):
         window_holds = False
     batch_holds = to == vacant or head_count(people, to) <= batch.seat_counts[unsigned(to)]
-    if len(state.totals.sums) and not follow_outcome(rules, people, state.totals, ask, integer(outcome), who, time):
-        bound_rates(rules, state, queue.demand, time)
+    if totals is not None and not follow_outcome(rules, people, totals, ask, integer(outcome), who, time):
+        bound_rates(rules, state, totals, queue.demand, time)
         batch_holds = False
         window_holds = window_holds and not needs_tickets(queue)
     return window_holds, batch_holds
@@ -254,7 +258,7 @@ def _pass_ticket(
     return True
 
 
-@inlined
+@spliced
 def _record(rules: Rules, state: State, outcome: int, who: int, time: float) -> None:
     log, people = state.log, state.people
     if rules.outcomes.is_infection[outcome]:

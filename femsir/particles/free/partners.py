@@ -5,18 +5,18 @@ from typing import Any
 from femsir.arrays import Array
 from femsir.particles.contacts import gives_up, late_success, pick
 from femsir.particles.envelopes import bounds_at, exceeds
-from femsir.particles.free.cell_lists import random_slot, slots_of
+from femsir.particles.free.cell_lists import slot_at, slots_of
 from femsir.particles.free.motion.brownian import separation
 from femsir.particles.free.proposals import Batch
 from femsir.particles.free.rules import NONE, Rules
 from femsir.particles.free.state import CellLists, People, State, bin_at, bucket_of, position_of, update
-from femsir.runtime.jit import inlined, integer, subroutine, unsigned
+from femsir.runtime.jit import integer, spliced, subroutine, unsigned
 from femsir.runtime.random_numbers import uniform
 
 _LEAST_FLIPS = 256  # before it is asked whether looking at every candidate would be quicker
 
 
-@inlined
+@spliced
 def find_partner(
     rules: Rules, state: State, batch: Batch, rng: Array, ask: Any, channel: int, k: int, case: int, time: float
 ) -> int:
@@ -24,7 +24,7 @@ def find_partner(
     people, lists = state.people, state.lists
     pool = unsigned(rules.channels.pool[channel])
     if k == NONE:
-        here = bin_at(rules, people, case)
+        here = bin_at(rules.bins, people, case)
         drawn = end = 0
         if uniform(rng) >= lists.chances[pool, here]:
             return NONE
@@ -47,13 +47,14 @@ def find_partner(
             drawn += 1
         else:
             offset = pick(lists.running[pool, unsigned(here)], uniform(rng))
-            slot = random_slot(rules, lists, pool, here, offset, uniform(rng))
+            there = rules.bins.around[unsigned(here), unsigned(offset)]
+            slot = slot_at(rules.pools, lists.starts, pool, there, uniform(rng))
         other = integer(lists.listed[unsigned(slot)])
         if other != NONE:
             if power == 1 and event_of[bucket_of(people, other)] == NONE:  # heads or tails, nothing comes of it
                 return NONE
-            update(rules, people, rng, case, time)
-            update(rules, people, rng, other, time)
+            update(rules.motion, people, rng, case, time)
+            update(rules.motion, people, rng, other, time)
             if _kernel_exceeds(rules, people, rng, ask, kernel, case, other, time, rules.bins.bounds[kernel, offset]):
                 return other
         flips += 1
@@ -64,17 +65,17 @@ def find_partner(
     return _search(rules, state, rng, ask, pool, here, case, time, flips)
 
 
-@inlined
+@spliced
 def _ring(rules: Rules, people: People, kernel: int, case: int, other: int) -> tuple[int, int]:
     """The number of a kernel's envelope, and its site for two individuals; NONE if they are out of reach."""
     functions = rules.functions
     envelope = len(functions.upper) + integer(kernel)
-    distance = separation(rules.motion.geometry, people.places[case], people.places[unsigned(other)])
+    distance = separation(rules.motion.geometry, people.places[unsigned(case)], people.places[unsigned(other)])
     ring = integer(distance * functions.rings[kernel])
     return envelope, ring if ring < functions.table.sites[unsigned(envelope)] - 1 else NONE
 
 
-@inlined
+@spliced
 def _kernel_exceeds(
     rules: Rules, people: People, rng: Array, ask: Any, kernel: int, case: int, other: int, time: float, bound: float
 ) -> bool:
@@ -86,12 +87,12 @@ def _kernel_exceeds(
     return exceeds(rules.functions.table, ask, envelope, time, ring, target, source, uniform(rng) * bound)
 
 
-@inlined
+@spliced
 def _slots_in_reach(rules: Rules, lists: CellLists, pool: int, here: int) -> int:
     count = 0
     for there in rules.bins.around[here]:
         if there != NONE:
-            first, end = slots_of(rules, lists, pool, there)
+            first, end = slots_of(rules.pools, lists.starts, pool, there)
             count += end - first
     return count
 
@@ -120,7 +121,7 @@ def _search(
     return NONE
 
 
-@inlined
+@spliced
 def _sum_kernel(
     rules: Rules, state: State, rng: Array, ask: Any, pool: int, here: int, case: int, time: float, is_exact: bool
 ) -> tuple[int, float, float, float]:
@@ -132,14 +133,14 @@ def _sum_kernel(
     kernel = unsigned(rules.pools.kernel[pool])
     chosen = NONE
     chosen_bound = least = most = 0.0
-    update(rules, people, rng, case, time)
+    update(rules.motion, people, rng, case, time)
     for there in rules.bins.around[here]:
-        first, end = slots_of(rules, lists, pool, there) if there != NONE else (0, 0)
+        first, end = slots_of(rules.pools, lists.starts, pool, there) if there != NONE else (0, 0)
         for slot in range(first, end):
             other = integer(lists.listed[slot])
             if other == NONE:
                 continue
-            update(rules, people, rng, other, time)
+            update(rules.motion, people, rng, other, time)
             envelope, ring = _ring(rules, people, kernel, case, other)
             if ring == NONE:
                 continue

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.particles.buckets import Buckets
 from femsir.particles.contacts import pick
-from femsir.particles.free.cell_lists import random_slot
-from femsir.particles.free.rules import NONE, Rules
+from femsir.particles.free.cell_lists import slot_at
+from femsir.particles.free.rules import NONE, Channels, Rules
 from femsir.particles.free.state import People, State, bin_at, head_count, vacant_bucket
 from femsir.runtime.intrinsics import either, prefetch
-from femsir.runtime.jit import inlined, integer, subroutine, unsigned
+from femsir.runtime.jit import inlined, integer, spliced, subroutine, unsigned
 from femsir.runtime.random_numbers import fill_exponential, fill_uniform, streams
 
 _BATCH_SIZE = 64
@@ -107,7 +108,7 @@ def draw_batch(rules: Rules, state: State, batch: Batch, rng: Array, time: float
     return count
 
 
-@inlined
+@spliced
 def _draw_proposers(rules: Rules, people: People, batch: Batch, count: int) -> None:
     fill_uniform(batch.streams, batch.shares[: 2 * count])
     for k in range(count):
@@ -118,11 +119,11 @@ def _draw_proposers(rules: Rules, people: People, batch: Batch, count: int) -> N
         batch.seats[k] = people.buckets.starts[bucket] + seat
         prefetch(people.buckets.members, batch.seats[k])
     for k in range(count):
-        batch.proposers[k] = proposer(rules, people, batch, k)
+        batch.proposers[k] = proposer(rules.channels, people.buckets, batch, k)
         _prefetch_individual(people, batch.proposers[k])
 
 
-@inlined
+@spliced
 def _draw_candidates(rules: Rules, state: State, batch: Batch, count: int) -> None:
     lists = state.lists
     pool_of = rules.channels.pool
@@ -130,7 +131,7 @@ def _draw_candidates(rules: Rules, state: State, batch: Batch, count: int) -> No
     fill_uniform(batch.streams, batch.shares[:count])
     for k in range(count):
         batch.starts[k] = drawn
-        batch.bins[k] = bin_at(rules, state.people, unsigned(max(batch.proposers[k], 0)))
+        batch.bins[k] = bin_at(rules.bins, state.people, max(batch.proposers[k], 0))
         for extra in range(_AT_ONCE):
             batch.drawn_for[unsigned(drawn + extra)] = k
         pool = pool_of[unsigned(batch.channels[k])]
@@ -149,7 +150,8 @@ def _draw_candidates(rules: Rules, state: State, batch: Batch, count: int) -> No
     for j in range(drawn):
         k = unsigned(batch.drawn_for[j])
         pool = pool_of[unsigned(batch.channels[k])]
-        batch.slots[j] = random_slot(rules, lists, pool, batch.bins[k], batch.offsets[j], batch.shares[j])
+        there = rules.bins.around[unsigned(batch.bins[k]), unsigned(batch.offsets[j])]
+        batch.slots[j] = slot_at(rules.pools, lists.starts, pool, there, batch.shares[j])
         prefetch(lists.listed, batch.slots[j])
     for j in range(drawn):
         _prefetch_individual(state.people, lists.listed[unsigned(batch.slots[j])])
@@ -164,18 +166,18 @@ def _prefetch_individual(people: People, who: int) -> None:
 
 
 @inlined
-def proposer(rules: Rules, people: People, batch: Batch, k: int) -> int:
+def proposer(channels: Channels, buckets: Buckets, batch: Batch, k: int) -> int:
     """Who now has the seat that proposal k names, or NONE.
 
     Seats are taken modulo their number, so that most members keep theirs when the start of the bucket moves.
     """
-    bucket = unsigned(rules.channels.bucket[unsigned(batch.channels[unsigned(k)])])
-    first = people.buckets.starts[bucket]
-    end = people.buckets.starts[bucket + unsigned(1)]
+    bucket = unsigned(channels.bucket[unsigned(batch.channels[unsigned(k)])])
+    first = buckets.starts[bucket]
+    end = buckets.starts[bucket + unsigned(1)]
     seat = batch.seats[unsigned(k)]
     if not 0 <= seat - first < batch.seat_counts[bucket]:
         seat = first + (seat - first) % batch.seat_counts[bucket]
-    return integer(people.buckets.members[unsigned(seat)]) if seat < end else NONE
+    return integer(buckets.members[unsigned(seat)]) if seat < end else NONE
 
 
 @inlined

@@ -121,13 +121,15 @@ class Functions(NamedTuple):
     Attributes:
         table: their envelopes.
         lower, upper: (function,) bounds on all but the kernels, over the whole domain and the present epoch.
-        site_scale, site_shape: in a box, the grid of the envelopes' sites. In a mesh the sites are the cells.
+        site_low, site_scale, site_shape: (axis,) in a box, the grid of the envelopes' sites. In a mesh they are empty,
+            and the sites are the cells.
         rings: (kernel,) its envelope's sites per unit distance.
     """
 
     table: EnvelopeTable
     lower: Array
     upper: Array
+    site_low: Array
     site_scale: Array
     site_shape: Array
     rings: Array
@@ -138,6 +140,7 @@ class Rules(NamedTuple):
 
     Attributes:
         population: N, the initial population. A density is a head count over N, however many are alive.
+        feedback: None if no rate reads a total. The loops are then compiled without that part, which saves time.
         window: for how long the cell lists may be used before everyone is sorted again.
         zones: each cell's zone, in which first infections are noted; empty in a box, which is one zone.
         can_grow: whether there are births or arrivals.
@@ -148,7 +151,7 @@ class Rules(NamedTuple):
     outcomes: Outcomes
     channels: Channels
     pools: Pools
-    feedback: Feedback
+    feedback: Feedback | None
     functions: Functions
     bins: Bins
     window: float

@@ -6,10 +6,9 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.particles.buckets import Buckets, enlarged
-from femsir.particles.contacts import bin_of
-from femsir.particles.formulas import new_stack
-from femsir.particles.free.motion.brownian import Vector, catch_up, coordinates
-from femsir.particles.free.rules import NONE, Rules
+from femsir.particles.contacts import Bins, bin_of
+from femsir.particles.free.motion.brownian import Motion, Vector, catch_up, coordinates
+from femsir.particles.free.rules import Functions, Rules
 from femsir.runtime.jit import inlined, unsigned
 
 CHUNK = 256  # individuals who are moved together in sorting
@@ -57,25 +56,6 @@ class CellLists(NamedTuple):
     readings: Array
 
 
-class Totals(NamedTuple):
-    """The totals that rates read.
-
-    Attributes:
-        sums: (term,) the weight summed over the row; only the head count, for a term that is moving.
-        present: (total, 2) bounds on its value. They are equal unless a term is moving.
-        allowed: (total, 2) the bounds on the rates hold while it stays within these.
-        inputs, stack: working arrays of the formulas.
-        failure: the event whose formula gave no usable value, that value and the time. The event is NONE until then.
-    """
-
-    sums: Array
-    present: Array
-    allowed: Array
-    inputs: Array
-    stack: Array
-    failure: Array
-
-
 class Newcomers(NamedTuple):
     """Where the next arrivals will land, drawn ahead for each source.
 
@@ -107,37 +87,27 @@ class State(NamedTuple):
     """All of the above.
 
     Attributes:
-        family_bounds: (family,) a bound on the rates of its events.
+        event_bounds, family_bounds: (event,) and (family,) bounds on their rates.
         rates: (channel,) the rate at which one individual proposes on it.
     """
 
     people: People
     lists: CellLists
-    totals: Totals
     newcomers: Newcomers
     log: Log
+    event_bounds: Array
     family_bounds: Array
     rates: Array
 
 
 def new_state(rules: Rules, places: Array, cells: Array, buckets: Buckets, with_memory: bool) -> State:
-    """The state at time 0. The totals' sums and the newcomers are left for the caller to fill in."""
+    """The state at time 0. Its newcomers are still to be drawn."""
     count, columns = places.shape
-    feedback = rules.feedback
-    total_count = int(feedback.total.max(initial=-1)) + 1
     source_count = int(rules.outcomes.source.max(initial=-1)) + 1
     log_length = min(count + 1000, 2**20) if rules.outcomes.is_logged.any() else 0
     return State(
         people=People(places, cells, buckets, tickets=np.empty(count if with_memory else 0, np.int64)),
         lists=_new_lists(rules, count),
-        totals=Totals(
-            sums=np.zeros(len(feedback.total)),
-            present=np.zeros((total_count, 2)),
-            allowed=np.zeros((total_count, 2)),
-            inputs=np.zeros((2, len(feedback.inputs))),
-            stack=new_stack(feedback.programs),
-            failure=np.array([NONE, 0.0, 0.0]),
-        ),
         newcomers=Newcomers(
             points=np.empty((source_count, 0, columns - 1)),
             cells=np.empty((source_count, 0), np.int32),
@@ -148,6 +118,7 @@ def new_state(rules: Rules, places: Array, cells: Array, buckets: Buckets, with_
             length=np.zeros(1, np.int64),
             first_infections=np.full(rules.zones.max(initial=0) + 1, np.inf),
         ),
+        event_bounds=np.empty(len(rules.channels.family_of)),
         family_bounds=np.empty(len(rules.channels.event_of)),
         rates=np.empty(len(rules.channels.family)),
     )
@@ -205,26 +176,25 @@ def vacant_bucket(people: People) -> int:
 
 
 @inlined
-def update(rules: Rules, people: People, rng: Array, who: int, time: float) -> None:
+def update(motion: Motion, people: People, rng: Array, who: int, time: float) -> None:
     """Bring someone's position up to date."""
-    catch_up(rules.motion, rng, people.places[unsigned(who)], people.cells, who, bucket_of(people, who), time)
+    catch_up(motion, rng, people.places[unsigned(who)], people.cells, who, bucket_of(people, who), time)
 
 
 @inlined
 def position_of(people: People, who: int) -> Vector:
-    return coordinates(people.places[who], people.places.shape[1] - 1)
+    return coordinates(people.places[unsigned(who)], people.places.shape[1] - 1)
 
 
 @inlined
-def bin_at(rules: Rules, people: People, who: int) -> int:
+def bin_at(bins: Bins, people: People, who: int) -> int:
     """The bin of someone's last known position."""
-    return bin_of(rules.bins.low, rules.bins.scale, rules.bins.shape, people.places[who])
+    return bin_of(bins.low, bins.scale, bins.shape, people.places[unsigned(who)])
 
 
 @inlined
-def site_at(rules: Rules, people: People, who: int) -> int:
+def site_at(functions: Functions, people: People, who: int) -> int:
     """The envelopes' site of someone's last known position."""
-    geometry = rules.motion.geometry
-    if geometry.is_mesh:
+    if len(functions.site_shape) == 0:
         return people.cells[who]
-    return bin_of(geometry.low, rules.functions.site_scale, rules.functions.site_shape, people.places[who])
+    return bin_of(functions.site_low, functions.site_scale, functions.site_shape, people.places[who])

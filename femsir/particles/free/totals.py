@@ -9,31 +9,71 @@ Most totals change only at events, and are kept up to date there. One that weigh
 changes all the time. It is bounded by their number, and summed over them when a proposal needs it.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from femsir.arrays import Array
 from femsir.particles.envelopes import NOWHERE, bounds_at
-from femsir.particles.formulas import enclose
-from femsir.particles.free.rules import NONE, Rules
-from femsir.particles.free.state import People, State, Totals, head_count, position_of, site_at, update, vacant_bucket
+from femsir.particles.formulas import enclose, new_stack
+from femsir.particles.free.rules import NONE, Feedback, Functions, Rules
+from femsir.particles.free.state import People, State, head_count, position_of, site_at, update, vacant_bucket
 from femsir.particles.intervals import Interval
-from femsir.runtime.jit import inlined, integer, subroutine
+from femsir.runtime.jit import inlined, integer, spliced, subroutine
 
 _SLACK = 1 / 16  # how far a total may move before the bounds are renewed, relative to its value
 _WASTE = 2.0  # how much that slack may raise a bound
 _ROUND_OFF = 1e-12  # a formula that is no further below zero is taken as zero
 
 
+class Totals(NamedTuple):
+    """The totals that rates read.
+
+    Attributes:
+        sums: (term,) the weight summed over the row; only the head count, for a term that is moving.
+        present: (total, 2) bounds on its value. They are equal unless a term is moving.
+        allowed: (total, 2) the bounds on the rates hold while it stays within these.
+        inputs, stack: working arrays of the formulas.
+        failure: the event whose formula gave no usable value, that value and the time. The event is NONE until then.
+    """
+
+    sums: Array
+    present: Array
+    allowed: Array
+    inputs: Array
+    stack: Array
+    failure: Array
+
+
+def new_totals(feedback: Feedback, sums: Array) -> Totals:
+    count = feedback.total.max() + 1
+    return Totals(
+        sums=sums,
+        present=np.zeros((count, 2)),
+        allowed=np.zeros((count, 2)),
+        inputs=np.zeros((2, len(feedback.inputs))),
+        stack=new_stack(feedback.programs),
+        failure=np.array([NONE, 0.0, 0.0]),
+    )
+
+
 @subroutine
-def bound_rates(rules: Rules, state: State, demand: Array, time: float) -> None:
+def bound_rates(rules: Rules, state: State, totals: Totals | None, demand: Array, time: float) -> None:
     """Set the bounds of the families, the rates of the channels, and the `demand` on the event queue."""
-    channels, totals = rules.channels, state.totals
-    _bound_totals(rules, totals)
-    slack = _SLACK
-    while not _bound_families(rules, state, slack, time):
-        slack = slack / 8 if slack > 1e-3 else 0.0
+    channels = rules.channels
+    for event in range(len(state.event_bounds)):
+        state.event_bounds[event] = 1.0
+    if totals is not None:
+        _bound_totals(rules, totals)
+        slack = _SLACK
+        while not _bound_formulas(rules, state, totals, slack, time):
+            slack = slack / 8 if slack > 1e-3 else 0.0
+
+    for family in range(len(state.family_bounds)):
+        state.family_bounds[family] = 0.0
+    for event, family in enumerate(channels.family_of):
+        state.event_bounds[event] *= rules.functions.upper[rules.outcomes.rate[event]]
+        state.family_bounds[family] = max(state.family_bounds[family], state.event_bounds[event])
 
     for bucket in range(len(demand)):
         demand[bucket] = 0.0
@@ -47,34 +87,32 @@ def bound_rates(rules: Rules, state: State, demand: Array, time: float) -> None:
             demand[bucket] += rate
 
 
-@inlined
-def _bound_families(rules: Rules, state: State, slack: float, time: float) -> bool:
-    """Allow each total this much slack. Returns whether the bounds that follow are tight enough."""
-    totals = state.totals
+@spliced
+def _bound_formulas(rules: Rules, state: State, totals: Totals, slack: float, time: float) -> bool:
+    """Allow each total this much slack, and bound the formulas. Returns whether the bounds are tight enough."""
     for total in range(len(totals.present)):
         low, high = totals.present[total, 0], totals.present[total, 1]
         reach = slack * max(-low, high)
         totals.allowed[total, 0] = low - reach
         totals.allowed[total, 1] = high + reach
-    for family in range(len(state.family_bounds)):
-        state.family_bounds[family] = 0.0
 
-    for event in range(len(rules.channels.family_of)):
-        bound = rules.functions.upper[rules.outcomes.rate[event]]
-        if rules.feedback.has_formula[event]:
-            at_present = _highest(rules, totals, event, totals.present)
-            with_slack = _highest(rules, totals, event, totals.allowed)
-            if not -_ROUND_OFF <= at_present < np.inf:
-                # Such as 0/0 once everyone is dead: no fault while the event cannot happen, but to be watched.
-                if bound > 0 and _can_happen(rules, state.people, event):
-                    _fail(totals, event, at_present, time)
-                totals.allowed[0, 0] = np.inf
-                with_slack = 0.0
-            elif slack > 0 and not with_slack <= _WASTE * max(at_present, 0.0):
-                return False
-            bound *= max(with_slack, 0.0)
-        family = rules.channels.family_of[event]
-        state.family_bounds[family] = max(state.family_bounds[family], bound)
+    must_watch = False
+    for event in range(len(state.event_bounds)):
+        if not rules.feedback.has_formula[event]:
+            continue
+        at_present = _highest(rules, totals, event, totals.present)
+        with_slack = _highest(rules, totals, event, totals.allowed)
+        if not -_ROUND_OFF <= at_present < np.inf:
+            # Such as 0/0 once everyone is dead. That is no fault while the event cannot happen.
+            if _can_happen(rules, state.people, event):
+                _fail(totals, event, at_present, time)
+            must_watch = True
+            with_slack = 0.0
+        elif slack > 0 and not with_slack <= _WASTE * max(at_present, 0.0):
+            return False
+        state.event_bounds[event] = max(with_slack, 0.0)
+    if must_watch:  # an empty interval has the bounds renewed after every event
+        totals.allowed[0, 0] = np.inf
     return True
 
 
@@ -90,7 +128,7 @@ def _highest(rules: Rules, totals: Totals, event: int, ranges: Array) -> float:
     return enclose(feedback.programs, event, lows, highs, totals.stack)[1]
 
 
-@inlined
+@spliced
 def _can_happen(rules: Rules, people: People, event: int) -> bool:
     origin = rules.outcomes.origin[event]
     if origin == vacant_bucket(people):
@@ -110,7 +148,9 @@ def _fail(totals: Totals, event: int, value: float, time: float) -> None:
 
 
 @inlined
-def has_failed(totals: Totals) -> bool:
+def has_failed(totals: Totals | None) -> bool:
+    if totals is None:
+        return False
     return totals.failure[0] != NONE
 
 
@@ -141,7 +181,7 @@ def follow_outcome(rules: Rules, people: People, totals: Totals, ask: Any, outco
         if change == 0:
             continue
         if feedback.weight[term] != NONE and not feedback.is_moving[term]:
-            change *= _function_at(rules, people, ask, feedback.weight[term], who, time, True)[0]
+            change *= _function_at(rules.functions, people, ask, feedback.weight[term], who, time, True)[0]
         totals.sums[term] += change
         if feedback.row[term] < vacant_bucket(people) and head_count(people, feedback.row[term]) == 0:
             totals.sums[term] = 0.0  # and not the round-off of its members' weights
@@ -154,11 +194,11 @@ def follow_outcome(rules: Rules, people: People, totals: Totals, ask: Any, outco
 
 @inlined
 def _function_at(
-    rules: Rules, people: People, ask: Any, function: int, who: int, time: float, is_exact: bool
+    functions: Functions, people: People, ask: Any, function: int, who: int, time: float, is_exact: bool
 ) -> Interval:
     """A function at someone's last known position: its envelope's bounds, or its exact value twice."""
-    site = site_at(rules, people, who)
-    low, high = bounds_at(rules.functions.table, function, time, site)
+    site = site_at(functions, people, who)
+    low, high = bounds_at(functions.table, function, time, site)
     if is_exact and low < high:
         low = high = ask(function, time, site, *position_of(people, who), *NOWHERE)
     return low, high
@@ -172,6 +212,7 @@ def formula_exceeds(
     feedback = rules.feedback
     lows, highs = totals.inputs[0], totals.inputs[1]
     sources = feedback.inputs[feedback.input_starts[event] : feedback.input_starts[event + 1]]
+    rate = rules.outcomes.rate[event]
     # Each effort is made only if the one before leaves it open: the envelopes and the head counts, then a look at
     # everyone who counts in a moving total, then the functions themselves.
     for effort in range(3):
@@ -179,13 +220,13 @@ def formula_exceeds(
         for k, source in enumerate(sources):
             total = source - len(rules.functions.upper)
             if total < 0:
-                lows[k], highs[k] = _function_at(rules, people, ask, source, who, time, is_exact)
+                lows[k], highs[k] = _function_at(rules.functions, people, ask, source, who, time, is_exact)
             elif effort == 0 or totals.present[total, 0] == totals.present[total, 1]:
                 lows[k], highs[k] = totals.present[total, 0], totals.present[total, 1]
             else:
                 lows[k], highs[k] = _measured(rules, people, totals, rng, ask, total, time, is_exact)
         low, high = enclose(feedback.programs, event, lows, highs, totals.stack)
-        least_rate, most_rate = _function_at(rules, people, ask, rules.outcomes.rate[event], who, time, is_exact)
+        least_rate, most_rate = _function_at(rules.functions, people, ask, rate, who, time, is_exact)
         if low >= -_ROUND_OFF and high < np.inf:
             if level < least_rate * low:
                 return True
@@ -196,7 +237,7 @@ def formula_exceeds(
     return False
 
 
-@inlined
+@spliced
 def _measured(
     rules: Rules, people: People, totals: Totals, rng: Array, ask: Any, total: int, time: float, is_exact: bool
 ) -> Interval:
@@ -210,9 +251,10 @@ def _measured(
         if feedback.is_moving[term]:
             least = most = 0.0
             row = feedback.row[term]
-            for member in buckets.members[buckets.starts[row] : buckets.starts[row + 1]]:
-                update(rules, people, rng, integer(member), time)
-                weight = _function_at(rules, people, ask, feedback.weight[term], integer(member), time, is_exact)
+            for seat in range(buckets.starts[row], buckets.starts[row + 1]):
+                member = integer(buckets.members[seat])
+                update(rules.motion, people, rng, member, time)
+                weight = _function_at(rules.functions, people, ask, feedback.weight[term], member, time, is_exact)
                 least += weight[0]
                 most += weight[1]
         low += min(feedback.factor[term] * least, feedback.factor[term] * most)

@@ -37,7 +37,7 @@ class FFTGrid:
     """
 
     def __init__(self, domain: Domain, step: float) -> None:
-        self.own = self.is_domain = isinstance(domain, Grid)
+        self.is_domain = isinstance(domain, Grid)
         if isinstance(domain, Grid):
             self.blur = 0.0
             self.shape = domain.shape
@@ -114,7 +114,7 @@ class Convolution:
     """
 
     def __init__(self, domain: Domain, radial: Radial, grid: FFTGrid, matched: bool = True) -> None:
-        self.carrier = self.grid = grid
+        self.grid = grid
         self.width = radial.width
         self.table = _table(domain, radial, grid)
         # Along an axis with ends, zeros are added so that the kernel does not wrap around.
@@ -227,7 +227,3 @@ def _sharpened(table: Array, blur: float, volumes: Array, squares: Array) -> Arr
     slope = np.average((squares - variance) ** 2, weights=masses)  # at which the variance falls with c
     tilted = table * np.exp(-max(excess, 0) / (slope + 1e-300) * squares)
     return tilted * (masses.sum() / (tilted * volumes).sum())
-
-
-Carrier = FFTGrid
-carrier_step = fft_grid_step

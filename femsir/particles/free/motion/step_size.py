@@ -79,7 +79,7 @@ class SteppedRun(Protocol):
     state: State
     stream: Array
 
-    def bound_rates(self, time: float) -> None: ...
+    def leg(self, time: float, end: float) -> tuple[float, int]: ...
 
 
 class Stepper:
@@ -102,7 +102,7 @@ class Stepper:
             if early < late and early in limits.breakpoints:  # the motion may have jumped
                 self._next_length = 0.0
                 self._fields = limits.motion.pull_fields(self._run.state.people, inside(early, early, late))
-                self._run.bound_rates(events_done)
+                self._run.leg(events_done, events_done)  # takes no time, and brings the rates up to date
             time = early
             while time < late and not self._halt[0]:
                 off_switch = inside(time, early, late)
