@@ -61,7 +61,7 @@ def test_a_clock_reads_the_integral_of_its_factor():
 
 
 def test_someone_who_changes_compartment_goes_on_by_its_clock():
-    compartments = {"A": fs.Compartment(1, diffusion="3*t**2"), "B": fs.Compartment(diffusion=0.25)}
+    compartments = {"A": fs.Compartment(initial=1, diffusion="3*t**2"), "B": fs.Compartment(diffusion=0.25)}
     model = fs.Model(fs.open_space(LINE, 4), compartments, [fs.Progression("A", "B", duration=fs.laws.Fixed(0.5))])
     runs = fs.simulate(model, [0, 1], population=20_000, seed=2, engine="free")
     assert stats.kstest(moves(runs, 1)[:, 0], stats.norm(0, np.sqrt(2 * (0.125 + 0.125))).cdf).pvalue > 0.001
@@ -75,7 +75,7 @@ def test_someone_who_changes_compartment_goes_on_by_its_clock():
     ],
 )
 def test_time_steps_follow_a_diffusion_that_varies_in_time(motion, covariance):
-    model = fs.Model(fs.open_space(SQUARE, 4), {"U": fs.Compartment(1, **motion)})
+    model = fs.Model(fs.open_space(SQUARE, 4), {"U": fs.Compartment(initial=1, **motion)})
     runs = fs.simulate(model, [0, 1], population=20_000, seed=3, engine="free")
     # An entry's standard error is at most 1% of the largest.
     assert np.cov(moves(runs, 1).T) == pytest.approx(np.array(covariance), abs=0.04 * np.max(covariance))

@@ -85,7 +85,11 @@ def test_a_case_finds_a_group_that_is_only_in_the_tail_of_its_kernel(exponent, r
     infection = fs.Infection(
         "S", "E", by="I", rate=rate, kernel=K.Gaussian(scale), exponent=exponent, mixing=[[0, 1], [1, 0]]
     )
-    compartments = {"S": fs.Compartment("x > 0.4"), "I": fs.Compartment("6*(x < 0.1)"), "E": fs.Compartment()}
+    compartments = {
+        "S": fs.Compartment(initial="x > 0.4"),
+        "I": fs.Compartment(initial="6*(x < 0.1)"),
+        "E": fs.Compartment(),
+    }
     # The deaths, which never come, give the lists their empty slots beside the cases.
     model = fs.Model(
         fs.box(LINE, 10),
@@ -170,7 +174,7 @@ def test_a_few_who_come_go_and_change_group_follow_the_sum_over_all_pairs(normal
     ]
     model = fs.Model(
         fs.box(LINE, 20),
-        {"S": fs.Compartment(1), "I": fs.Compartment(1)},
+        {"S": fs.Compartment(initial=1), "I": fs.Compartment(initial=1)},
         transitions,
         groups={"a": 1, "b": 1},
         parameters={"contacts": {"a": 1, "b": 2}},

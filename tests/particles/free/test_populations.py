@@ -33,7 +33,7 @@ def poisson_law(mean):
 def test_a_linear_birth_death_process_has_kendalls_law():
     """The largest families outgrow the arrays, and some die out."""
     transitions = [fs.Birth("U", rate=2), fs.Death(rate=1)]
-    model = fs.Model(fs.box(LINE, 4), {"U": fs.Compartment(1, diffusion=0.1)}, transitions)
+    model = fs.Model(fs.box(LINE, 4), {"U": fs.Compartment(initial=1, diffusion=0.1)}, transitions)
     counts = head_counts(simulate(model, [2], population=3, runs=1500, seed=1), "U")
     assert counts.min() == 0
     assert counts.max() > 80
@@ -48,7 +48,7 @@ def test_a_linear_birth_death_process_has_kendalls_law():
 def test_arrivals_who_die_are_poisson_and_placed_as_told(death, mean):
     transitions = [fs.Arrival("U", people="10*t", where="x", name="come"), fs.Death("U", name="go", **death)]
     observe = {"x": {"U": "x"}, "come": {"cumulative": "come"}, "go": {"cumulative": "go"}}
-    compartments = {"V": fs.Compartment("x"), "U": fs.Compartment()}
+    compartments = {"V": fs.Compartment(initial="x"), "U": fs.Compartment()}
     model = fs.Model(fs.box(LINE, 8), compartments, transitions, observe=observe, run=fs.Run(population=2))
     runs = simulate(model, [2], runs=600, seed=2)
     assert fit(head_counts(runs, "U"), poisson_law(mean)) > 0.001
@@ -60,7 +60,7 @@ def test_arrivals_who_die_are_poisson_and_placed_as_told(death, mean):
 
 
 def test_offspring_are_born_at_their_parents_place_and_all_are_shown():
-    compartments = {"P": fs.Compartment(1), "C": fs.Compartment()}
+    compartments = {"P": fs.Compartment(initial=1), "C": fs.Compartment()}
     model = fs.Model(unstructured(0.2, 1, HOLED), compartments, [fs.Birth("C", by="P", rate="40*(x < 0.5)")])
     runs = simulate(model, [0, 1], population=30, seed=3)
     parents, _ = runs.individuals(0)
@@ -71,7 +71,10 @@ def test_offspring_are_born_at_their_parents_place_and_all_are_shown():
 
 def test_a_population_that_dies_out_is_a_result():
     """The rates are then 0/0, and there is nobody left to try the time steps on."""
-    compartments = {"S": fs.Compartment(1, diffusion="0.01*(1 + x)"), "I": fs.Compartment(1, drift=[0.1])}
+    compartments = {
+        "S": fs.Compartment(initial=1, diffusion="0.01*(1 + x)"),
+        "I": fs.Compartment(initial=1, drift=[0.1]),
+    }
     transitions = [
         fs.Infection("S", "I", rate="total('S')/total()", kernel=fs.kernels.Gaussian(0.2)),
         fs.Birth("S", rate="0.1*total('S')/total()"),
@@ -83,14 +86,14 @@ def test_a_population_that_dies_out_is_a_result():
 
 
 def test_a_population_that_outgrows_the_memory_is_an_error(monkeypatch):
-    model = fs.Model(fs.box(LINE, 4), {"U": fs.Compartment(1)}, [fs.Birth("U", rate=1)])
+    model = fs.Model(fs.box(LINE, 4), {"U": fs.Compartment(initial=1)}, [fs.Birth("U", rate=1)])
     monkeypatch.setattr(resources, "_memory", lambda: 5e7)
     with pytest.raises(fs.InputError, match=r"of memory.*has grown from 100 to [\d,]+ by t = "):
         simulate(model, [100], population=100, seed=5)
 
 
 def test_a_change_of_group_keeps_the_clock_and_the_traits():
-    ill = fs.Compartment(1, infectivity="strength*age", traits={"strength": fs.laws.Uniform(0, 2)})
+    ill = fs.Compartment(initial=1, infectivity="strength*age", traits={"strength": fs.laws.Uniform(0, 2)})
     transitions = [fs.Progression("*.young", "*.old", rate=2), fs.Death("I", duration=fs.laws.Fixed(1))]
     observe = {"old": {"I.old": 1}, "force": {"infectivity": {"I": 1}}}
     model = fs.Model(fs.box(LINE, 4), {"I": ill}, transitions, groups={"young": 1, "old": 0}, observe=observe)
@@ -103,7 +106,7 @@ def test_a_change_of_group_keeps_the_clock_and_the_traits():
 def endemic_with_groups(contacts, normalise):
     """Everything at once: motion, groups that age, births, deaths, arrivals, seeds, infection age and a total."""
     compartments = {
-        "S": fs.Compartment("1 + x", diffusion="0.003*(1 + 2*(t > 1))"),
+        "S": fs.Compartment(initial="1 + x", diffusion="0.003*(1 + 2*(t > 1))"),
         "I": fs.Compartment(diffusion=0.002, infectivity="shedding*2*age"),
         "R": fs.Compartment(diffusion=0.005),
     }
@@ -150,7 +153,7 @@ def test_runs_with_every_kind_of_event_agree_with_the_limit(normalise):
 def test_an_open_population_does_not_depend_on_the_workers():
     model = fs.Model(
         fs.box(SQUARE, 6),
-        {"S": fs.Compartment(1, diffusion=0.01), "I": fs.Compartment(0.2)},
+        {"S": fs.Compartment(initial=1, diffusion=0.01), "I": fs.Compartment(initial=0.2)},
         [
             fs.Infection("S", "I", rate=2, kernel=fs.kernels.Gaussian(0.2)),
             fs.Birth("S", rate=1),

@@ -24,7 +24,7 @@ CASES = {
 
 
 def model_with(settings, transition, **others):
-    compartments = {"S": fs.Compartment(1), "I": fs.Compartment(1, **settings)}
+    compartments = {"S": fs.Compartment(initial=1), "I": fs.Compartment(initial=1, **settings)}
     return fs.Model(halves(0.3, 1), compartments, [transition], observe={"force": {"infectivity": {"I": 1}}}, **others)
 
 

@@ -40,7 +40,7 @@ def test_each_start_has_its_own_initial_noise(engine, start):
 def test_seeds_are_exact_in_all_and_split_among_groups_by_lot(start, population):
     model = fs.Model(
         fs.box(LINE, 10),
-        {"S": fs.Compartment(1), "I": fs.Compartment()},
+        {"S": fs.Compartment(initial=1), "I": fs.Compartment()},
         [fs.Seed("S", "I", people=5, where="x < 0.3")],
         groups={"child": 0.3, "adult": 0.7},
         run=fs.Run(population=population),
@@ -58,7 +58,7 @@ def test_seeds_are_exact_in_all_and_split_among_groups_by_lot(start, population)
 
 @pytest.mark.parametrize("mesh", MESHES)
 def test_a_fixed_start_gives_each_region_its_people(mesh):
-    model = fs.Model(MESHES[mesh](2), {"U": fs.Compartment("1 + 999*west")}, observe={"east": {"U": "east"}})
+    model = fs.Model(MESHES[mesh](2), {"U": fs.Compartment(initial="1 + 999*west")}, observe={"east": {"U": "east"}})
     lattice = model.compiled.lattice.domain
     counts = Placement(model.compiled, 10**9 + 10**6, "fixed").on_nodes(None)[0]
     assert region_totals(lattice, counts / lattice.weights)["east"] == pytest.approx(10**6, abs=1e-3)
@@ -68,7 +68,10 @@ def test_a_fixed_start_gives_each_region_its_people(mesh):
 
 def test_free_individuals_beside_a_city_agree_with_the_limit():
     def model(rate):
-        compartments = {"S": fs.Compartment("1 + 19*west", diffusion=0.001), "I": fs.Compartment(diffusion=0.001)}
+        compartments = {
+            "S": fs.Compartment(initial="1 + 19*west", diffusion=0.001),
+            "I": fs.Compartment(diffusion=0.001),
+        }
         transitions = [
             fs.Seed("S", "I", people=500, where="west"),
             fs.Infection("S", "I", rate=rate, kernel=fs.kernels.Gaussian(0.15)),

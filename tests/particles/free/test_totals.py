@@ -9,7 +9,7 @@ from tests.support import LINE, fit, head_counts, z_scores
 
 
 def decay(rate, diffusion=0.0, **observe):
-    compartments = {"A": fs.Compartment(1, diffusion=diffusion), "B": fs.Compartment()}
+    compartments = {"A": fs.Compartment(initial=1, diffusion=diffusion), "B": fs.Compartment()}
     transitions = [fs.Progression("A", "B", rate=rate, name="gone")]
     return fs.Model(fs.box(LINE, 40), compartments, transitions, observe=observe)
 
