@@ -194,3 +194,18 @@ def test_a_stored_domain_has_the_same_nodes_and_regions(kind, tmp_path):
 def test_a_box_cannot_have_borders():
     with pytest.raises(fs.InputError, match="use a mesh"):
         fs.box(SQUARE, 2).with_regions({"corner": np.array([0])})
+
+
+def test_regions_that_are_only_labels_leave_the_nodes_and_the_data_alone():
+    domain = fs.box(SQUARE, 4)
+    domain.regions = {"corner": np.array([0])}
+    assert len(domain.linear.nodes) == 25
+    assert project(domain, lambda points: 1 + points[:, 0]) == pytest.approx(1 + domain.nodes[:, 0])
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_drift_alone_carries_a_city_over_its_border(order):
+    compartments = {"U": fs.Compartment(initial="region('west')", drift=[0.2, 0])}
+    limit = fs.solve(fs.Model(halves(0.05, order), compartments, observe={"east": {"U": "region('east')"}}), [1])
+    assert limit.series["east"][0] == pytest.approx(0.4, rel=0.03)
+    assert limit.fields["U"].min() > -1e-3

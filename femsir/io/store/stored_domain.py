@@ -25,6 +25,7 @@ def encoded_domain(domain: Any) -> bytes:
     if domain.map_projection:
         arrays["centre"] = domain.map_projection.centre
     if domain.regions:
+        arrays["has_copies"] = domain.conforming is not domain
         arrays["region_names"] = np.array(list(domain.regions), dtype=str)
         arrays["region_sizes"] = [len(cells) for cells in domain.regions.values()]
         arrays["region_cells"] = np.concatenate(list(domain.regions.values()))
@@ -46,7 +47,11 @@ def read_domain(path: Path) -> Domain:
     if "region_names" not in arrays:
         return domain
     members = np.split(arrays["region_cells"], arrays["region_sizes"].cumsum()[:-1])
-    return domain.with_regions(dict(zip(arrays["region_names"].tolist(), members, strict=True)))
+    regions = dict(zip(arrays["region_names"].tolist(), members, strict=True))
+    if arrays["has_copies"]:
+        return domain.with_regions(regions)
+    domain.regions = regions
+    return domain
 
 
 def _conforming_domain(arrays: dict[str, Array]) -> Domain:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -132,23 +132,25 @@ class Domain(Mesh):
         """The same cells and elements with a single node at each place. Its nodes are the first of this domain's."""
         return self.unsplit or self
 
-    def with_regions(self, regions: Mapping[str, Array]) -> Self:
+    def with_regions(self, regions: Mapping[str, Array]) -> "Domain":
         """This mesh with named sets of cells, and without data. Each side of a border gets its own nodes."""
         conforming = self.conforming
-        domain = copy(self)
+        domain = copy(conforming)
         domain.regions = dict(regions)
         domain.cell_data = {}
         domain.point_data = {}
         domain.source_interpolation = None
-        if domain.zones.any() or conforming is not self:
-            domain.cell_nodes, sites = split_by_zone(conforming.cell_nodes, domain.zones)
+        zones = zones_of(regions.values(), len(self.volumes))
+        if zones.any():
+            domain.cell_nodes, sites = split_by_zone(conforming.cell_nodes, zones)
             domain.nodes = conforming.nodes[sites]
             domain.unsplit = conforming
         return domain
 
-    def labelled_like(self, other: "Domain") -> Self:
-        """This mesh with the regions and the data of another domain that has the same cells."""
-        domain = self.with_regions(other.regions)
+    def labelled_like(self, other: "Domain") -> "Domain":
+        """This mesh with the borders, the regions and the data of another domain that has the same cells."""
+        domain = self.with_regions({} if other.unsplit is None else other.regions)
+        domain.regions = dict(other.regions)
         domain.cell_data = dict(other.cell_data)
         domain.point_data = dict(other.point_data)
         domain.source_interpolation = other.source_interpolation
@@ -156,8 +158,8 @@ class Domain(Mesh):
 
     @cached_property
     def zones(self) -> Array:
-        """For each cell a number from 0 up, which is the same for cells that are in the same regions."""
-        return zones_of(self.regions.values(), len(self.volumes))
+        """For each cell a number from 0 up. Cells have nodes in common only if they have the same number."""
+        return zones_of(() if self.unsplit is None else self.regions.values(), len(self.volumes))
 
     @cached_property
     def copies(self) -> NodeCopies:

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial, reduce
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import skfem
@@ -56,12 +56,12 @@ class Grid(Domain):
     def _node(self, indices: Array) -> Array:
         return np.ravel_multi_index(tuple(indices.T), self.shape, mode="wrap").astype(np.int32)
 
-    def with_regions(self, regions: Mapping[str, Array]) -> Self:
+    def with_regions(self, regions: Mapping[str, Array]) -> Domain:
         if zones_of(regions.values(), len(self.volumes)).any():
             raise InputError("a box cannot have borders between regions; use a mesh or an outline.")
         return super().with_regions(regions)
 
-    def with_order(self, order: int) -> "Grid":
+    def with_order(self, order: int) -> Domain:
         grid = Grid(self.bounds, self.cells.tolist(), self.periodic, checked_order(order)).labelled_like(self)
         grid.unbounded = self.unbounded
         return grid

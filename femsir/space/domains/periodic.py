@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.space.domains.domain import checked_order
+from femsir.space.domains.domain import Domain, checked_order
 from femsir.space.domains.facets import mates_of, originals
 from femsir.space.domains.grid import Grid
 from femsir.space.domains.node_copies import split_by_zone
@@ -34,7 +34,7 @@ class PeriodicSimplices(Simplices):
         self.nodes = self.nodes[kept]
         self.cell_nodes = joined_node[self.cell_nodes].astype(np.int32)
 
-    def with_order(self, order: int) -> "PeriodicSimplices":
+    def with_order(self, order: int) -> Domain:
         return PeriodicSimplices(self.vertices, self.cells, checked_order(order), self.periodic).labelled_like(self)
 
     @cached_property

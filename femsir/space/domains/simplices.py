@@ -73,7 +73,7 @@ class Simplices(Domain):
     def _skfem_mesh(self) -> Any:
         return self.element.mesh_type(np.ascontiguousarray(self.vertices.T), np.ascontiguousarray(self.cells.T))
 
-    def with_order(self, order: int) -> "Simplices":
+    def with_order(self, order: int) -> Domain:
         return Simplices(self.vertices, self.cells, checked_order(order), self.map_projection).labelled_like(self)
 
     @property

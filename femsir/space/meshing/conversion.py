@@ -62,7 +62,8 @@ def as_domain(raw: RawMesh, order: int, periodic: Any = None, mend: bool = True)
 
         converted.domain.map_projection = MapProjection(np.ravel(raw.map_centre))
 
-    regions = {name: np.flatnonzero(np.isin(converted.raw_cells, members)) for name, members in groups.items()}
+    pieces = sparse.eye_array(len(kept_cell), format="csr")[converted.raw_cells].T.tocsr()  # (raw cell, cell)
+    regions = {name: np.unique(pieces[members].indices).astype(np.int64) for name, members in groups.items()}
     domain = converted.domain.with_regions({name: cells for name, cells in regions.items() if len(cells)})
     interpolation = converted.interpolation @ sparse.eye_array(len(raw.points), format="csr")[raw_points]
     if domain.conforming is not domain:
