@@ -90,6 +90,10 @@ class Discretisation:
             self._group_populations[group] = self.given[self.layout.rows_in_group(group)].sum(axis=0)
         return self._group_populations[group]
 
+    def inhabited_cells(self) -> Array:
+        """Whether anyone lives in each cell at time 0."""
+        return self._start.cell_people() > 0
+
     def source(self, event: Event) -> Array:
         """Where an arrival's newcomers are placed, as a density of mass 1."""
         assert event.source is not None

@@ -77,7 +77,7 @@ def forecasts(
         for new in results:
             predictions = predictions + new
             advance(1)
-            yield Forecast(predictions, likelihood.model.run.begin, method, seed)
+            yield Forecast(predictions, likelihood.model.run.begin, method, seed, Model.of(likelihood.source))
 
 
 def _task_in_worker(model: CompiledModel, ahead: int, seed: int) -> Callable[[float], list[Prediction]]:

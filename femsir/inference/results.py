@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.compiled.model import Model
 
 # The levels of the forecast hubs.
 QUANTILES = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
@@ -107,12 +108,14 @@ class Forecast:
         predictions: one for each origin and table.
         begin: the date of time 0, if there is one.
         method: how they were made, in words.
+        model: what was forecast, with the values that the fits started from.
     """
 
     predictions: list[Prediction]
     begin: datetime.date | None
     method: str
     seed: int
+    model: Model
 
     @property
     def levels(self) -> Array:

@@ -64,14 +64,17 @@ def _snapshot(kalman: Filter, time: float, packed: Array) -> tuple[float, dict[s
     )
     cases = cases[cases < reduced.uncertain]
 
-    # The next-generation matrix is F V⁻¹ (Diekmann, Heesterbeek and Roberts, 2010).
-    without_infection = network.reactions._replace(
-        factors=network.reactions.factors * ~network.reactions.infects[:, None]
-    )
-    moments.linearise(network._replace(reactions=without_infection), reduced.couplings(time), packed, True, work)
-    passing = work.jacobian[np.ix_(cases, cases)]
-    moments.linearise(network, reduced.couplings(time), packed, True, work)
-    infecting = work.jacobian[np.ix_(cases, cases)] - passing
+    # The next-generation matrix is F V⁻¹ (Diekmann, Heesterbeek and Roberts, 2010). With P = 1, J P is J.
+    probe = packed.copy()
+    _, covariance = kalman.split(probe)
+    covariance[: reduced.first_random] = np.eye(reduced.first_random, reduced.uncertain)
+    couplings = reduced.couplings(time)
+    reactions = network.reactions
+    without_infection = reactions._replace(factors=reactions.factors * ~reactions.infects[:, None])
+    moments.linearise(network._replace(reactions=without_infection), couplings, probe, True, work)
+    passing = work.half_slope[np.ix_(cases, cases)]
+    moments.linearise(network, couplings, probe, True, work)
+    infecting = work.half_slope[np.ix_(cases, cases)] - passing
 
     rates: dict[str, Array] = {}
     for index, event in enumerate(model.events):

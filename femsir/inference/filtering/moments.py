@@ -1,4 +1,4 @@
-"""Advancing the mean m and the covariance P of a network's state: the linear noise approximation.
+"""The equations for the mean m and the covariance P of a network's state: the linear noise approximation.
 
     m′ = Σ change · flux(m),        P′ = J P + P Jᵀ + Σ flux · change changeᵀ,
 
@@ -29,16 +29,17 @@ from femsir.inference.reduction.network import (
 )
 from femsir.runtime.jit import compiled, subroutine
 
-_MOST_STEPS = 2000
-
 
 class Workspace(NamedTuple):
     """Room for one pass. Moments are kept in one vector: the mean, and then the covariance row after row.
 
     Attributes:
         slopes: for each rate in each patch, its derivative by each input divided by itself, as (rate, patch, input).
-        gradient: of one flux, by the entries of the state that have a covariance.
-        stage, slope, mean_slope: moments, for the Runge–Kutta method.
+        gradient: of one flux, by the entries of the state that have a covariance. `with_flux` is P times that.
+        drift: m′.
+        half_slope: J P and half the noise, so that P′ is this plus its transpose.
+        column_sums: for each entry of the state, the sum of the sizes of all fluxes' derivatives by it.
+        stage, mean_slope: moments, for the Runge–Kutta method.
     """
 
     scratch: Scratch
@@ -46,10 +47,11 @@ class Workspace(NamedTuple):
     rates: Array
     slopes: Array
     gradient: Array
-    jacobian: Array
-    product: Array
+    with_flux: Array
+    column_sums: Array
+    drift: Array
+    half_slope: Array
     stage: Array
-    slope: Array
     mean_slope: Array
 
 
@@ -58,12 +60,16 @@ def new_workspace(network: Network, field_count: int, size: int, uncertain: int)
     rate_count, input_count = network.rates.kinds.shape
     return Workspace(
         new_scratch(network),
-        np.zeros((field_count, patches)),
-        np.zeros((rate_count, patches)),
-        np.zeros((rate_count, patches, input_count)),
-        np.zeros(uncertain),
-        *np.zeros((2, uncertain, uncertain)),
-        *np.zeros((3, size + uncertain**2)),
+        fields=np.zeros((field_count, patches)),
+        rates=np.zeros((rate_count, patches)),
+        slopes=np.zeros((rate_count, patches, input_count)),
+        gradient=np.zeros(uncertain),
+        with_flux=np.zeros(uncertain),
+        column_sums=np.zeros(uncertain),
+        drift=np.zeros(size),
+        half_slope=np.zeros((uncertain, uncertain)),
+        stage=np.zeros(size + uncertain**2),
+        mean_slope=np.zeros(size + uncertain**2),
     )
 
 
@@ -115,31 +121,59 @@ def _add_contacts(
 
 
 @subroutine
-def _add_responses(network: Network, rate: int, patch: int, flux: float, covariance: Array, work: Workspace) -> float:
-    """Add a flux's derivatives through its rate's inputs to the gradient. Returns the flux with its covariance term."""
+def _add_responses(network: Network, rate: int, patch: int, flux: float, work: Workspace) -> None:
+    """Add a flux's derivatives through its rate's inputs to the gradient."""
     rates = network.rates
-    gradient = work.gradient
-    uncertain = len(gradient)
-    correction = 0.0
     for position in range(rates.programs.input_counts[rate]):
-        slope = work.slopes[rate, patch, position]
+        slope = flux * work.slopes[rate, patch, position]
         index = rates.indices[rate, position]
         if slope == 0:
             continue
         if rates.kinds[rate, position] == RANDOM:
-            entry = rates.random_entries[index, patch]
-            with_counts = covariance[entry * uncertain :]
-            for other in range(network.first_random):
-                correction += slope * gradient[other] * with_counts[other]
-            gradient[entry] += flux * slope
+            work.gradient[rates.random_entries[index, patch]] += slope
         elif rates.kinds[rate, position] == DENSITY:
             for stage in range(len(network.offsets)):
                 weight = rates.densities[index, stage]
                 if weight != 0:
-                    gradient[network.offsets[stage] + patch] += flux * slope * network.crowding[patch] * weight
+                    work.gradient[network.offsets[stage] + patch] += slope * network.crowding[patch] * weight
         else:
-            add_multiple(flux * slope, rates.totals[index], gradient)
-    return flux + min(max(correction, -flux / 2), flux)
+            add_multiple(slope, rates.totals[index], work.gradient)
+
+
+@subroutine
+def _covariance_term(network: Network, flux: float, covariance: Array, work: Workspace) -> float:
+    """What a flux gains on average because high rates go with many cases. Its gradient must be ready."""
+    uncertain = len(work.gradient)
+    term = 0.0
+    for entry in range(network.first_random, uncertain):
+        if work.gradient[entry] != 0:
+            with_counts = covariance[entry * uncertain :]
+            total = 0.0
+            for other in range(network.first_random):
+                total += work.gradient[other] * with_counts[other]
+            term += total * work.gradient[entry] / flux
+    return min(max(term, -flux / 2), flux)
+
+
+@subroutine
+def _multiply(covariance: Array, gradient: Array, out: Array) -> None:
+    """out = P gradient. The gradient is mostly zeros, and rows of P are taken four at a time where it is not."""
+    size = len(gradient)
+    fill(out, 0.0)
+    row = 0
+    while row < size:
+        if gradient[row] == 0:
+            row += 1
+        elif row + 3 < size and gradient[row + 1] != 0:
+            rows = covariance[row * size :]
+            second, third, fourth = rows[size:], rows[2 * size :], rows[3 * size :]
+            a, b, c, d = gradient[row], gradient[row + 1], gradient[row + 2], gradient[row + 3]
+            for k in range(size):
+                out[k] += a * rows[k] + b * second[k] + c * third[k] + d * fourth[k]
+            row += 4
+        else:
+            add_multiple(gradient[row], covariance[row * size :], out)
+            row += 1
 
 
 @subroutine
@@ -153,28 +187,41 @@ def _changed(network: Network, reaction: int, position: int, patch: int) -> tupl
 
 
 @subroutine
-def _add_reaction(
-    network: Network, reaction: int, patch: int, flux: float, work: Workspace, drift: Array, noise: Array
-) -> None:
-    """Add a flux, whose gradient is ready, to the drift, the Jacobian and the noise."""
+def _changes_alike(network: Network, reaction: int, other: int) -> bool:
+    reactions = network.reactions
+    alike = reactions.origins[reaction] == reactions.origins[other]
+    alike &= reactions.leaves[reaction] == reactions.leaves[other]
+    for position in range(reactions.gains.shape[1]):
+        alike &= reactions.gains[reaction, position] == reactions.gains[other, position]
+    return alike
+
+
+@subroutine
+def _add_flux(network: Network, reaction: int, patch: int, flux: float, covariance: Array, work: Workspace) -> None:
+    """Add a flux with this reaction's changes, whose gradient is ready."""
     uncertain = len(work.gradient)
+    _multiply(covariance, work.gradient, work.with_flux)
     gain_count = network.reactions.gains.shape[1]
     for position in range(-1, gain_count):
         entry, amount = _changed(network, reaction, position, patch)
         if amount == 0:
             continue
-        drift[entry] += amount * flux
+        work.drift[entry] += amount * flux
         if entry >= uncertain:
             continue
-        add_multiple(amount, work.gradient, work.jacobian[entry])
+        add_multiple(amount, work.with_flux, work.half_slope[entry])
         for other_position in range(-1, gain_count):
             other, other_amount = _changed(network, reaction, other_position, patch)
             if other_amount != 0 and other < uncertain:
-                noise[entry * uncertain + other] += amount * other_amount * flux
+                work.half_slope[entry, other] += amount * other_amount * flux / 2
+    for entry in range(network.first_random):
+        work.column_sums[entry] += abs(work.gradient[entry])
 
 
 @subroutine
-def _add_hops(network: Network, couplings: Couplings, mean: Array, work: Workspace, drift: Array, noise: Array) -> None:
+def _add_hops(
+    network: Network, couplings: Couplings, mean: Array, covariance: Array, frozen: bool, work: Workspace
+) -> None:
     uncertain = len(work.gradient)
     patches = len(network.crowding)
     for stage in range(len(network.offsets)):
@@ -182,149 +229,68 @@ def _add_hops(network: Network, couplings: Couplings, mean: Array, work: Workspa
             continue
         hops = couplings.hops[network.hop_matrices[stage]]
         for patch in range(patches):
+            origin = network.offsets[stage] + patch
             for neighbour in range(patches):
                 rate = hops[patch, neighbour] * work.fields[network.hop_fields[stage], patch]
                 if rate == 0:
                     continue
-                origin = network.offsets[stage] + patch
                 target = network.offsets[stage] + neighbour
-                flux = rate * max(mean[origin], 0.0)
-                drift[origin] -= flux
-                drift[target] += flux
+                flux = 0.0 if frozen else rate * max(mean[origin], 0.0)
+                work.drift[origin] -= flux
+                work.drift[target] += flux
                 if origin < uncertain:
-                    work.jacobian[origin, origin] -= rate
-                    work.jacobian[target, origin] += rate
-                    noise[origin * uncertain + origin] += flux
-                    noise[target * uncertain + target] += flux
-                    noise[origin * uncertain + target] -= flux
-                    noise[target * uncertain + origin] -= flux
+                    work.column_sums[origin] += 1.5 * rate  # the fastest mode decays at up to twice the rate of leaving
+                    for entry, amount in ((origin, -1.0), (target, 1.0)):
+                        add_multiple(amount * rate, covariance[origin * uncertain :], work.half_slope[entry])
+                        work.half_slope[entry, target] += amount * flux / 2
+                        work.half_slope[entry, origin] -= amount * flux / 2
 
 
 @compiled
 def linearise(network: Network, couplings: Couplings, moments: Array, frozen: bool, work: Workspace) -> None:
-    """At the workspace's `fields`: fill in its `jacobian`, and its `slope` with the drift and the noise.
+    """At the workspace's `fields`: fill in its `drift`, its `half_slope` and its `column_sums`.
 
-    If the rates are `frozen`, the Jacobian leaves out how they respond to the state.
+    If the rates are `frozen`, J leaves out how they respond to the state, and the fluxes and their noise are 0.
     """
     uncertain = len(work.gradient)
-    size = len(moments) - uncertain**2
-    mean = moments[:size]
-    covariance = moments[size:]
-    drift = work.slope[:size]
-    noise = work.slope[size:]
-    fill(work.slope, 0.0)
+    mean = moments[: len(work.drift)]
+    covariance = moments[len(work.drift) :]
+    fill(work.drift, 0.0)
+    fill(work.column_sums, 0.0)
     for row in range(uncertain):
-        fill(work.jacobian[row], 0.0)
+        fill(work.half_slope[row], 0.0)
     prepare(network, couplings, mean, work.scratch)
 
     reactions = network.reactions
+    reaction_count = len(reactions.origins)
     for patch in range(len(network.crowding)):
         for rate in range(len(work.rates)):
             _linearise_rate(network, rate, patch, mean, covariance, work)
-        for reaction in range(len(reactions.origins)):
+        total_flux = 0.0
+        fill(work.gradient, 0.0)
+        for reaction in range(reaction_count):
             origin = reactions.origins[reaction]
-            rate = reactions.rates[reaction]
-            factor = reactions.factors[reaction, patch] * work.rates[rate, patch]
+            factor = reactions.factors[reaction, patch] * work.rates[reactions.rates[reaction], patch]
             exposed = exposure(network, reaction, patch, work.scratch)
             members = 1.0 if origin < 0 else max(mean[origin + patch], 0.0)
-            fill(work.gradient, 0.0)
             if 0 <= origin < uncertain:
-                work.gradient[origin + patch] = factor * exposed
+                work.gradient[origin + patch] += factor * exposed
             if reactions.infects[reaction]:
                 _add_contacts(network, couplings, reaction, patch, factor * members, work)
-            flux = factor * exposed * members
             if not frozen:
-                flux = _add_responses(network, rate, patch, flux, covariance, work)
-            _add_reaction(network, reaction, patch, flux, work, drift, noise)
-    _add_hops(network, couplings, mean, work, drift, noise)
+                total_flux += factor * exposed * members
+                _add_responses(network, reactions.rates[reaction], patch, factor * exposed * members, work)
+            # Neighbours in the list that make the same changes share one product with P.
+            if reaction + 1 == reaction_count or not _changes_alike(network, reaction, reaction + 1):
+                total_flux += _covariance_term(network, total_flux, covariance, work)
+                _add_flux(network, reaction, patch, total_flux, covariance, work)
+                total_flux = 0.0
+                fill(work.gradient, 0.0)
+    _add_hops(network, couplings, mean, covariance, frozen, work)
 
     for site in range(len(network.random_decay)):
         entry = network.first_random + site
-        drift[entry] = -network.random_decay[site] * mean[entry]
-        work.jacobian[entry, entry] = -network.random_decay[site]
-        first = entry * uncertain + network.first_random
-        add_multiple(1.0, network.random_noise[site], noise[first : first + len(network.random_decay)])
-
-
-@subroutine
-def _add_transport(covariance: Array, work: Workspace, out: Array) -> None:
-    """Add J P + P Jᵀ. J is mostly zeros, and rows of P are taken four at a time where it is not."""
-    size = len(work.gradient)
-    for row in range(size):
-        slopes = work.jacobian[row]
-        product = work.product[row]
-        fill(product, 0.0)
-        column = 0
-        while column < size:
-            first = covariance[column * size :]
-            if column + 3 < size and slopes[column] != 0 and slopes[column + 1] != 0:
-                second, third, fourth = first[size:], first[2 * size :], first[3 * size :]
-                a, b, c, d = slopes[column], slopes[column + 1], slopes[column + 2], slopes[column + 3]
-                for k in range(size):
-                    product[k] += a * first[k] + b * second[k] + c * third[k] + d * fourth[k]
-                column += 3
-            elif slopes[column] != 0:
-                add_multiple(slopes[column], first, product)
-            column += 1
-    for row in range(size):
-        line = out[row * size :]
-        for column in range(size):
-            line[column] += work.product[row, column] + work.product[column, row]
-
-
-@subroutine
-def _pace(network: Network, work: Workspace) -> float:
-    """A bound on the fastest rate of change: the largest column sum of |J|, over the head counts."""
-    sums = work.gradient
-    fill(sums, 0.0)
-    for row in range(len(sums)):
-        for column in range(network.first_random):
-            sums[column] += abs(work.jacobian[row, column])
-    pace = 0.0
-    for column in range(len(sums)):
-        pace = max(pace, sums[column], -2 * work.jacobian[column, column])
-    return pace
-
-
-@subroutine
-def _interpolate_fields(table: Array, share: float, out: Array) -> None:
-    """The parabola through the fields at an interval's start, middle and end."""
-    for field in range(len(out)):
-        fill(out[field], 0.0)
-        add_multiple((1 - share) * (1 - 2 * share), table[0, field], out[field])
-        add_multiple(4 * share * (1 - share), table[1, field], out[field])
-        add_multiple(share * (2 * share - 1), table[2, field], out[field])
-
-
-@compiled
-def advance(
-    network: Network, couplings: Couplings, table: Array, span: float, boldness: float, moments: Array, work: Workspace
-) -> bool:
-    """Advance the moments over an interval by the classical Runge–Kutta method. Returns whether that was possible.
-
-    Each step is `boldness` over the pace, so that the result is continuous in the parameters. `table` holds the fields
-    at the interval's start, middle and end.
-    """
-    size = len(moments) - len(work.gradient) ** 2
-    done = 0.0
-    for _ in range(_MOST_STEPS):
-        step = span - done
-        for stage in range(4):
-            fraction = (0.0, 0.5, 0.5, 1.0)[stage]
-            present = moments if stage == 0 else work.stage
-            _interpolate_fields(table, (done + fraction * step) / span, work.fields)
-            linearise(network, couplings, present, np.bool_(False), work)
-            _add_transport(present[size:], work, work.slope[size:])
-            if stage == 0:
-                step = min(step, boldness / max(_pace(network, work), 1e-300))
-                fill(work.mean_slope, 0.0)
-            weight = (1 / 6, 1 / 3, 1 / 3, 1 / 6)[stage]
-            ahead = step * (0.5, 0.5, 1.0, 0.0)[stage]
-            for k in range(len(moments)):
-                work.mean_slope[k] += weight * work.slope[k]
-                work.stage[k] = moments[k] + ahead * work.slope[k]
-        add_multiple(step, work.mean_slope, moments)
-        if step >= span - done:
-            return True
-        done += step
-    return False
+        work.drift[entry] = -network.random_decay[site] * mean[entry]
+        work.column_sums[entry] = network.random_decay[site]
+        add_multiple(-network.random_decay[site], covariance[entry * uncertain :], work.half_slope[entry])
+        add_multiple(0.5, network.random_noise[site], work.half_slope[entry, network.first_random :])

@@ -12,17 +12,18 @@ from femsir.compiled.compiled_model import CompiledModel
 from femsir.compiled.distributions import Distribution
 from femsir.errors import InputError, positive
 from femsir.expressions.switches import inside
-from femsir.inference.filtering import initial, moments, updates
+from femsir.inference.filtering import initial, moments, stepping, updates
 from femsir.inference.filtering.schedule import Leg, Table
 from femsir.inference.reduction.builder import ReducedModel, Reducer
 from femsir.model.data import NOISES
 
-# Rates that vary in time are taken as parabolas, on this many parts of a period.
+# Rates that vary in time are taken as parabolas, on this many parts of a period, or on one if the state is large.
 _PARTS_OF_A_PERIOD = 3
 # A step times the fastest rate of change. Small states can afford short steps.
-_CAREFUL = 0.7
-_BOLD = 1.8
+_CAREFUL = 0.4
+_BOLD = 1.1
 SMALL_STATE = 40
+_LARGE_STATE = 300
 
 
 class Progress(NamedTuple):
@@ -114,7 +115,8 @@ class Filter:
         marks = [start, *switches[(switches > start + gap) & (switches < end - gap)], end]
         parts = []
         for early, late in pairwise(marks):
-            count = int(np.ceil(_PARTS_OF_A_PERIOD * (late - early) / self._period - 1e-6))
+            per_period = _PARTS_OF_A_PERIOD if self.reduced.uncertain <= _LARGE_STATE else 1
+            count = int(np.ceil(per_period * (late - early) / self._period - 1e-6))
             parts += pairwise(np.linspace(early, late, count + 1).tolist())
         return parts
 
@@ -152,7 +154,7 @@ class Filter:
             for early, late in own:
                 couplings = reduced.couplings((early + late) / 2)
                 table = np.ascontiguousarray(next(tables))
-                if not moments.advance(reduced.network, couplings, table, late - early, boldness, packed, self.work):
+                if not stepping.advance(reduced.network, couplings, table, late - early, boldness, packed, self.work):
                     raise InputError(
                         f"near t = {early:g} the rates are thousands of times faster than the data's period. "
                         "Check the units of the parameters, and the values that they start from."
@@ -170,6 +172,8 @@ class Filter:
             measurement = self.measurement(index, leg.end, self.tables[index].values[row])
             log_chances.append(np.empty(len(measurement.values)))
             updates.condition(measurement, random.start, mean, covariance, self.work.gradient, log_chances[-1])
+        # Only now, since a normal law's mean may rightly be negative between two series of one time.
+        np.maximum(mean[: random.start], 0, out=mean[: random.start])
         if leg.rows and len(means_before):
             self._return_to_logarithms(means_before, variances_before, mean, covariance)
         return log_chances

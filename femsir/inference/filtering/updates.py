@@ -19,7 +19,7 @@ NEGATIVE_BINOMIAL, POISSON, NORMAL, EXACT = range(4)  # in the order of `model.d
 
 # An exact count that is certain has the chance 1, which a normal density gives at this variance.
 _LEAST_VARIANCE = 1 / (2 * np.pi)
-# A regression may not take a mean head count below this share of what it was.
+# The regression on a count with a gamma law may not take a mean head count below this share of what it was.
 _LEAST_KEPT = 0.05
 _NODES = 41
 
@@ -161,10 +161,10 @@ def condition(
             continue
         shift = (after - expected) / variance
         explained = (1 - variance_after / variance) / variance
-        least_kept = 0.0 if row.noise == EXACT else _LEAST_KEPT
+        kept_positive = 0 if row.noise in (NORMAL, EXACT) else first_random
         for entry in range(len(with_count)):
             if with_count[entry] == 0:
                 continue
             moved = mean[entry] + shift * with_count[entry]
-            mean[entry] = max(moved, least_kept * mean[entry]) if entry < first_random else moved
+            mean[entry] = max(moved, _LEAST_KEPT * mean[entry]) if entry < kept_positive else moved
             add_multiple(-explained * with_count[entry], with_count, covariance[entry])

@@ -217,7 +217,7 @@ class ReducedModel:
             outcomes = self.stages.outcomes(self.model.infections[0].changes)
             rate = _BACKGROUND / self._reducer.period
             background = [Step(NOBODY, False, gains, chance * rate) for gains, chance in outcomes]
-        steps = self.stages.steps + background
+        steps = sorted(self.stages.steps + background, key=lambda step: (step.origin, step.leaves, step.gains))
         first_channels = np.cumsum([0, *(len(force.cases) for force in self._forces)])
         gains = np.full((len(steps), max((len(step.gains) for step in steps), default=0)), -1)
         exposures = np.zeros((len(steps), first_channels[-1]))
