@@ -14,9 +14,10 @@ from femsir.adjoint.variance import markov_covariances
 from femsir.arrays import Array
 from femsir.compiled.compiled_model import CompiledModel
 from femsir.compiled.edge_flows import EdgeFlows
-from femsir.errors import InputError, collected_warnings, located, number, shown, warn
+from femsir.errors import InputError, choice, collected_warnings, located, number, shown, warn
 from femsir.fluctuations.paths import Paths, sample_paths
 from femsir.fluctuations.peaks import Peak, peak_of
+from femsir.fluctuations.reliability import reliability
 from femsir.limit.result import Limit, solve
 from femsir.model.description import Weights
 from femsir.model.run import frame_at, overridden, population_of
@@ -76,6 +77,16 @@ class Fluctuations:
         if isinstance(observable, str) and observable in names and is_cheap:
             return self.series[observable]
         return self._deviations([observable], range(len(self.times)))[:, 0]
+
+    @cached_property
+    def reliability(self) -> dict[str, Array]:
+        """What `reliable` gives for each of the model's observables."""
+        with located(self._compiled.file), using_workers(self._workers):
+            return reliability(self)
+
+    def reliable(self, observable: str) -> Array:
+        """At each output time, 1 if the observable's Gaussian band can be trusted at this N, and 0 if not."""
+        return self.reliability[choice("observable", observable, self.limit.series)]
 
     def covariance(
         self, first: str | Weights, second: str | Weights, times: tuple[float, float] | None = None

@@ -61,11 +61,11 @@ class System(Equations):
         self.switches = merged([until], compiled.switches(until))
         self.breakpoints = merged(times, self.switches)
         self.longest_step = until / _LEAST_STEPS if compiled.in_time else np.inf
-        self.is_closed = compiled.is_closed
         self.events = _nodal_events(compiled, self.switches)
         self._typical_infectivity = _typical_infectivity(compiled, until)
 
         self.flows = EdgeFlows(mobility, compiled.discretisation, self.switches)
+        self.is_closed = compiled.is_closed and all(self.flows.conserves(row) for row in range(layout.densities))
         self.drift = DriftTerm(self.flows) if mobility.drifting else None
         self.escape = Escape(compiled.domain)
         self.settled_rows = [row for row, diffusion in enumerate(mobility.diffusions) if diffusion.settled]

@@ -14,7 +14,7 @@ from femsir.adjoint.equation import AdjointEquation, Quadrature
 from femsir.adjoint.norm import AdjointNorm, population_weights
 from femsir.arrays import Array
 from femsir.limit.age.bins import AgeBins
-from femsir.limit.age.profiles import at_ages
+from femsir.limit.age.profiles import Profiles, at_ages
 from femsir.limit.age.scheme import CohortScheme, CohortState, HalfStep, Tick
 from femsir.limit.stepper import Stepper
 
@@ -82,8 +82,7 @@ class AgeAdjoint:
             later_age = _nearest_index(later, stratum.products.shape[2])
             means = np.moveaxis(stratum.products[:, present_age, later_age], 0, -1)
         else:
-            profiles = [stratum.profiles.survival, *stratum.profiles.infectivity]
-            means = np.stack([at_ages(profile, later) for profile in profiles], axis=-1)
+            means = _means_at(stratum.profiles, later)
         return means.reshape(len(ages), -1)
 
     def _flat(self, k: int) -> Array:
@@ -91,9 +90,13 @@ class AgeAdjoint:
         fields = self._coefficients[k].fields
         return fields.reshape(len(fields), fields.shape[1] * fields.shape[2], fields.shape[3])
 
-    def at_age(self, k: int, age: int) -> Array:
-        """The mean ψ of those who entered stratum k so many steps ago, counting it as 0 if they have left."""
-        return self._futures(k, np.array([age]))[0] @ self._flat(k)
+    def at_age(self, k: int, age: int, profiles: Profiles | None = None) -> Array:
+        """The mean ψ of those who entered stratum k so many steps ago, counting it as 0 if they have left.
+
+        With other `profiles`, it is that of a few individuals who drew their marks from another law.
+        """
+        later = age + self._coefficients[k].ages(-self.clock)
+        return _means_at(profiles or self._strata[k].profiles, later).ravel() @ self._flat(k)
 
     def entering(self, age: int) -> Array:
         """The mean ψ of someone who enters each row now and joins the cohort of this age, as (row, node, column)."""
@@ -127,6 +130,22 @@ class AgeAdjoint:
             if stratum.infectivity_row is not None:
                 sums[stratum.infectivity_row] += self.cohort_sum(k, cohorts, infectious=True)
         return sums
+
+    def kinds(self, state: CohortState) -> dict[int, tuple[Array, Array]]:
+        """For each density row, fields as (node, kind) and as (node, kind, column), whose products add up to `sums`.
+
+        The first move like densities, and the second like ψ.
+        """
+        kinds = {row: (state.density[row, :, None], self._plain[row, :, None]) for row in self.scheme.plain_rows}
+        for row in self.scheme.entries:
+            multipliers = []
+            values = []
+            for k in np.flatnonzero(np.equal(self.scheme.rows, row)):
+                cohorts = state.cohorts[k]
+                multipliers += [cohorts.fields @ self._futures(k, cohorts.ages(self.clock)), cohorts.fields[:, :1]]
+                values += [self._flat(k), self.initial[k, :, None]]
+            kinds[row] = np.hstack(multipliers), np.hstack(values)
+        return kinds
 
     def weighted(self, state: CohortState, mean_weight: float) -> Array:
         """Rows whose plain norm is the size of each column over the population; see `AdjointNorm`."""
@@ -260,20 +279,11 @@ class AgeAdjoint:
         """Add half a step of the feedback through the pulls. Returns what that adds to ψ in each density row."""
         drift = self.scheme.system.drift
         assert drift is not None
-        kinds = {}
-        for row in self.scheme.entries:
-            multipliers = []
-            values = []
-            for k in np.flatnonzero(np.equal(self.scheme.rows, row)):
-                cohorts = state.cohorts[k]
-                multipliers += [cohorts.fields @ self._futures(k, cohorts.ages(self.clock)), cohorts.fields[:, :1]]
-                values += [self._flat(k), self.initial[k, :, None]]
-            kinds[row] = np.hstack(multipliers), np.hstack(values)
 
         # Taylor's series to second order.
         linearised = drift.at(time, state.density)
         first, second = np.zeros((2, *self._plain.shape))
-        linearised.add_feedback(self._plain, first, kinds)
+        linearised.add_feedback(self._plain, first, self.kinds(state))
         linearised.add_feedback(first, second)
         span = self.scheme.step / 2
         change = span * first + span**2 / 2 * second
@@ -285,3 +295,8 @@ class AgeAdjoint:
 
 def _nearest_index(ages: Array, length: int) -> Array:
     return np.clip(np.rint(ages), 0, length - 1).astype(int)
+
+
+def _means_at(profiles: Profiles, ages: Array) -> Array:
+    """The mean presence and each curve's mean infectivity, along a new last axis."""
+    return np.stack([at_ages(profile, ages) for profile in (profiles.survival, *profiles.infectivity)], axis=-1)

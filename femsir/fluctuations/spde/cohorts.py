@@ -57,7 +57,7 @@ class CohortPaths:
                 self._follow_half(half, clock)
                 self._add_event_noise(half, clock, at_end=True)
                 if not half.reactions.transfers:
-                    self._admit(_newcomers(half, scheme.rows))
+                    self._admit(scheme.newcomers(half))
             self._move(tick, clock)
             for half in tick.late:
                 self._add_event_noise(half, clock, at_end=False)
@@ -126,7 +126,7 @@ class CohortPaths:
             noise = self._innovations(k, bins.fields[:, :-1], bins.ages(tick.clock)[:-1], from_initial=True)
             aged.append(noise + np.tensordot(predictor.ageing, self._predictions[k], 1))
         present = np.array([predictions[0] for predictions in self._predictions])
-        return self._cross(aged, present, _youngest(before), tick.aged)
+        return self._cross(aged, present, before.youngest, tick.aged)
 
     def _cross(self, aged: list[Array], present: Array, newcomers: Array, after: CohortState) -> Array:
         """Cross a tick, and return η there.
@@ -158,7 +158,7 @@ class CohortPaths:
         self._admit(newcomers)
         seen += state[:model_rows]
         state[:model_rows] += moved_on
-        self._admit(_youngest(after) - newcomers)
+        self._admit(after.youngest - newcomers)
         return seen
 
     def _admit(self, newcomers: Array) -> None:
@@ -280,13 +280,3 @@ class CohortPaths:
                 self._batch.follow(len(self._state), tangents, late - early)
             flows = terms[-1].flows
         return flows
-
-
-def _youngest(state: CohortState) -> Array:
-    """The density of each stratum's youngest cohort."""
-    return np.array([bins.fields[:, -1] for bins in state.cohorts])
-
-
-def _newcomers(half: HalfStep, rows: list[int]) -> Array:
-    """The density of those who join each stratum in a half step."""
-    return _youngest(half.after) - np.array([half.spared(row) for row in rows]) * _youngest(half.before)

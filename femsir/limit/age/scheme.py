@@ -34,6 +34,11 @@ class CohortState(NamedTuple):
     cohorts: list[AgeBins]
     endings: Array
 
+    @property
+    def youngest(self) -> Array:
+        """The density of each stratum's youngest cohort."""
+        return np.array([bins.fields[:, -1] for bins in self.cohorts])
+
 
 class HalfStep(NamedTuple):
     """Half a step of some events. `steps` act on the rows of the `reactions`, in a list between each two switches."""
@@ -167,6 +172,10 @@ class CohortScheme:
             if stratum.infectivity_row is not None:
                 totals[stratum.infectivity_row] += (square if squared else infectivity) * members
         return totals
+
+    def newcomers(self, half: HalfStep) -> Array:
+        """The density of those who join each stratum in a half step that is not one of transfers."""
+        return half.after.youngest - np.array([half.spared(row) for row in self.rows]) * half.before.youngest
 
     def _recounted(self, density: Array, cohorts: list[AgeBins], clock: int) -> Array:
         """The densities, with those of the rows with memory added up from their cohorts, in place."""

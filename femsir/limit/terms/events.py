@@ -8,7 +8,7 @@ where an event may lack the last two. An event's noise is white, has the flux as
 rows in the same amounts. Its *jump* is Σ amount · ψ[row]: what its happening once adds to an observable.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -161,6 +161,14 @@ class LinearisedEvents(Linearised):
         """Add what one more unit of a factor of event k's hazard is worth, given the product of the other factors."""
         for flux in self.events[k].fluxes:
             add_product(other_factors * flux.density(self.state), flux.changes, psi, writes, out)
+
+    def rate_gains(self, psi: Array) -> Iterator[tuple[Event, Array]]:
+        """For each event, what a unit more of its rate times its formula adds in unit time, as (node, column)."""
+        for k, nodal in enumerate(self.events):
+            gain = np.zeros((1, *psi.shape[1:]))
+            exposure = np.ones(psi.shape[1]) if self._exposed is None else self._exposed[k]
+            self._add_gain(k, exposure, psi, FIRST_ROW, gain)
+            yield nodal.event, gain[0]
 
     def add_noise(self, weights: Array, psi: Array, out: Array) -> None:
         """Add Q ψ, where ψᵀ Q ψ = Σ_events ∫ flux · jump²."""

@@ -17,10 +17,14 @@ from femsir.compiled.events import Force
 from femsir.limit.terms.rows import add_matrix_product
 from femsir.runtime.jit import compiled
 from femsir.runtime.threads import by_rows
+from femsir.space.kernels.convolution import Convolution
 
 # At the target, the force grows without bound where cases are near and almost nobody lives, and so does the stiffness.
 # B is therefore taken as at least this share of K F, which delays those few infections by 1/250 of 1/rate.
 _LEAST_CROWD = 0.004
+
+# Off a grid, a product by FFT costs as much as one with a dense matrix of about so many rows.
+_MOST_DENSE_NODES = 1800
 
 # A kernel product on (node, column); None stands for no kernel.
 OptionalProduct = Product | None
@@ -51,11 +55,30 @@ class ForceOfInfection:
         self.least_crowd = _LEAST_CROWD / typical_case if force.at_target else np.zeros(channels)
         self._discretisation = discretisation
         self._reuses_crowd = reuses_crowd
+        self._fft_columns = 0
+        self._matrix: Array | None = None
         self._last: tuple[OptionalProduct, Array, Array] | None = None
 
     def at(self, time: float, state: Array) -> "LinearisedForce":
         kernel = self.force.kernel
         return LinearisedForce(self, self._discretisation.convolution(kernel, time) if kernel else None, state)
+
+    def for_adjoint(self, product: OptionalProduct, columns: int) -> OptionalProduct:
+        """The product for blocks of so many columns. On a small mesh, a matrix takes over once making it has paid."""
+        kernel = self.force.kernel
+        if not isinstance(product, Convolution) or product.grid.is_domain or (kernel and kernel.in_time):
+            return product
+        nodes = len(self._discretisation.domain.nodes)
+        if nodes > _MOST_DENSE_NODES or columns < 4:
+            return product
+        if self._matrix is None:
+            self._fft_columns += columns
+            if self._fft_columns < nodes:
+                return product
+            self._matrix = np.hstack(
+                [product(block) for block in np.array_split(np.eye(nodes), nodes // 32 + 1, axis=1)]
+            )
+        return self._matrix.__matmul__
 
     def crowd_in_reach(self, product: OptionalProduct, crowd: Array) -> Array:
         """W = Kᵀ B, as (channel, node)."""
@@ -117,10 +140,12 @@ class LinearisedForce:
         """The adjoint of `tangent`, given what a unit of each channel is worth, as (channel, node, column)."""
         by_cases, by_crowd = self._slopes
         case_weights, crowd_weights = np.split(self._term.weights, 2)
-        gain = _applied(self._outer, gain, transpose=True)
-        add_matrix_product(case_weights.T.copy(), _applied(self._inner, gain * by_cases, transpose=True), out)
+        inner = self._term.for_adjoint(self._inner, gain.size // gain.shape[1])
+        outer = self._term.for_adjoint(self._outer, gain.size // gain.shape[1])
+        gain = _applied(outer, gain, transpose=True)
+        add_matrix_product(case_weights.T.copy(), _applied(inner, gain * by_cases, transpose=True), out)
         if self._exponent:
-            add_matrix_product(crowd_weights.T.copy(), _applied(self._outer, gain * by_crowd), out)
+            add_matrix_product(crowd_weights.T.copy(), _applied(outer, gain * by_crowd), out)
 
 
 def _applied(product: OptionalProduct, fields: Array, transpose: bool = False) -> Array:
