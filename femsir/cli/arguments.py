@@ -2,6 +2,7 @@
 
 import argparse
 import pkgutil
+import shlex
 import tomllib
 from collections.abc import Callable, Sequence
 from importlib import import_module
@@ -50,7 +51,8 @@ def add_scenario(command: argparse.ArgumentParser, what: str | None = "a TOML sc
 
 
 def add_seed(command: argparse.ArgumentParser, seed: int | None = None) -> None:
-    text = f"makes the results repeatable (default: {seed or 'a fresh one, which is recorded'})"
+    default = "a fresh one, which is recorded" if seed is None else seed
+    text = f"makes the results repeatable (default: {default})"
     command.add_argument("--seed", type=int, default=seed, metavar="K", help=text)
 
 
@@ -63,6 +65,16 @@ def add_work(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: out/NAME)")
     command.add_argument("--workers", type=int, metavar="W", help="how many cores to use (default: all)")
     command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def command_line(arguments: argparse.Namespace, *options: Any) -> str:
+    """The command with its scenario and its overrides, and then these words, as a shell takes them."""
+    words = ["femsir", arguments.command]
+    if "file" in arguments:
+        words.append(arguments.file)
+    for setting in arguments.set:
+        words += ["--set", setting.text]
+    return shlex.join(map(str, [*words, *options]))
 
 
 class Setting(tuple[str, Any]):

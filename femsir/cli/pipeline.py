@@ -1,6 +1,5 @@
 """Computing the views that a command asks for. Each is written as it comes, so a later failure does not lose it."""
 
-import shlex
 import time
 from argparse import Namespace
 from concurrent.futures import Executor
@@ -8,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import femsir as fs
+from femsir.cli.arguments import command_line
 from femsir.cli.summary import print_summary, print_written
 from femsir.cli.workspace import suggest_leap, workspace
 from femsir.compiled.model import Model
 from femsir.errors import InputError, located, warn
 from femsir.io.store import writers
 from femsir.io.store.folder import Folder
-from femsir.io.store.resuming import recorded, resume_runs
 from femsir.io.store.verdicts import write_validation
 from femsir.limit.result import solve_watched
 from femsir.model.run import output_times, population_of
@@ -113,7 +112,7 @@ class Pipeline:
         except InputError as error:
             warn(f"the chance of an outbreak was not computed: {error}")
             return
-        is_stored = self._folder.is_current("threshold") and recorded(self._folder, "threshold", "complete")
+        is_stored = self._folder.is_current("threshold") and self._folder.recorded("threshold", "complete")
         if not is_stored:  # `femsir threshold` may have left one for all the times
             writers.write_threshold(self._folder, self._made["threshold"])
 
@@ -132,15 +131,17 @@ class Pipeline:
         runs = arguments.runs
         seed = arguments.seed
         if arguments.resume and runs is None:
-            runs = recorded(self._folder, "particles", "runs")
+            runs = self._folder.recorded("particles", "runs")
         if arguments.resume and seed is None:
-            seed = recorded(self._folder, "particles", "seed")
+            seed = self._folder.recorded("particles", "seed")
         runs = runs or arguments.default_runs
 
         model = self._model
         with located(self._file):
             ensemble = Ensemble(model, output_times(model.run, None), model.run, runs, seed, self._executor)
         if arguments.resume:
+            from femsir.io.store.resuming import resume_runs  # reading any result back is slow to load
+
             resume_runs(self._folder, ensemble)
         if ensemble.done and self._progress:
             print(f"Resuming after {ensemble.done:,} of {runs:,} runs.", flush=True)
@@ -176,15 +177,6 @@ class Pipeline:
         from femsir.plotting.report import report_html
 
         results = [*self.results, self.validation] if self.validation else self.results
-        self._folder.put("report", report_html(*results, command=self._command_line()))
-
-    def _command_line(self) -> str:
-        """A command that gives the same results."""
-        words = ["femsir", self._arguments.command]
-        if self._arguments.command != "demo":
-            words.append(str(self._file))
-        for setting in self._arguments.set:
-            words += ["--set", setting.text]
-        if runs := self._made.get("particles"):
-            words += ["--runs", str(len(runs)), "--seed", str(runs.seed)]
-        return shlex.join(words)
+        runs = self._made.get("particles")
+        options = ["--runs", len(runs), "--seed", runs.seed] if runs else []
+        self._folder.put("report", report_html(*results, command=command_line(self._arguments, *options)))

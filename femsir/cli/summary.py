@@ -1,23 +1,30 @@
 """What the commands print."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from femsir.analysis.threshold import Threshold
 from femsir.compiled.model import Model
+from femsir.inference.results import Estimate, Forecast, Prediction
 from femsir.io.scenario.sweeps import Sweep
 from femsir.io.store.folder import Folder
 from femsir.plotting.take_off import outbreak_sentences
-from femsir.plotting.views import Views
+from femsir.plotting.views import Views, moment
 from femsir.space.data.census import census_lines
 from femsir.validation.result import Validation
 
+if TYPE_CHECKING:  # slow to load
+    from femsir.analysis.threshold import Threshold
+    from femsir.inference.fitting import Fit
+
 _MOST_ROWS = 25
 _MOST_COLUMNS = 8
+_MOST_LOCATIONS = 8
 _LINE_WIDTH = 100
 
 Columns = dict[str, list[str]]  # the cells of a printed table, by their titles
@@ -87,6 +94,54 @@ def print_threshold(file: Path, threshold: Threshold) -> None:
     columns = {"time": _cells(threshold.times[frames])}
     columns |= {name.replace("_", " "): _cells(values[frames]) for name, values in threshold.series.items()}
     _print_table(columns, "times")
+
+
+def print_fit(file: Path, model: Model, fit: Fit) -> None:
+    """The fit's notes are not repeated, as each has been given as a warning."""
+    _print_heading(file, model)
+    print_paragraph(f"Method: {fit.method}.")
+    if fit.estimates:
+        columns = {"parameter": list(fit.estimates)}
+        for field in Estimate._fields:
+            columns[field] = _cells(getattr(estimate, field) for estimate in fit.estimates.values())
+        print()
+        _print_table(columns, "parameters")
+    outcome = "converged" if fit.converged else "did NOT converge"
+    doubts = " See the warnings above." if fit.notes else ""
+    print_paragraph(f"The fit {outcome}, with a log-likelihood of {fit.log_likelihood:,.1f}.{doubts}")
+
+
+def print_forecast(file: Path, model: Model, forecast: Forecast) -> None:
+    _print_heading(file, model)
+    print_paragraph(f"Method: {forecast.method}.")
+    last_origin = forecast.predictions[-1].origin
+    for prediction in forecast.predictions:
+        if prediction.origin == last_origin:
+            _print_prediction(forecast, prediction)
+    if scores := forecast.scores:
+        print("\nWeighted interval scores against the later rows (lower is better):")
+        columns = {
+            "table": [score.target for score in scores],
+            "horizon": [str(score.horizon) for score in scores],
+            "score": _cells(score.wis for score in scores),
+            "of the last value": _cells(score.baseline_wis for score in scores),
+            "in 50% interval": [f"{score.coverage_50:.0%}" for score in scores],
+            "in 90% interval": [f"{score.coverage_90:.0%}" for score in scores],
+        }
+        _print_table(columns, "horizons")
+
+
+def _print_prediction(forecast: Forecast, prediction: Prediction) -> None:
+    """The first and the last horizon, at the few locations that expect the most."""
+    levels = [np.abs(forecast.levels - level).argmin() for level in (0.5, 0.05, 0.95)]
+    quantiles = prediction.quantiles[:, :, levels]  # (horizon, location, level)
+    highest = np.argsort(-quantiles[:, :, 0].sum(axis=0), kind="stable")[:_MOST_LOCATIONS]
+    print(f"\n{prediction.target} from {moment(forecast.begin, prediction.origin)}, as median (90% interval):")
+    columns = {"location": [prediction.locations[location] for location in highest]}
+    for horizon in (0, -1):
+        cells = ["{:.5g} ({:.5g} to {:.5g})".format(*quantiles[horizon, location]) for location in highest]
+        columns[moment(forecast.begin, prediction.times[horizon])] = cells
+    _print_table(columns, "locations")
 
 
 def print_sweep(sweep: Sweep) -> None:

@@ -56,7 +56,7 @@ def draw_curves(figure: Any, views: Views) -> None:
 
         style.set_title(axes, name, is_small=is_crowded)
         is_lowest = number + columns >= len(names)
-        style.label_time(axes, views, with_title=is_lowest or not is_crowded)
+        style.label_time(axes, views.begin, with_title=is_lowest or not is_crowded)
         _label_values(axes, views, name, with_title=number % columns == 0 or not is_crowded)
         if is_crowded:
             style.shrink_ticks(axes)
@@ -75,7 +75,7 @@ def _grid_shape(count: int) -> tuple[int, int]:
 
 def _draw_limit(axes: Any, views: Views, name: str) -> None:
     assert views.limit is not None
-    times = style.along_time(views, views.limit.times)
+    times = style.along_time(views.begin, views.limit.times)
     marker = "." if len(times) < _FEWEST_UNMARKED_TIMES else ""
     axes.plot(times, views.scale * views.limit.series[name], color=style.LIMIT, linewidth=1.6, marker=marker)
 
@@ -95,7 +95,7 @@ def gaussian_band(views: Views, name: str) -> tuple[Array, Array]:
 def _draw_gaussian_band(axes: Any, views: Views, name: str) -> None:
     """It is left out where it cannot be trusted, and only outlined if a stored folder does not say where that is."""
     assert views.noise is not None
-    times = style.along_time(views, views.noise.times)
+    times = style.along_time(views.begin, views.noise.times)
     lower, upper = views.scale * np.array(gaussian_band(views, name))
     reliable = views.reliable(name)
     if reliable is None:
@@ -112,7 +112,7 @@ def _draw_gaussian_band(axes: Any, views: Views, name: str) -> None:
 def _draw_runs(axes: Any, views: Views, name: str) -> None:
     runs = views.runs
     assert runs is not None
-    times = style.along_time(views, runs.times)
+    times = style.along_time(views.begin, runs.times)
     marker = "_" if len(times) == 1 else ""
     if not views.has_many_runs or len(times) == 1:
         values = views.scale * runs.series[name][:100].T  # (time, run)

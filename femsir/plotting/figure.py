@@ -1,10 +1,11 @@
 """One figure of all the views: how the outbreak begins, maps over time, and curves with their bands and runs."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
-from femsir.analysis.threshold import Threshold
 from femsir.errors import choice
 from femsir.fluctuations.result import Fluctuations
 from femsir.limit.result import Limit
@@ -13,6 +14,9 @@ from femsir.plotting.curves import curves_height, draw_curves
 from femsir.plotting.maps import draw_maps, map_height
 from femsir.plotting.outbreak import draw_outbreak, outbreak_height
 from femsir.plotting.views import Views
+
+if TYPE_CHECKING:  # slow to load
+    from femsir.analysis.threshold import Threshold
 
 _WIDTH = 13.0  # inches
 

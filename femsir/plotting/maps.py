@@ -85,7 +85,7 @@ def _shown_frames(views: Views, view: Limit | Runs, compartment: str) -> Array:
     count = _panel_count(views)
     last = len(view.times) - 1
     if views.limit and np.array_equal(view.times, views.limit.times):
-        totals = views.limit.series[compartment]
+        totals = views.limit.series[views.model.compartment_of(compartment)]
         occupied = np.flatnonzero(totals >= 0.01 * totals.max())
         last = max(occupied[-1], count - 1) if len(occupied) else last
     return np.rint(np.linspace(0, last, count)).astype(int)

@@ -48,7 +48,7 @@ def _draw_take_off(axes: Any, views: Views) -> None:
     growth = take_off(views)
     assert growth is not None
     assert views.runs is not None
-    times = style.along_time(views, views.runs.times)
+    times = style.along_time(views.begin, views.runs.times)
     handles = []
     for took_off, colour, opacity in ((True, style.RUNS, 0.4), (False, style.BORDERS, 0.8)):
         cases = growth.cases[growth.took_off == took_off]
@@ -58,13 +58,13 @@ def _draw_take_off(axes: Any, views: Views) -> None:
             handles.append(Line2D([], [], color=colour, label=label))
     if limit := views.limit:
         cases = views.runs.population * sum(limit.series[name] for name in views.model.infected)
-        handles += axes.plot(style.along_time(views, limit.times), cases, color=style.LIMIT, label="limit")
+        handles += axes.plot(style.along_time(views.begin, limit.times), cases, color=style.LIMIT, label="limit")
 
     axes.set_yscale("symlog", linthresh=1, linscale=0.4)
     axes.set_ylim(bottom=0)
     axes.yaxis.set_major_formatter(style.people_format())
     axes.set_ylabel("cases")
-    style.label_time(axes, views)
+    style.label_time(axes, views.begin)
     axes.legend(handles=handles, frameon=False, fontsize=9)
     style.set_title(axes, f"An outbreak in {growth.took_off.mean():.0%} of {len(growth.took_off):,} runs")
 
@@ -93,7 +93,7 @@ def _draw_arrivals(axes: Any, views: Views) -> None:
     latest = medians[is_reached].max(initial=0) or views.runs.times[-1] or 1
     image = canvas.regional_image(np.where(is_reached, medians, np.nan))
     drawn = canvas.show(axes, image, cmap="YlGnBu_r", vmin=0, vmax=latest)
-    unit = f"days after {views.model.run.begin}" if views.model.run.begin else "time"
+    unit = f"days after {views.begin}" if views.begin else "time"
     _finish_map(axes, views, drawn, unit if is_reached.all() else f"{unit} (grey: not reached)")
 
     if len(domain.regions) <= _MOST_NAMED_REGIONS:

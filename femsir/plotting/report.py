@@ -1,37 +1,41 @@
 """``report.html``: one page that needs no other file, no network and no script."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jinja2
 import numpy as np
 
-from femsir.analysis.threshold import Threshold
 from femsir.errors import InputError
 from femsir.fluctuations.result import Fluctuations
-from femsir.io.files import utf8, write_text
+from femsir.io.files import write_text
+from femsir.io.store.results import by_view, view_of
 from femsir.io.store.verdicts import validation_record
 from femsir.io.text import as_path
 from femsir.limit.result import Limit
 from femsir.particles.result import Runs
 from femsir.plotting.curves import curves_height, draw_curves, drawn_observables
 from femsir.plotting.maps import draw_maps, map_height
-from femsir.plotting.model_summary import model_tables, place_in_words
 from femsir.plotting.outbreak import draw_outbreak, outbreak_height
-from femsir.plotting.recipe import recipe
+from femsir.plotting.pages.model_summary import place_in_words
+from femsir.plotting.pages.recipe import recipe
+from femsir.plotting.pages.templates import filled
 from femsir.plotting.rendering import PAGE_WIDTH, page_picture
 from femsir.plotting.take_off import arrival_quantile, arrival_times, outbreak_sentences, run_quantiles, summarised_runs
-from femsir.plotting.toml_text import as_toml
 from femsir.plotting.views import Views
 from femsir.validation.comparison import Comparison
 from femsir.validation.result import Validation
 from femsir.validation.summary import overview
-from femsir.version import __version__
+
+if TYPE_CHECKING:  # slow to load
+    from femsir.analysis.threshold import Threshold
+    from femsir.inference.fitting import Fit
+    from femsir.inference.results import Forecast
 
 _MOST_MAPS = 5
 _MOST_POINTS_IN_A_DRAWING = 30_000  # more would take megabytes, and pixels are used
@@ -47,12 +51,15 @@ _QUESTIONS = {
 }
 
 
-def write_report(file: str | os.PathLike[str], *results: Limit | Fluctuations | Runs | Threshold | Validation) -> Path:
+def write_report(
+    file: str | os.PathLike[str], *results: Limit | Fluctuations | Runs | Threshold | Validation | Fit | Forecast
+) -> Path:
     """Write one self-contained page: the outbreak, curves, maps, the verdict, the model, and how to reproduce them.
 
     Args:
         file: ending in ``.html``; or a folder, to hold ``report.html``.
-        results: from `solve`, `fluctuate`, `simulate`, `threshold` and `validate`, in any order. Stored ones will do.
+        results: from `solve`, `fluctuate`, `simulate`, `threshold` and `validate`, in any order. Or those of `fit` and
+            `forecast`, for a page of estimates and forecasts. Stored ones will do.
     """
     path = as_path(file)
     if path.is_dir() or not path.suffix:
@@ -65,16 +72,23 @@ def write_report(file: str | os.PathLike[str], *results: Limit | Fluctuations | 
 
 def report_html(*results: Any, command: str | None = None) -> str:
     """The page. A validation may be given as its stored record, and `command` is the line that made the results."""
+    if any(view_of(result) in ("fit", "forecast") for result in results):
+        from femsir.plotting.pages.fit_page import fit_html
+
+        found = by_view(results, ["fit", "forecast"], "each of fit and forecast, which have a page of their own")
+        model = next(iter(found.values())).model
+        return fit_html(found.get("fit"), found.get("forecast"), model, command)
+
     validation = _validation_among(results)
     views = Views.of([result for result in results if not isinstance(result, Validation | Mapping)])
     model = views.model
 
-    template = files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    page = environment.from_string(template).render(
-        title=Path(model.file).stem if model.file else " – ".join(model.compartments),
+    return filled(
+        "report.html.jinja",
+        views.curves[0].model,
+        command,
+        recipe(views, validation),
         views=views,
-        domain=model.domain,
         place=place_in_words(model.domain),
         until=views.curves[0].times[-1],
         validation=validation,
@@ -90,14 +104,7 @@ def report_html(*results: Any, command: str | None = None) -> str:
         numbers=list(_number_rows(views)),
         maps=_maps_picture(views, views.compartment),
         other_maps={name: _maps_picture(replace(views, runs=None), name) for name in _other_mapped(views)},
-        tables=model_tables(views.curves[0].model),
-        scenario=model.scenario and as_toml(model.scenario),
-        file=Path(model.file or "").name,
-        command=command,
-        recipe=recipe(views, validation),
-        version=__version__,
     )
-    return utf8(page).decode()
 
 
 def _validation_among(results: Sequence[Any]) -> Mapping[str, Any] | None:
@@ -212,4 +219,4 @@ def _arrival_rows(views: Views) -> Iterator[tuple[str, dict[str, str]]]:
 def _arrival(views: Views, time: float) -> str:
     if np.isinf(time):
         return "not reached"
-    return views.moment(np.floor(time)) if views.model.run.begin else f"{float(f'{time:.3g}'):g}"
+    return views.moment(np.floor(time)) if views.begin else f"{float(f'{time:.3g}'):g}"

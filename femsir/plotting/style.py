@@ -1,12 +1,12 @@
 """The colours and the axes that all the pictures share."""
 
+import datetime
 from typing import Any
 
 import numpy as np
 from matplotlib import dates, ticker
 
 from femsir.arrays import Array
-from femsir.plotting.views import Views
 
 LIMIT = "#14305a"
 GAUSSIAN_BAND = "#7fa9e0"
@@ -21,15 +21,14 @@ PLAIN_NUMBERS = "{x:,.10g}"
 _LONGEST_SMALL_TITLE = 28
 
 
-def along_time(views: Views, times: Array) -> Array:
+def along_time(begin: datetime.date | None, times: Array) -> Array:
     """Where times go on the horizontal axis: at their dates, if the model has dates."""
-    begin = views.model.run.begin
     return times + dates.date2num(np.datetime64(begin)) if begin else times
 
 
-def label_time(axes: Any, views: Views, with_title: bool = True) -> None:
+def label_time(axes: Any, begin: datetime.date | None, with_title: bool = True) -> None:
     """Finish a plot whose horizontal axis is `along_time`."""
-    if views.model.run.begin:
+    if begin:
         locator = dates.AutoDateLocator(minticks=2, maxticks=6)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=with_title))

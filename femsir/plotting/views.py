@@ -1,21 +1,26 @@
 """The results that are shown together, and the units that they are shown in."""
 
+from __future__ import annotations
+
+import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from femsir.analysis.threshold import Threshold
 from femsir.arrays import Array
 from femsir.fluctuations.result import Fluctuations
 from femsir.io.store.model_info import ModelInfo, NotStored, info_of
-from femsir.io.store.results import by_view
+from femsir.io.store.results import by_view, view_of
 from femsir.io.store.tables import dates
 from femsir.io.store.writers import FEWEST_RUNS_FOR_QUANTILES
 from femsir.limit.result import Limit
 from femsir.model.run import population_of
 from femsir.particles.result import Runs
+
+if TYPE_CHECKING:  # slow to load
+    from femsir.analysis.threshold import Threshold
 
 _EXPECTED = "each of solve, fluctuate and simulate, and with those one of threshold"
 
@@ -31,10 +36,10 @@ class Views:
     threshold: Threshold | None
 
     @classmethod
-    def of(cls, results: Sequence[Any]) -> "Views":
+    def of(cls, results: Sequence[Any]) -> Views:
         """From results in any order. Fluctuations bring their limit along."""
         views = ["limit", "fluctuations", "particles"]
-        if not all(isinstance(result, Threshold) for result in results):
+        if not all(view_of(result) == "threshold" for result in results):
             views.append("threshold")
         found = by_view(results, views, _EXPECTED)
         limit = found.get("limit")
@@ -77,7 +82,17 @@ class Views:
         except (NotStored, AttributeError):  # TRANSITIONAL
             return None
 
+    @property
+    def begin(self) -> datetime.date | None:
+        return self.model.run.begin
+
     def moment(self, time: float) -> str:
-        """A time in words: its date, if the model has dates."""
-        begin = self.model.run.begin
-        return dates(np.array([time]), begin)[0].replace("T", " ")[:16] if begin else f"t = {time:g}"
+        return moment(self.begin, time)
+
+
+def moment(begin: datetime.date | None, time: float) -> str:
+    """A time in words: its date, to the minute if need be, where the model has dates."""
+    if begin is None:
+        return f"t = {time:g}"
+    (date,) = dates(np.array([time]), begin)
+    return date.replace("T", " ")[: len("2014-05-12 06:30")]

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import femsir as fs
-from femsir.plotting.toml_text import as_toml
+from femsir.plotting.pages.toml_text import as_toml
 from tests.support import CUBE, LINE, ROOT, wanderers
 
 MARKUP = "<script>alert(1)</script>"

@@ -65,7 +65,7 @@ def text_table(path):
 # The last is an island that nobody reaches, with a name that a spreadsheet would take for a formula.
 DISTRICTS = {"West": (0, 600_000), "Côte Est": (1, 300_000), "=Isle": (5, 100_000)}
 OUTBREAK = """
-domain = { outline = "districts.geojson", coordinates = "planar", spacing = 0.5, order = 1 }
+domain = { outline = "districts.geojson", coordinates = "planar", spacing = 0.3, order = 1 }
 fields.people = { property = "population" }
 groups = { child = 1, adult = 3 }
 compartments = { S = { initial = "people" }, I = {}, R = {} }

@@ -82,7 +82,6 @@ def _execute(arguments: argparse.Namespace) -> None:
     from femsir.cli.workspace import suggest_leap, workspace
     from femsir.io.scenario.loading import load
     from femsir.io.scenario.sweeps import SweepJob, cases_of
-    from femsir.io.store.resuming import recorded, resume_sweep
     from femsir.io.store.sweep_tables import SweepWriter
 
     began = time.perf_counter()
@@ -97,11 +96,13 @@ def _execute(arguments: argparse.Namespace) -> None:
     with workspace(arguments, file, base, ["sweep"]) as (folder, executor):
         seed = arguments.seed
         if arguments.resume and seed is None:
-            seed = recorded(folder, "sweep", "seed")
+            seed = folder.recorded("sweep", "seed")
         job = SweepJob(
             lambda case: load(file, fixed | case), base, cases, None, arguments.std, arguments.runs or 0, seed
         )
         if arguments.resume:
+            from femsir.io.store.resuming import resume_sweep
+
             resume_sweep(folder, job)
         if job.done and progress:
             print(f"Resuming after {job.done:,} of {len(cases):,} cases.", flush=True)

@@ -42,12 +42,18 @@ VIEWS = {
     "paths": View(("paths.csv",), "paths", ignores=("engine",), made_from=("limit",)),
     "particles": View(("runs.csv", "events.csv"), "individuals"),
     "threshold": View(("threshold.csv",), "threshold", ignores=("population", "start", "engine")),
+    "sensitivity": View(("sensitivity.csv", "sensitivity.vtu"), ignores=("population", "start", "engine")),
+    "search": View(("search.csv",)),
+    "fit": View(("estimates.csv", "fitted.csv", "draws.csv", "course.csv", "fit.npz"), ignores=("engine",)),
+    "forecast": View(("forecast.csv", "forecast.npz"), ignores=("engine",)),
+    "forecast report": View(("forecast.html",), made_from=("forecast",)),
     "sweep": View(("sweep.csv",)),
     "validation": View(("validation.json",)),
     "figure": View(("figure.png",), made_from=("limit", "fluctuations", "particles")),
-    "report": View(("report.html",), made_from=("limit", "fluctuations", "particles", "validation")),
+    "report": View(("report.html",), made_from=("limit", "fluctuations", "particles", "validation", "fit")),
 }
 _OF_A_LATER_RELEASE = View(())
+_MINOR_FILES = ("events.csv", "fit.npz", "forecast.npz")
 
 
 @contextmanager
@@ -96,6 +102,10 @@ class Folder:
     @property
     def contents(self) -> Contents:
         return Contents(self.path, self.record)
+
+    def recorded(self, view: str, key: str) -> Any:
+        """What the record says of a view under this key, or None."""
+        return self.record["views"].get(view, {}).get(key)
 
     def is_current(self, view: str) -> bool:
         """Whether the folder holds this view, whole or not, of this very scenario."""
@@ -153,7 +163,7 @@ class Folder:
         self._replace_outdated_files()
         self._save_record()
         names = [*entry["files"], *(f"{series}.pvd" for series in entry["series"])]
-        self.written += [self.contents.file(name) for name in names if name != "events.csv"]
+        self.written += [self.contents.file(name) for name in names if name not in _MINOR_FILES]
 
     def put(self, view: str, contents: str | bytes) -> None:
         """Write a view that is a single file."""
@@ -161,6 +171,11 @@ class Folder:
         self.begin(view, {"digest": digest(data)}, size=len(data))
         self.write(VIEWS[view].files[0], lambda: [data])
         self.finish(view)
+
+    def remove(self, view: str) -> None:
+        if view in self.record["views"]:
+            self._remove_views([view], 0)
+            self._save_record()
 
     def warn_of_outdated_files(self) -> None:
         for name in sorted(self._outdated):

@@ -58,7 +58,7 @@ class ModelInfo:
 
     @property
     def compartments(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(map(self._compartment_of, self.rows)))
+        return tuple(dict.fromkeys(map(self.compartment_of, self.rows)))
 
     @property
     def densities(self) -> tuple[str, ...]:
@@ -67,10 +67,11 @@ class ModelInfo:
 
     def rows_of(self, density: str) -> list[int]:
         """The labels of the individuals who belong to "I" or to "I.child"."""
-        return [number for number, row in enumerate(self.rows) if density in (row, self._compartment_of(row))]
+        return [number for number, row in enumerate(self.rows) if density in (row, self.compartment_of(row))]
 
-    def _compartment_of(self, row: str) -> str:
-        return row.rpartition(".")[0] if self.groups else row
+    def compartment_of(self, density: str) -> str:
+        """The "I" of "I.child", and of "I" itself."""
+        return density.rpartition(".")[0] if self.groups and density in self.rows else density
 
     def __getattr__(self, name: str) -> NoReturn:
         """Whatever else a computation asks of a model is refused in words."""

@@ -169,7 +169,7 @@ class Contents(NamedTuple):
         return [name for name in self.record["views"][view]["files"] if not self.file(name).exists()]
 
     def entry(self, view: str) -> Entry | None:
-        """The view's entry, if enough of it has been written to be read. Quantiles follow from the runs."""
-        if view not in self.record["views"] or set(self.missing(view)) - {"quantiles.csv"}:
+        """The view's entry, if enough of it is there to be read. Quantiles and scores follow from the rest."""
+        if view not in self.record["views"] or set(self.missing(view)) - {"quantiles.csv", "scores.csv"}:
             return None
         return self.record["views"][view]

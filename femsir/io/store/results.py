@@ -1,42 +1,49 @@
 """`write_results`, and telling apart results that are given in any order."""
 
 import os
-from collections.abc import Callable, Collection, Sequence
+import sys
+from collections.abc import Collection, Sequence
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
-from femsir.analysis.threshold import Threshold
 from femsir.errors import InputError, shown
-from femsir.fluctuations.paths import Paths
-from femsir.fluctuations.result import Fluctuations
-from femsir.io.scenario.sweeps import Sweep
-from femsir.io.store import writers
-from femsir.io.store.folder import Folder, opened
+from femsir.io.store.folder import opened
 from femsir.io.store.model_info import ModelInfo
 from femsir.io.store.record import RECORD
-from femsir.io.store.sweep_tables import write_sweep
-from femsir.io.store.verdicts import write_validation
 from femsir.io.text import as_path
-from femsir.limit.result import Limit
-from femsir.particles.result import Runs
-from femsir.validation.result import Validation
 
 
 class _Kind(NamedTuple):
-    result_class: type
-    write: Callable[[Folder, Any], None]
+    """A kind of result. Its parts are given by name, since importing all of them would slow every command."""
+
+    result_class: str  # within femsir
+    writer: str  # within this package
 
 
 # By view, in the order of writing: each after those that it is made from.
 _KINDS = {
-    "limit": _Kind(Limit, writers.write_limit),
-    "fluctuations": _Kind(Fluctuations, writers.write_fluctuations),
-    "paths": _Kind(Paths, writers.write_paths),
-    "particles": _Kind(Runs, writers.write_runs),
-    "threshold": _Kind(Threshold, writers.write_threshold),
-    "sweep": _Kind(Sweep, write_sweep),
-    "validation": _Kind(Validation, write_validation),
+    "limit": _Kind("limit.result:Limit", "writers:write_limit"),
+    "fluctuations": _Kind("fluctuations.result:Fluctuations", "writers:write_fluctuations"),
+    "paths": _Kind("fluctuations.paths:Paths", "writers:write_paths"),
+    "particles": _Kind("particles.result:Runs", "writers:write_runs"),
+    "threshold": _Kind("analysis.threshold:Threshold", "writers:write_threshold"),
+    "sensitivity": _Kind("analysis.sensitivity:Sensitivity", "inference.sensitivities:write_sensitivity"),
+    "fit": _Kind("inference.fitting:Fit", "inference.fits:write_fit"),
+    "forecast": _Kind("inference.results:Forecast", "inference.forecasts:write_forecast"),
+    "sweep": _Kind("io.scenario.sweeps:Sweep", "sweep_tables:write_sweep"),
+    "validation": _Kind("validation.result:Validation", "verdicts:write_validation"),
 }
+
+
+def view_of(result: Any) -> str | None:
+    """The name of the view that a result is stored as; None if it is no result."""
+    for view, kind in _KINDS.items():
+        module_name, class_name = kind.result_class.split(":")
+        module = sys.modules.get(f"femsir.{module_name}")  # one that is not loaded has made no result
+        if module and isinstance(result, getattr(module, class_name)):
+            return view
+    return None
 
 
 def by_view(results: Sequence[Any], views: Collection[str], expected: str) -> dict[str, Any]:
@@ -44,11 +51,8 @@ def by_view(results: Sequence[Any], views: Collection[str], expected: str) -> di
 
     Anything else is refused, with words for what is `expected`.
     """
-    found: dict[str, Any] = {}
-    for view in views:
-        for result in results:
-            if isinstance(result, _KINDS[view].result_class):
-                found[view] = result
+    given = {view_of(result): result for result in results}
+    found = {view: given[view] for view in views if view in given}
     if not results or len(found) < len(results):
         raise InputError(f"expected at most one result {expected}, not {shown(results)}.")
     if "fluctuations" in found:
@@ -68,8 +72,8 @@ def write_results(folder: str | os.PathLike[str], *results: Any) -> list[Path]:
 
     Args:
         folder: made if it is missing.
-        results: from `solve`, `fluctuate`, `Fluctuations.sample`, `simulate`, `threshold`, `sweep` and `validate`,
-            in any order.
+        results: from `solve`, `fluctuate`, `Fluctuations.sample`, `simulate`, `threshold`, `sensitivity`, `fit`,
+            `forecast`, `sweep` and `validate`, in any order.
     """
     given = by_view(results, _KINDS, "of each kind, such as solve() returns")
     models = [result.model for view, result in given.items() if view != "fluctuations"]
@@ -77,5 +81,6 @@ def write_results(folder: str | os.PathLike[str], *results: Any) -> list[Path]:
         raise InputError("these results were loaded from a folder. Copy that folder to have them elsewhere.")
     with opened(as_path(folder), models[0], given) as target:
         for view, result in given.items():
-            _KINDS[view].write(target, result)
+            write = resolve_name(f"{__package__}.{_KINDS[view].writer}")
+            write(target, result)
     return [*target.written, target.path / RECORD]

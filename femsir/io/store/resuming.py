@@ -1,11 +1,14 @@
-"""Taking up an ensemble or a sweep where an earlier process left it."""
+"""Taking up an ensemble, a sweep or a forecast where an earlier process left it."""
 
 from pathlib import Path
 from typing import Any
 
-from femsir.errors import InputError
+from femsir.errors import InputError, located
+from femsir.expressions.dates import days_since
+from femsir.inference.results import Forecast
 from femsir.io.scenario.sweeps import SweepJob
 from femsir.io.store.folder import Folder
+from femsir.io.store.inference.forecasts import stored_forecast
 from femsir.io.store.model_info import info_of
 from femsir.io.store.record import Entry, input_digests
 from femsir.io.store.stored_views import stored_runs
@@ -13,11 +16,6 @@ from femsir.io.store.sweep_tables import stored_sweep, sweep_settings
 from femsir.io.store.writers import particle_settings
 from femsir.particles.ensemble import Ensemble
 from femsir.version import __version__
-
-
-def recorded(folder: Folder, view: str, key: str) -> Any:
-    """A setting that the folder's view was begun with, or None."""
-    return folder.record["views"].get(view, {}).get(key)
 
 
 def resume_runs(folder: Folder, ensemble: Ensemble) -> None:
@@ -51,6 +49,20 @@ def resume_sweep(folder: Folder, job: SweepJob) -> None:
         if present.get(name) != entry["inputs"].get(name, folder.record["inputs"].get(name)):
             raise _refusal(folder, f"{name}, which a finished case reads, is not as it was")
     job.adopt(stored.values)
+
+
+def resume_forecast(folder: Folder, origins: list[Any], ahead: int, seed: int) -> tuple[Forecast | None, list[Any]]:
+    """The forecast that the folder has from some of these origins, if any; and the origins that it lacks."""
+    entry = _earlier_entry(folder, "forecast", {"ahead": ahead, "seed": seed})
+    if entry is None:
+        return None, origins
+    stored = stored_forecast(folder.contents, info_of(folder.model), entry)
+    with located("origin"):
+        times = [origin if isinstance(origin, float) else days_since(stored.begin, origin) for origin in origins]
+    finished = {prediction.origin for prediction in stored.predictions}
+    if not finished.issubset(times):
+        raise _refusal(folder, "it has forecasts from origins that are not asked for now")
+    return stored, [origin for origin, time in zip(origins, times, strict=True) if time not in finished]
 
 
 def _earlier_entry(folder: Folder, view: str, settings: dict[str, Any]) -> Entry | None:

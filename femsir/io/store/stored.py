@@ -11,7 +11,11 @@ from femsir.analysis.threshold import Threshold
 from femsir.errors import InputError, warn
 from femsir.fluctuations.paths import Paths
 from femsir.fluctuations.result import Fluctuations
+from femsir.inference.fitting import Fit
+from femsir.inference.results import Forecast
 from femsir.io.scenario.sweeps import Sweep
+from femsir.io.store.inference.fits import StoredFit
+from femsir.io.store.inference.forecasts import stored_forecast
 from femsir.io.store.model_info import from_record
 from femsir.io.store.record import RECORD, Contents, read_record
 from femsir.io.store.stored_domain import DOMAIN, read_domain
@@ -31,7 +35,7 @@ class Results:
     Attributes:
         limit, fluctuations, runs: as `solve`, `fluctuate` and `simulate` gave them, or None if the folder has none.
             Their numbers are all there; what would need the model, such as a new observable, is refused.
-        paths, threshold, sweep: as `Fluctuations.sample`, `threshold` and `sweep` gave them, or None.
+        paths, threshold, sensitivity, fit, forecast, sweep: likewise.
         validation: the contents of ``validation.json``, or None.
         record: the contents of ``run.json``.
         complete: False if a computation was cut short, so that there are fewer times or runs than were asked for.
@@ -42,6 +46,8 @@ class Results:
     runs: Runs | None = None
     paths: Paths | None = None
     threshold: Threshold | None = None
+    fit: Fit | None = None
+    forecast: Forecast | None = None
     sweep: Sweep | None = None
     validation: dict[str, Any] | None = None
 
@@ -67,6 +73,10 @@ class Results:
                 self.paths = stored_paths(contents, self._model, entry)
             if entry := contents.entry("threshold"):
                 self.threshold = stored_threshold(contents, self._model, entry)
+            if contents.entry("fit"):
+                self.fit = StoredFit(contents, self._model)
+            if entry := contents.entry("forecast"):
+                self.forecast = stored_forecast(contents, self._model, entry)
             if entry := contents.entry("sweep"):
                 self.sweep = stored_sweep(contents, self._model, entry)
         except (LookupError, TypeError):

@@ -1,6 +1,6 @@
 """Reading back the VTK series of a folder of results, a frame at a time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from femsir.arrays import Array
 from femsir.errors import InputError
 from femsir.io.store.model_info import ModelInfo
 from femsir.io.store.tables import reading
-from femsir.io.store.vtk import frame_file, is_empty
+from femsir.io.store.vtk import is_empty
 from femsir.runtime.spool import Spool
 from femsir.space.domains.domain import padded_to_3d
 
@@ -41,8 +41,8 @@ class PinnedFile:
 class Frames:
     """A VTK series. Each frame is read when it is asked for."""
 
-    def __init__(self, folder: Path, series: str, count: int, model: ModelInfo) -> None:
-        self._files = [PinnedFile(folder / frame_file(series, frame)) for frame in range(count)]
+    def __init__(self, paths: Iterable[Path], model: ModelInfo) -> None:
+        self._files = [PinnedFile(path) for path in paths]
         self._model = model
 
     def __len__(self) -> int:

@@ -20,6 +20,7 @@ from femsir.io.store.model_info import ModelInfo, NotStored
 from femsir.io.store.record import Contents, Entry
 from femsir.io.store.stored_frames import FieldFrames, IndividualFrames, StackedFields
 from femsir.io.store.tables import expect, read_arrivals, read_numbers, read_runs, read_series
+from femsir.io.store.vtk import frame_paths
 from femsir.limit.result import Limit
 from femsir.model.run import frame_at
 from femsir.particles.ensemble import Settings
@@ -39,7 +40,7 @@ class StoredLimit(Limit):
         self.model = model
         self.steps = entry.get("steps", 0)
         self.tolerance = entry["tolerance"]
-        self._frames = FieldFrames(folder.path, "fields", len(self.times), model)
+        self._frames = FieldFrames(frame_paths(folder.path, "fields", len(self.times)), model)
 
     @cached_property
     def fields(self) -> dict[str, Array]:
@@ -109,7 +110,7 @@ def stored_runs(folder: Contents, model: ModelInfo, entry: Entry) -> Runs:
         expect(path, len(arrival_times) == len(shares))
 
     settings = Settings(**{key: entry[key] for key in Settings._fields if key in entry})
-    individuals = IndividualFrames(folder.path, "individuals", len(times), model)
+    individuals = IndividualFrames(frame_paths(folder.path, "individuals", len(times)), model)
     return Runs(model, times, settings, shares, events, individuals, arrival_times)  # type: ignore[arg-type]
 
 
@@ -118,7 +119,7 @@ def stored_paths(folder: Contents, model: ModelInfo, entry: Entry) -> Paths:
     times, shares = read_runs(path, model.observables)
     expect(path, shares.shape[:2] == (entry["paths"], entry["series"]["paths"]))
     settings = PathSettings(*(entry[key] for key in PathSettings._fields))
-    frames = FieldFrames(folder.path, "paths", len(times), model)
+    frames = FieldFrames(frame_paths(folder.path, "paths", len(times)), model)
     return Paths(model, times, settings, shares, frames)  # type: ignore[arg-type]
 
 
@@ -126,5 +127,5 @@ def stored_threshold(folder: Contents, model: ModelInfo, entry: Entry) -> Thresh
     path = folder.file("threshold.csv")
     times, series = read_series(path, _THRESHOLD_SERIES, finite=False)  # cases may stay infectious for ever
     expect(path, len(times) == entry["series"]["threshold"])
-    frames = FieldFrames(folder.path, "threshold", len(times), model)
+    frames = FieldFrames(frame_paths(folder.path, "threshold", len(times)), model)
     return Threshold(model, times, series, StackedFields(frames, _THRESHOLD_FIELDS))  # type: ignore[arg-type]

@@ -4,6 +4,7 @@ import csv
 import datetime
 import io
 import json
+import math
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -78,6 +79,11 @@ def as_cell(value: Any) -> Any:
     return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
+def or_empty(values: Array) -> list[Any]:
+    """Numbers as cells, with an empty one for each NaN."""
+    return ["" if math.isnan(value) else value for value in values.tolist()]
+
+
 def arrivals_table(regions: Sequence[str], arrival_times: Array, begin: datetime.date | None) -> Iterator[bytes]:
     """A row for each run and region, from times as (run, region). Where the infection never came, cells are empty."""
     header = ["run", "region", "time", "date"] if begin else ["run", "region", "time"]
@@ -115,7 +121,7 @@ def read_rows(path: Path) -> tuple[list[str], list[list[str]]]:
     with reading(path):
         text = read_text(path)
         header, *rows = csv.reader(io.StringIO(text))
-    expect(path, text.endswith("\n") and {len(row) for row in rows} == {len(header)})
+    expect(path, text.endswith("\n") and all(len(row) == len(header) for row in rows))
     return header, rows
 
 

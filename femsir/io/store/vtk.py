@@ -109,6 +109,10 @@ def frame_file(series: str, frame: int) -> str:
     return f"{series}/{series}_{frame:05d}.vtu"
 
 
+def frame_paths(folder: Path, series: str, count: int) -> list[Path]:
+    return [folder / frame_file(series, frame) for frame in range(count)]
+
+
 def write_frame(folder: Path, series: str, frame: int, parts: Sequence[bytes]) -> None:
     write_bytes(folder / frame_file(series, frame), parts, durable=False)
 

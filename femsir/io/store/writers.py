@@ -1,12 +1,13 @@
 """Writing each view into a folder, while it is computed or afterwards."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from femsir.analysis.threshold import Threshold
 from femsir.arrays import Array
 from femsir.fluctuations.paths import Paths
 from femsir.fluctuations.result import Fluctuations
@@ -18,6 +19,9 @@ from femsir.limit.result import Limit
 from femsir.particles.ensemble import Ensemble, Watcher
 from femsir.particles.result import Runs, runs_of
 from femsir.runtime.autosave import Autosaving
+
+if TYPE_CHECKING:  # slow to load
+    from femsir.analysis.threshold import Threshold
 
 FEWEST_RUNS_FOR_QUANTILES = 20
 QUANTILE_LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)

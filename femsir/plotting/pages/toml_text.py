@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from femsir.plotting.model_summary import in_words
+from femsir.plotting.pages.model_summary import in_words
 
 # Each of their entries gets a header of its own, as in [compartments.S].
 _TABLES_OF_TABLES = ("compartments", "fields", "random")
