@@ -67,7 +67,7 @@ def three_districts(kind: str, first_cases: int, population: int) -> fs.Model:
             fs.Progression("I", "R", rate="recovery"),
         ]
     seed = fs.Seed("S", "I", people=first_cases, where="x < 1")
-    run = fs.Run(until=120, every=1, population=population)
+    run = fs.Run(until=120, every=2, population=population)
     return fs.Model(domain, compartments, [seed, *transitions], run=run, **settings)
 
 
@@ -78,7 +78,7 @@ def summaries(runs: fs.Runs) -> dict[str, np.ndarray]:
     return {"final size": final_sizes, "peak's time": runs.times[runs.series["I"].argmax(axis=1)]} | arrivals
 
 
-def against_exact_runs(kind: str, population: int = 10_000) -> None:
+def against_exact_runs(kind: str, population: int = 5000) -> None:
     for first_cases in (1, 5, 1000):
         model = three_districts(kind, first_cases, population)
         exact = summaries(fs.simulate(model, runs=RUNS, seed=1, engine="mesh"))

@@ -59,7 +59,8 @@ class LeapEngine:
             self._stepper.advance(state, time, self._check)
             totals = self._stepper.observe(state)
             shares = np.where(self._incidences, totals - shares_before, totals)
-            events = state.events - events_before
+            events_so_far = np.minimum(state.events, 2.0**62).astype(np.int64)
+            events = events_so_far - events_before
             arrival_times = state.arrival_times.copy()
             frames = [Frame(shares[run], events[run], *nobody, arrival_times[run]) for run in range(len(state))]
             if shown:
@@ -67,7 +68,7 @@ class LeapEngine:
                 escape.watch(state.counts[:, 0] / (self._population * self._domain.weights))
             yield frames
             shares_before = totals
-            events_before = state.events.copy()
+            events_before = events_so_far
         escape.report(least=3 / self._population)
 
     def stop(self, failure: BaseException) -> None:

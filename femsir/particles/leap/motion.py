@@ -115,6 +115,8 @@ class Motion:
     def _rates(self, row: int, time: float, advances: dict[int, Array]) -> Array:
         """The hop rate along each edge."""
         edges = self._flows.edges
+        if self._flows.reshapes(row):
+            self._flows.check_hop_rates(row, "the leap engine", time)
         flows = self._flows.diffusive(row, time)
         if row in advances:
             flows = flows + upwinded(edges, advances[row], self._flows.room(row, time)).flows

@@ -65,7 +65,7 @@ class State:
         counters: (counter, run, node), how often what each counter counts has happened.
         random_fields: (field, run, node), the values of the model's random fields.
         arrival_times: (run, region), of the first infection; NaN until there is one.
-        events: (run,), the transitions and hops so far.
+        events: (run,), the transitions and hops so far. They are floats, since they can outgrow an integer.
         streams: (run, 4), the state of each run's random numbers.
         cohorts: for each row with memory, its members by age. They are in `counts` too.
     """

@@ -57,7 +57,7 @@ class Stepper:
             counters=np.zeros((self._model.layout.counters, runs, nodes), np.int64),
             random_fields=np.zeros((len(self._samplers), runs, nodes)),
             arrival_times=np.full((runs, len(self._model.domain.regions)), np.nan),
-            events=np.zeros(runs, np.int64),
+            events=np.zeros(runs),
             streams=np.array([take_over(rng) for rng in generators]),
             cohorts={},
         )
@@ -73,6 +73,8 @@ class Stepper:
 
     def advance(self, state: State, until: float, check: Callable[[], None] = lambda: None) -> None:
         """Change the state into that at a later time. `check` is called before each step, and may raise to stop."""
+        if until > self.breakpoints[-1] * (1 + 1e-9):
+            raise ValueError(f"this stepper ends at t = {self.breakpoints[-1]:g}, before {until:g}.")
         if until <= state.time:
             return
         margin = 1e-9 * until

@@ -26,7 +26,7 @@ def moved(domain, diffusion, start, steps, runs=1, hops_per_sweep=0.3):
     counts = np.tile(start, (1, runs, 1))
     streams = np.array([take_over(generator(SEED, run)) for run in range(runs)])
     for _ in range(steps):
-        sweeps.move(counts, streams, np.zeros(runs, np.int64))
+        sweeps.move(counts, streams, np.zeros(runs))
     return counts[0], linalg.expm(edges.matrix(diffusion * edges.links).toarray() / domain.weights[:, None])
 
 
