@@ -90,7 +90,9 @@ def test_a_huge_population_follows_the_limit(name):
     assert error < 0.01
 
 
-@pytest.mark.parametrize("exit_law", [{"rate": 1}, {"duration": laws.Gamma(1, sd=0.5)}], ids=["rate", "duration"])
+@pytest.mark.parametrize(
+    "exit_law", [{"rate": 1}, pytest.param({"duration": laws.Gamma(1, sd=0.5)}, marks=pytest.mark.slow)]
+)
 def test_the_mean_has_order_two_in_the_step(exit_law):
     limit = fs.solve(latent(exit_law, tolerance=1e-7), TIMES)
     tolerances = np.array([6.4e-4, 8e-5, 1e-5])

@@ -1,5 +1,6 @@
 """Binomial and Poisson draws against their exact laws."""
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -59,6 +60,25 @@ def test_draws_stay_between_none_and_all(trials, probability):
     counts = binomials(trials, probability, size=50)
     assert 0 <= counts.min() <= counts.max() <= trials
     assert abs(counts.mean() - trials * probability) < 2 + np.sqrt(trials * probability) + 1e-15 * trials
+
+
+@numba.njit
+def exchanges(stream, here, there, nets):
+    for k in range(len(nets)):
+        nets[k] = samplers.exchange(stream, here, 0.1, there, 0.25)[0]
+
+
+@pytest.mark.parametrize(("here", "there"), [(20, 30), (60, 30), (0, 70)])
+def test_an_exchange_is_the_difference_of_two_binomials(here, there):
+    nets = np.empty(DRAWS // 10, np.int64)
+    exchanges(one_stream()[0], here, there, nets)
+
+    def law(coming):
+        come = stats.binom.pmf(np.arange(there, -1, -1), there, coming)
+        return np.convolve(stats.binom.pmf(np.arange(here + 1), here, 0.1), come)
+
+    assert fit(nets + there, law(0.25)) > 1e-4
+    assert fit(nets + there, law(0.26)) < 1e-6
 
 
 def test_a_certain_outcome_takes_nothing_from_the_stream():
