@@ -48,7 +48,6 @@ class EdgeFlows:
         self.domain = discretisation.domain
         fields = (*mobility.fields, *mobility.diffusion_fields)
         self._rates = {part: discretisation.rate(part, breakpoints) for part in fields}
-        self._reversible = ReversibleDiffusion(self.domain)
         self._steady_diffusive: dict[int, _Diffusive] = {}
         self._steady_rooms: dict[int, Array] = {}
         self._steady_advances: dict[int, Array] = {}
@@ -63,6 +62,10 @@ class EdgeFlows:
             patterns.append(self._reversible.pattern(any(diffusion.is_matrix for diffusion in settled)))
         anisotropic = any(diffusion.is_matrix and not diffusion.settled for diffusion in diffusions)
         return Edges(self.domain, anisotropic, patterns)
+
+    @cached_property
+    def _reversible(self) -> ReversibleDiffusion:
+        return ReversibleDiffusion(self.domain, self.discretisation.inhabited_cells())
 
     @cached_property
     def _forms(self) -> dict[Any, FormFlows]:

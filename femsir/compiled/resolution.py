@@ -171,7 +171,7 @@ class _Front:
     def _fastest_growth(self, time: float) -> tuple[int, float]:
         """The node where one case infects most, and the growth rate there while nearly everyone is as at time 0."""
         contacts = [self._contacts(event, time) for event in self._events]
-        node = int(sum(by_channel.sum(axis=0) for by_channel in contacts).argmax())
+        node = int(np.concatenate(contacts).sum(axis=0).argmax())
         count = len(self._densities)
         infectivity = self._model.typical_infectivity(time)
         jacobian = np.zeros((count + 1, count))  # the last row is that of NOBODY

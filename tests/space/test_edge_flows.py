@@ -101,6 +101,16 @@ def test_an_empty_or_still_region_is_a_wall(order, wall):
     assert region_totals(domain, mixed)["east"] == pytest.approx(0, abs=1e-14)
 
 
+@pytest.mark.parametrize("order", [1, 2])
+def test_an_empty_strip_one_cell_wide_is_a_wall(order):
+    domain = fs.box(SQUARE, (5, 2), order=order)
+    flows = flows_of(domain, initial="abs(x - 0.5) > 0.1", diffusion=1, settled=True)
+    x = domain.nodes[:, 0]
+    mixed = expm(matrix_of(flows).toarray()) @ (x < 0.1)
+    assert mixed[x < 0.45].min() > 0
+    assert mixed[x > 0.45] == pytest.approx(0, abs=1e-14)
+
+
 @pytest.mark.parametrize(
     "motion",
     [

@@ -69,7 +69,8 @@ class LumpedTriangle(skfem.ElementH1):
         self.dofnames = ["u"] * (self.nodal_dofs + self.facet_dofs + self.interior_dofs)
 
         space = _polynomial_space(order, rule.degree)
-        at_nodes = np.array([polynomial.polyval2d(*self.doflocs.T, coefficients) for coefficients in space])
+        x, y = self.doflocs.T
+        at_nodes = np.array([polynomial.polyval2d(x, y, coefficients) for coefficients in space])
         self._coefficients = np.tensordot(np.linalg.inv(at_nodes), space, 1)  # (node, power of x, power of y)
 
     def lbasis(self, X: Array, i: int) -> tuple[Array, Array]:

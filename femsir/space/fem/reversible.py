@@ -25,10 +25,14 @@ class ReversibleDiffusion:
     """Assembles the links on one domain.
 
     Throughout, `density` is B at the nodes, and `diffusion` is D there, as (node,) or as (node, axis, axis).
+
+    Args:
+        inhabited_cells: whether anyone lives in each cell. Nobody crosses the others, even if their nodes have people.
     """
 
-    def __init__(self, domain: Domain) -> None:
+    def __init__(self, domain: Domain, inhabited_cells: Array) -> None:
         self._domain = domain
+        self._inhabited_cells = inhabited_cells
 
     def links(self, density: Array, diffusion: Array) -> sparse.csr_array:
         """Between the domain's nodes. A node with nobody on it has none."""
@@ -44,7 +48,7 @@ class ReversibleDiffusion:
     def pattern(self, anisotropic: bool) -> sparse.csr_array:
         """A matrix with an entry wherever there may be a link, whatever B and D are."""
         domain = self._domain
-        if self._is_monotone(anisotropic) and not domain.copies.exist:
+        if self._is_monotone(anisotropic) and not domain.copies.exist and self._inhabited_cells.all():
             return domain.links
         cell_sites = domain.conforming.cell_nodes
         ones = np.ones((*cell_sites.shape, cell_sites.shape[1]))
@@ -61,8 +65,11 @@ class ReversibleDiffusion:
         cell_nodes = self._domain.cell_nodes
         density = inhabited(density)
         if self._is_monotone(diffusion.ndim > 1):
-            return self._two_point_links((density * diffusion)[cell_nodes])
-        return self._galerkin_links(density[cell_nodes], diffusion[cell_nodes])
+            links = self._two_point_links((density * diffusion)[cell_nodes])
+        else:
+            links = self._galerkin_links(density[cell_nodes], diffusion[cell_nodes])
+        links[~self._inhabited_cells] = 0
+        return links
 
     def _is_monotone(self, anisotropic: bool) -> bool:
         """Whether plain diffusion has hop rates here."""
