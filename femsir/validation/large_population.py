@@ -6,7 +6,7 @@ put down to that. A leap costs the same for every N, so two runs with all head c
 
 import numpy as np
 
-from femsir.errors import InputError, collected_warnings
+from femsir.errors import InputError
 from femsir.validation.allowances import LEAP_ERROR_IN_A_MEAN
 from femsir.validation.comparison import Comparison, decisive
 from femsir.validation.prediction import Prediction
@@ -24,8 +24,7 @@ def large_population_comparisons(request: Request, prediction: Prediction, least
     if _MARGIN * least_population > LARGEST_POPULATION:
         return []
     try:
-        with collected_warnings():  # the user did not choose this engine
-            samples = prediction.samples(request.simulate(LARGEST_POPULATION, 2, request.seed, engine="leap"))
+        samples = prediction.samples(request.simulate(LARGEST_POPULATION, 2, request.seed, engine="leap"))
     except InputError:
         return []
     limit = solved_like(prediction.limit, at_order(prediction.limit.model, 1), request.progress)

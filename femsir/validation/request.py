@@ -9,7 +9,7 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.compiled.model import Model
-from femsir.errors import InputError, choice, shown
+from femsir.errors import InputError, choice, collected_warnings, shown
 from femsir.model.run import Run
 from femsir.particles.result import Runs, simulate
 
@@ -46,17 +46,19 @@ class Request:
     def simulate(
         self, population: int, runs: int, seed: int, *, start: str | None = None, engine: str | None = None
     ) -> Runs:
-        return simulate(
-            self.particle_model,
-            self.times,
-            population=population,
-            runs=runs,
-            seed=seed,
-            start=start or self.run.start,
-            engine=engine or self.run.engine,
-            executor=self.executor if runs >= _FEWEST_REMOTE_RUNS else None,
-            progress=self.progress,
-        )
+        """Runs of the particles' model. The user did not choose their population, and is not warned about it."""
+        with collected_warnings():
+            return simulate(
+                self.particle_model,
+                self.times,
+                population=population,
+                runs=runs,
+                seed=seed,
+                start=start or self.run.start,
+                engine=engine or self.run.engine,
+                executor=self.executor if runs >= _FEWEST_REMOTE_RUNS else None,
+                progress=self.progress,
+            )
 
 
 def times_to_compare(model: Model, asked: Array) -> Array:

@@ -1,8 +1,8 @@
 """The fluctuations against the limit, with no sampling.
 
-After a random start, Cov(⟨η(0), χ⟩, ⟨η(t), φ⟩) is the derivative of ⟨u(t), φ⟩ when the densities that the individuals
-are drawn from are multiplied by 1 + εχ and rescaled. The first comes from the adjoint and the second from the limit
-alone, so a wrong linearisation shows at once, where runs would have to be counted in thousands.
+After a random start, Cov(⟨η(0), χ⟩, ⟨η(t), φ⟩) is the derivative of ⟨u(t), φ⟩ as u(0) changes in the direction
+Cov(⟨η(0), χ⟩, η(0)). The first comes from the adjoint and the second from the limit alone, so a wrong linearisation
+shows at once, where runs would have to be counted in thousands.
 """
 
 import numpy as np
@@ -13,9 +13,11 @@ from femsir.compiled.model import Model
 from femsir.fluctuations.result import fluctuate
 from femsir.limit.result import Limit
 from femsir.validation.comparison import Comparison, decisive
+from femsir.validation.prediction import ratio
 from femsir.validation.variants import solved_like
 
-_EPSILON = 0.05
+# The most that an initial density is changed, as a part of itself.
+_LARGEST_CHANGE = 0.06
 
 
 def response_comparisons(limit: Limit, frames: Array, population: int, progress: bool) -> list[Comparison]:
@@ -23,20 +25,22 @@ def response_comparisons(limit: Limit, frames: Array, population: int, progress:
     model = limit.model
     names = list(model.compartments)
     tilt = _tilt(model)
+    change = _relative_change(model, tilt)
+    step = _LARGEST_CHANGE / max(np.abs(change).max(), 1)
     predicted, deviations = _covariances_with(tilt, limit, frames, population, progress)
 
     def totals(epsilon: float) -> Array:
         """As (time, compartment)."""
-        start = model.compiled.discretisation.initial * (1 + epsilon * tilt)
+        start = model.compiled.discretisation.initial * (1 + epsilon * change)
         solved = solved_like(limit, Model.of(model.compiled.started_from(start)), progress) if epsilon else limit
         return np.stack([solved.series[name][frames] for name in names], axis=1)
 
-    less, same, more = totals(-_EPSILON), totals(0), totals(_EPSILON)
-    observed = (more - less) / (2 * _EPSILON)
+    less, same, more = totals(-step), totals(0), totals(step)
+    observed = (more - less) / (2 * step)
 
-    curvature = np.abs(more - 2 * same + less).max() / (4 * _EPSILON)
+    curvature = np.abs(more - 2 * same + less).max() / (4 * step)
     tolerance = limit.tolerance * (10 if model.compiled.stays else 1)
-    error_of_the_limit = 3 * tolerance * same.max(axis=0) / _EPSILON
+    error_of_the_limit = 3 * tolerance * same.max(axis=0) / step
     # The adjoint's error is relative to the standard deviations, which dwarf the response behind a thin front.
     error_of_the_adjoint = 100 * tolerance * deviations
     allowed = 0.02 * np.abs(observed).max() + curvature + error_of_the_limit + error_of_the_adjoint + 1e-12
@@ -50,13 +54,21 @@ def response_comparisons(limit: Limit, frames: Array, population: int, progress:
 
 
 def _tilt(model: Model) -> Array:
-    """χ, as (density row, node): more cases, and each row leaning in a direction of its own. It keeps the total."""
+    """χ, as (density row, node): more cases, and each row leaning in a direction of its own."""
     compiled, domain = model.compiled, model.domain
-    initial = compiled.discretisation.initial
     phases = 2 * np.pi * ((domain.nodes - domain.bounds[:, 0]) / domain.lengths).sum(axis=1)
-    tilt = 0.3 * np.cos(phases + 2.4 * np.arange(1, len(initial) + 1)[:, None])
+    tilt = 0.3 * np.cos(phases + 2.4 * np.arange(1, compiled.layout.densities + 1)[:, None])
     tilt[case_rows(compiled)] += 1
-    return tilt - ((initial * tilt) @ domain.weights).sum()
+    return tilt
+
+
+def _relative_change(model: Model, tilt: Array) -> Array:
+    """Cov(⟨η(0), χ⟩, η(0)) / u(0). The rows' head counts are drawn before the seeds move, and the places after."""
+    start = model.compiled.start
+    row_means = ratio((model.compiled.discretisation.initial * tilt) @ model.domain.weights, start.shares)
+    within_rows = tilt - row_means[:, None]
+    between_rows = ratio(start.drawn_shares, start.shares) * (row_means - start.drawn_shares @ row_means)
+    return within_rows + between_rows[:, None]
 
 
 def _covariances_with(tilt: Array, limit: Limit, frames: Array, population: int, progress: bool) -> tuple[Array, Array]:

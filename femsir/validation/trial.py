@@ -8,7 +8,7 @@ from femsir.arrays import Array
 from femsir.fluctuations.result import Fluctuations, fluctuate
 from femsir.limit.result import Limit, solve
 from femsir.model.run import population_of
-from femsir.particles.result import Runs, simulate
+from femsir.particles.result import Runs
 from femsir.validation.allowances import Allowances
 from femsir.validation.comparison import AGREES, DISAGREES, INCONCLUSIVE, TOO_FEW, Comparison
 from femsir.validation.districts import district_comparisons
@@ -136,8 +136,8 @@ class Trial:
         """The shift and the variance that rounding at the nodes, and scattering around them, give each observable."""
         limit, names = self._prediction.limit, self._request.names
         exact = solved_like(limit, limit.model, False, np.zeros(1))
-        settings = {"population": self.simulated, "runs": 8, "seed": 0, "start": "fixed", "engine": self.engine}
-        runs = simulate(in_shares(self._request.model), [0], **settings)
+        at_start = replace(self._request, particle_model=in_shares(self._request.model), times=exact.times)
+        runs = at_start.simulate(self.simulated, 8, 0, engine=self.engine)
         shifts = np.abs([runs.mean(name)[0] - exact.series[name][0] for name in names])
         variances = self.simulated * np.array([runs.std(name)[0] for name in names]) ** 2
         return shifts, variances

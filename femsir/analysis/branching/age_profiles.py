@@ -87,11 +87,11 @@ def subdivided(edges: Array, parts: int) -> Array:
     return np.interp(np.arange((len(edges) - 1) * parts + 1) / parts, np.arange(len(edges)), edges)
 
 
-def age_profiles(stays: Sequence[Stay], edges: Array) -> AgeProfiles:
-    """For stays that draw their marks from the same laws, and may differ in their infectivity."""
-    survival = _mean_survival(stays[0], edges)  # (step,)
+def age_profiles(law: Stay, stays: Sequence[Stay], edges: Array) -> AgeProfiles:
+    """For those who draw their marks as in the stay `law`, and then have the infectivity of any of the `stays`."""
+    survival = _mean_survival(law, edges)  # (step,)
     named = {name for stay in stays if stay.infectivity for name in stay.infectivity.expression.uses}
-    rule = stays[0].rule(_SAMPLED_MARKS if named - {"age"} else 1)
+    rule = law.rule(_SAMPLED_MARKS if named - {"age"} else 1)
     marks, weights, _ = rule
 
     # Unless the infectivity names the duration, the two are independent, and the duration needs no sampling.

@@ -22,33 +22,37 @@ from femsir.limit.trajectory import Cohorts
 _DIAGONAL = 1 - 0.5**0.5
 _MOST_EXPLICIT_STEPS = 4
 
-# Profiles by the first row of their stage and the edges of the steps. Frozen times share them.
+# Profiles by the first entry of their stage and the edges of the steps. Frozen times share them.
 ProfileCache = dict[tuple[int, bytes], AgeProfiles]
 
 
 class AgeStage(Stage):
-    """One row, or the groups among which a case can change without starting its clock again. Their laws are the same.
+    """One row, or the groups among which a case can change without starting its clock again.
 
     Args:
+        entries: those of the rows whose newcomers draw their marks from the laws that this stage follows.
         parts: into how many parts each step of the coarse grid of ages is cut.
 
     Attributes:
         least_discount: below this, the ages beyond the grid would matter.
     """
 
-    def __init__(self, frozen: FrozenLimit, rows: Sequence[int], parts: int, cache: ProfileCache) -> None:
+    def __init__(
+        self, frozen: FrozenLimit, rows: Sequence[int], entries: Sequence[int], parts: int, cache: ProfileCache
+    ) -> None:
         super().__init__(frozen, rows, [jump for jump in frozen.jumps if jump.origin in rows and jump.keeps_clock])
+        self.entries = list(entries)
         self._stays: list[Stay] = [frozen.stays[row] for row in rows]
         self._solvers: dict[float, Callable[[Array], Array]] = {}
         self._fastest_decay = float(abs(self.generator).sum(axis=1).max())
 
-        stay = self._stays[0]
+        stay = frozen.stays[entries[0]]
         least_hazard = float(self.leaving.min())
         only_infects = not (self.destinations & frozen.infecting_rows or set(rows) & frozen.parent_rows)
         edges = subdivided(coarse_edges(stay, self._span(stay, frozen), least_hazard, only_infects), parts)
-        key = (rows[0], edges.tobytes())
+        key = (entries[0], edges.tobytes())
         if key not in cache:
-            cache[key] = age_profiles(self._stays, edges)
+            cache[key] = age_profiles(stay, self._stays, edges)
         self._profiles = cache[key]
         self.least_discount = min(-least_hazard, np.log(NEGLIGIBLE) / edges[-1])
 
@@ -67,7 +71,7 @@ class AgeStage(Stage):
     def newcomers(self, rewards: Array, values: Array, discount: float, saturating: bool) -> Array:
         for _, arriving, _ in self._sweep(rewards, values, discount, saturating):
             youngest = arriving
-        return youngest.sum(axis=2)
+        return youngest[[self.rows.index(row) for row in self.entries]].sum(axis=2)
 
     def surviving_lines(self, rewards: Array, values: Array, cohorts: Sequence[Cohorts], weights: Array) -> float:
         """Σ density · chance of survival, over the present members, each at its own age."""
@@ -75,7 +79,7 @@ class AgeStage(Stage):
         # At an edge the values just before and just after the durations end are averaged, except for newcomers.
         around = np.append(1, present) + np.append(present, 0)
         interpolation = CubicSpline(edges, np.eye(len(edges)))
-        own = [members for members in cohorts if members.stay.compartment in self.rows]
+        own = [members for members in cohorts if members.law.compartment in self.entries]
         shares = [interpolation(np.clip(members.ages, 0, edges[-1])) for members in own]  # each (cohort, edge)
 
         total = 0.0

@@ -18,6 +18,7 @@ from femsir.analysis.branching.solvers import discount_for_radius_one, largest_f
 from femsir.analysis.branching.stage import Stage
 from femsir.arrays import Array
 from femsir.compiled.cases import reachable
+from femsir.compiled.stays import Stay
 from femsir.limit.trajectory import Cohorts
 
 # Cases are taken to end at this share of the typical rate at least, so that every sum is finite. A sum that is then
@@ -138,7 +139,7 @@ class BranchingProcess:
         def sweep(later: Array) -> Array:
             values = later.reshape(self._shape).copy()
             for stage in self._stages:
-                values[stage.rows] = stage.newcomers(rewards, values, discount, saturating)
+                values[stage.entries] = stage.newcomers(rewards, values, discount, saturating)
             return values.ravel()
 
         first_pass = sweep(np.zeros(self._shape))
@@ -164,17 +165,27 @@ def _markov_stages(frozen: FrozenLimit) -> Iterator[Stage]:
 
 
 def _age_stages(frozen: FrozenLimit, parts: int, cache: ProfileCache) -> Iterator[Stage]:
-    """Rows with memory share a stage if a change of group, which keeps a case's clock, joins them."""
+    """Rows with memory share a stage if a change of group, which keeps a case's clock, joins them: one for each law."""
     links = {(jump.origin, jump.to) for jump in frozen.jumps if jump.keeps_clock}
     links |= {(to, origin) for origin, to in links}
     rows = frozen.infecting_rows & frozen.stays.keys()
     for members in sorted({tuple(sorted(reachable({row}, links))) for row in rows}):
-        yield AgeStage(frozen, members, parts, cache)
+        by_law: dict[bytes, list[int]] = {}
+        for row in members:
+            by_law.setdefault(_quantiles_of_marks(frozen.stays[row]).tobytes(), []).append(row)
+        for entries in by_law.values():
+            yield AgeStage(frozen, members, entries, parts, cache)
+
+
+def _quantiles_of_marks(stay: Stay) -> Array:
+    """They tell the laws of two stays apart."""
+    levels = (np.arange(64) + 0.5) / 64
+    return np.array([law.quantile(levels) for law in (stay.duration, *stay.traits) if law])
 
 
 def _last_first(stages: list[Stage]) -> tuple[list[Stage], bool]:
     """Each stage after those that it leads to; and whether a cycle makes that impossible."""
-    leads_to = {stage: [other for other in stages if stage.destinations & set(other.rows)] for stage in stages}
+    leads_to = {stage: [other for other in stages if stage.destinations & set(other.entries)] for stage in stages}
     try:
         return list(TopologicalSorter(leads_to).static_order()), False
     except CycleError:

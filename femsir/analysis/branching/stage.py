@@ -24,12 +24,14 @@ class Stage(ABC):
     """Args: `rows`, the density rows that a case can be in; `internal`, the jumps that stay within the stage.
 
     Attributes:
+        entries: the rows whose newcomers this stage follows. They are all its rows, unless their laws differ.
         generator: of the motion and the internal jumps, on values flattened from (row, node).
         leaving: the hazard of all the other jumps, as (row, node).
     """
 
     def __init__(self, frozen: FrozenLimit, rows: Sequence[int], internal: Sequence[Jump]) -> None:
         self.rows = list(rows)
+        self.entries = self.rows
         self._exits = [jump for jump in frozen.jumps if jump.origin in rows and jump not in internal]
         self.leaving = np.zeros((len(rows), frozen.node_count))
         for jump in self._exits:
@@ -58,7 +60,7 @@ class Stage(ABC):
 
     @abstractmethod
     def newcomers(self, rewards: Array, values: Array, discount: float, saturating: bool) -> Array:
-        """The value of a newcomer to each of the rows, as (row, node).
+        """The value of a newcomer to each of the entries, as (entry, node).
 
         Args:
             rewards: for each unit in each row of the state, as (row, node).
