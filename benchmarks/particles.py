@@ -37,6 +37,36 @@ def hops() -> None:
         print(f"  SpatialPy with -O3: {np.median(slower):.1f} million;", summary(speeds / slower))
 
 
+def in_groups(count: int, kernel: fs.kernels.Gaussian | None, normalise: str) -> fs.Model:
+    """One epidemic, among so many age groups of equal size."""
+    contacts = np.ones((count, count)) + 4 * np.eye(count)
+    mixing = contacts / contacts[0].sum() if count > 1 else None
+    ageing = [fs.Progression(f"*.age{k}", f"*.age{k + 1}", rate=0.02) for k in range(count - 1)]
+    infection = fs.Infection("S", "I", rate=2.5, kernel=kernel, normalise=normalise, mixing=mixing)
+    return fs.Model(
+        fs.torus([(0, 1), (0, 1)], 32, order=1),
+        {name: fs.Compartment(initial=u, diffusion=1e-3) for name, u in zip("SIR", (1, 0.02, 0), strict=True)},
+        [infection, fs.Progression("I", "R", rate=1), *ageing],
+        groups={f"age{k}": 1 for k in range(count)} if count > 1 else None,
+    )
+
+
+def groups() -> None:
+    run = partial(fs.simulate, times=range(9), population=200_000, seed=1, engine="mesh", workers=1)
+    for name, kernel in (("local", None), ("kernel", fs.kernels.Gaussian(0.05))):
+        for normalise in ("source", "target"):
+            one, sixteen = (best_of(2, partial(run, in_groups(count, kernel, normalise)))[0] for count in (1, 16))
+            print(f"mesh engine, {name} at the {normalise}: 16 groups take {sixteen / one:.1f} times as long as one")
+
+
+def small_runs() -> None:
+    model = fs.sir(fs.torus([(0, 1)], 8), infection_rate=2, recovery_rate=1, infected=0.02, diffusion=1e-3)
+    seconds = best_of(3, partial(fs.simulate, model, [5], population=100, runs=1000, seed=1, engine="mesh", workers=1))[
+        0
+    ]
+    print(f"mesh engine: {seconds:.2f} ms for each of a thousand runs of 100 individuals")
+
+
 def growth(name: str, population: int) -> None:
     """Each size has a process of its own, so that its peak memory can be told."""
     small, large = (process(Path(__file__), name, size)[1].split() for size in (population, 10 * population))
@@ -58,6 +88,8 @@ if __name__ == "__main__":
     else:
         crowd()
         hops()
+        groups()
+        small_runs()
         workers()
         growth("mean_field", 100_000)
         growth("crowd", 1_000_000)

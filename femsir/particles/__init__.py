@@ -5,5 +5,5 @@
 
 The first two are exact, and work by thinning: they propose events at a bound on the rate, and accept each with the
 ratio of the true rate to the bound. They share `engine`, the bounds in `envelopes`, the draws in `buckets` and
-`contacts`, and the durations and infection ages in `timetable` and `event_queue`.
+`contacts`, and the durations and infection ages in `marks`, `timetable` and `event_queue`.
 """

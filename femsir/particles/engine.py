@@ -10,8 +10,9 @@ from femsir.arrays import Array
 from femsir.compiled.compiled_model import CompiledModel
 from femsir.errors import InputError, warn
 from femsir.particles.envelopes import Callback, Epochs
+from femsir.particles.marks import families_of
 from femsir.particles.start import Placement
-from femsir.particles.timetable import Timetable, stages_of
+from femsir.particles.timetable import Timetable
 from femsir.runtime.resources import check_memory
 from femsir.runtime.threads import workers
 
@@ -52,13 +53,12 @@ class Engine(ABC):
     epochs: Epochs
 
     def __init__(self, model: CompiledModel, times: Array, placement: Placement, population: int) -> None:
-        model = getattr(model, "compiled", model)  # TRANSITIONAL
         self.model = model
         self.times = times
         self.placement = placement
         self.population = population
         self.most_individuals = max(_MOST_INDIVIDUALS, _MOST_GROWTH * population)
-        self._stages = stages_of(model, float(times[-1]))
+        self._families = families_of(model, float(times[-1]))
         self._incidences = model.observations.are_incidences(*model.observations.named)
         self._concurrent_runs = workers()
         if keys := dict.fromkeys(event.key for event in model.events if event.random_formula):
@@ -86,7 +86,7 @@ class Engine(ABC):
     def _timetable(self, holders: dict[int, Array], rng: np.random.Generator, rows: int | None = None) -> Timetable:
         """For the first members of each row with memory. By default the engine has only the density `rows`."""
         rows = rows or self.model.layout.densities
-        return Timetable(self._stages, rows, float(self.times[-1]), holders, rng, self._concurrent_runs)
+        return Timetable(self._families, rows, holders, rng, self._concurrent_runs)
 
     def _advance(self, timetable: Timetable, start: float, end: float, leg: Leg) -> int:
         """Run from `start` to `end` by legs, each with a new queue. Returns the number of events."""
@@ -95,7 +95,7 @@ class Engine(ABC):
         # Many durations may end together at the very end, and use up the spare tickets.
         while start < end and (time < end or timetable.is_due(end)) and not self.callback.halt[0]:
             stop = min(end, self.epochs.end_of(time))
-            if self._stages:
+            if self._families:
                 timetable.renew(time, stop)
             time, count = leg(time, stop)
             events += count

@@ -73,7 +73,7 @@ def enveloped(key: str, extremes: Extremes, exact: Exact, breakpoints: Array | N
     # A smooth extremum between samples exceeds them by less than a quarter of their range.
     margin = (high - low) / 4
     beyond = 0.1 * max(high.max(), -low.min())
-    floor = low.min() - beyond if signed and low.min() < 0 else 0.0
+    floor = low.min() - beyond if signed and low.min() < 0 else low.min() / 2  # a formula may divide by it
     return Envelope(key, edges, np.maximum(low - margin, floor), np.minimum(high + margin, high.max() + beyond), exact)
 
 

@@ -1,106 +1,31 @@
-"""Drawing the durations, traits and contact times of individuals with memory.
+"""Drawing the contact times of individuals with memory, and making an `event_queue` of them.
 
-An individual's *marks* are its duration and its traits. It proposes contacts at a rate proportional to its
-infectivity. Given its marks that is a Poisson process, which is drawn here by thinning, for many individuals at once
-and with the true infectivity. What lies ahead in such a process does not depend on its past, so it can be drawn afresh
-whenever the engine stops.
+An individual proposes contacts at a rate proportional to its infectivity. Given its duration and traits that is a
+Poisson process, which is drawn here by thinning, for many individuals at once and with the true infectivity. What lies
+ahead in such a process does not depend on its past, so it can be drawn afresh whenever the engine stops.
 
-Someone who changes group keeps its marks, but may take on another infectivity. So the contacts are thinned once for
+Someone who changes group keeps those, but may take on another infectivity. So the contacts are thinned once for
 each of the infectivities that it could come to have, and `event_queue` heeds the one that it has at the time.
 """
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from femsir.arrays import Array
-from femsir.compiled.compiled_model import CompiledModel
 from femsir.compiled.layout import NOBODY
 from femsir.compiled.stays import JUST_AFTER, Stay
-from femsir.errors import InputError
 from femsir.particles.event_queue import NO_TICKET, UNUSED, EventQueue
+from femsir.particles.marks import Family, Tickets, joined
 from femsir.runtime.resources import check_memory
 
 BYTES_PER_INDIVIDUAL = 300
 
-# Bounds on an infectivity, and the supply of contacts, exceed what has been seen by this factor.
+# A supply of contacts that was outgrown is renewed at this many times the demand.
 _HEADROOM = 1.3
-# How many ages may be sampled in looking for the peak of an infectivity.
-_SAMPLES = (4, 8, 16, 32, 64, 256, 1024, 4096)
 _BATCH = 2**16
 _LEAST_SPARES = 32
-
-
-class Stage(NamedTuple):
-    """The stays between which an individual can pass by a change of group alone. Without groups, one stay.
-
-    Attributes:
-        infectious: one stay for each different infectivity among them that varies with age or marks.
-        samples: at how many ages to look for an individual's peak of infectivity.
-    """
-
-    stays: list[Stay]
-    infectious: list[Stay]
-    samples: int
-
-    @property
-    def rows(self) -> list[int]:
-        return [stay.compartment for stay in self.stays]
-
-
-def stages_of(model: CompiledModel, until: float) -> list[Stage]:
-    linked = np.zeros((model.layout.densities, model.layout.densities), bool)
-    for event in model.events:
-        if event.keeps_clock:
-            linked[event.origin, event.to] = True
-    labels = csgraph.connected_components(linked, directed=False)[1]
-    stages = []
-    for label in dict.fromkeys(labels[stay.compartment] for stay in model.stays):
-        stays = [stay for stay in model.stays if labels[stay.compartment] == label]
-        infectious = list({stay.infectivity: stay for stay in stays if stay.infectivity}.values())
-        samples = max((_samples_needed(stay, until) for stay in infectious), default=0)
-        stages.append(Stage(stays, infectious, samples))
-    return stages
-
-
-def _peaks(stay: Stay, marks: Array, until: float, samples: int) -> Array:
-    """The largest infectivity seen at so many ages of each individual, closer together while it is young."""
-    shares = np.linspace(0, 1, samples) ** 2
-    size = max(_BATCH // samples, 1)
-    peaks = np.empty(marks.shape[1])
-    for first in range(0, len(peaks), size):
-        batch = marks[:, first : first + size]
-        ages = np.minimum(batch[0], until)[:, None] * shares  # (individual, sample)
-        peaks[first : first + size] = stay.values(ages, batch).max(axis=1)
-    return peaks
-
-
-def _samples_needed(stay: Stay, until: float) -> int:
-    """How many ages it takes to see the peak of an individual's infectivity."""
-    marks = stay.rule(256)[0]
-    peaks = _peaks(stay, marks, until, 2 * _SAMPLES[-1])
-    enough = (count for count in _SAMPLES if (1.2 * _peaks(stay, marks, until, count) >= peaks).all())
-    return next(enough, _SAMPLES[-1])
-
-
-class Tickets(NamedTuple):
-    """The tickets of one stage. `marks` is (mark, ticket), and `bound` is on the infectivity; see `EventQueue`."""
-
-    holder: Array
-    row: Array
-    entered: Array
-    marks: Array
-    bound: Array
-
-    def take(self, which: Array) -> "Tickets":
-        return Tickets(*(column.take(which, axis=-1) for column in self))
-
-
-def _joined(parts: Sequence[Tickets]) -> Tickets:
-    return Tickets(*(np.concatenate(columns, axis=-1) for columns in zip(*parts, strict=True)))
 
 
 class Timetable:
@@ -116,20 +41,18 @@ class Timetable:
 
     def __init__(
         self,
-        stages: Sequence[Stage],
+        families: Sequence[Family],
         rows: int,
-        until: float,
         holders: dict[int, Array],
         rng: np.random.Generator,
         copies: int,
     ) -> None:
-        self._stages = list(stages)
-        self._until = until
+        self._families = list(families)
         self._rng = rng
         self._copies = copies
         self._spares = {row: _LEAST_SPARES + len(given) // 4 for row, given in holders.items()}
-        self._tickets = [self._drawn(stage, holders, 0.0) for stage in stages]
-        self.queue = _empty_queue(stages, rows, self._tickets)
+        self._tickets = [family.tickets(holders, 0.0, rng) for family in families]
+        self.queue = _empty_queue(families, rows, self._tickets)
 
     def is_due(self, time: float) -> bool:
         return bool(self.queue.size[0]) and self.queue.due[0] <= time
@@ -146,29 +69,29 @@ class Timetable:
         return float(self._tickets[self._summed_in(row)[0]].bound.sum())
 
     def _summed_in(self, row: int) -> tuple[int, Stay]:
-        return next((k, stay) for k, stage in enumerate(self._stages) for stay in stage.stays if stay.row == row)
+        return next((k, stay) for k, family in enumerate(self._families) for stay in family.stays if stay.row == row)
 
     def renew(self, time: float, end: float) -> None:
         """Make the `queue` from `time` to `end`, with enough contacts for what the engine last demanded."""
         old = self.queue
-        members = [self._members(k) for k in range(len(self._stages))]
+        members = [self._members(k) for k in range(len(self._families))]
         self._plan_spares(members, time)
         supply = self._supply()
         spare = np.full(len(supply), NO_TICKET)
         spare_end = spare.copy()
-        columns = max(len(stage.infectious) for stage in self._stages)
+        columns = max(len(family.infectious) for family in self._families)
         ages, applies, lengths = [], [], []
         issued = 0
-        for k, stage in enumerate(self._stages):
+        for k, family in enumerate(self._families):
             issued += len(members[k].holder)
-            for row in stage.rows:
+            for row in family.rows:
                 spare[row] = issued
                 issued += self._spares[row]
                 spare_end[row] = issued
-            nobody = {row: np.full(self._spares[row], UNUSED) for row in stage.rows}
-            self._tickets[k] = _joined([members[k], self._drawn(stage, nobody, time)])
+            nobody = {row: np.full(self._spares[row], UNUSED) for row in family.rows}
+            self._tickets[k] = joined([members[k], family.tickets(nobody, time, self._rng)])
 
-            counts, contact_ages, contact_applies = self._contacts(k, time, end, supply[stage.rows[0]])
+            counts, contact_ages, contact_applies = self._contacts(k, time, end, supply[family.rows[0]])
             last_contacts = counts.cumsum()
             lengths.append(counts + 1)
             ages.append(np.insert(contact_ages, last_contacts, self._tickets[k].marks[0] / JUST_AFTER))
@@ -187,7 +110,7 @@ class Timetable:
         self.queue = _with_heap(queue, np.concatenate(lengths), time, end)
 
     def _members(self, k: int) -> Tickets:
-        """Those who are in stage k now."""
+        """Those who are in family k now."""
         first = sum(len(tickets.holder) for tickets in self._tickets[:k])
         part = slice(first, first + len(self._tickets[k].holder))
         queue = self.queue
@@ -198,9 +121,9 @@ class Timetable:
         """Follow the demand for new tickets, and refuse more of them than fit in memory."""
         queue = self.queue
         ran_out = (queue.spare == queue.spare_end)[queue.spare != NO_TICKET].any()
-        for stage, present in zip(self._stages, members, strict=True):
-            most = (2**20 + len(present.holder)) // len(stage.rows)
-            for row in stage.rows:
+        for family, present in zip(self._families, members, strict=True):
+            most = (2**20 + len(present.holder)) // len(family.rows)
+            for row in family.rows:
                 if queue.spare[row] != NO_TICKET:
                     used = self._spares[row] - (queue.spare_end[row] - queue.spare[row])
                     wanted = max(3 * used, self._spares[row]) if ran_out else _LEAST_SPARES + 3 * used // 2
@@ -214,44 +137,26 @@ class Timetable:
         )
 
     def _supply(self) -> Array:
-        """The rate of contacts to draw in each row. It is the same throughout a stage."""
+        """The rate of contacts to draw in each row. It is the same throughout a family."""
         supply = np.zeros(len(self.queue.supply))
-        for stage in self._stages:
-            demand = self.queue.demand[stage.rows].max()
-            before = self.queue.supply[stage.rows[0]]
+        for family in self._families:
+            demand = self.queue.demand[family.rows].max()
+            before = self.queue.supply[family.rows[0]]
             outgrown = 0 < before < demand
-            supply[stage.rows] = _HEADROOM * demand if outgrown else max(demand, min(before, 2 * demand))
+            supply[family.rows] = _HEADROOM * demand if outgrown else max(demand, min(before, 2 * demand))
         return supply
 
-    def _drawn(self, stage: Stage, holders: dict[int, Array], time: float) -> Tickets:
-        """New tickets for these holders in each row."""
-        counts = [len(holders[row]) for row in stage.rows]
-        marks = np.hstack([stay.draw(self._rng, count) for stay, count in zip(stage.stays, counts, strict=True)])
-        return Tickets(
-            holder=np.concatenate([holders[row] for row in stage.rows]),
-            row=np.repeat(stage.rows, counts),
-            entered=np.full(sum(counts), time),
-            marks=marks,
-            bound=self._bounds(stage, marks),
-        )
-
-    def _bounds(self, stage: Stage, marks: Array) -> Array:
-        bounds = np.zeros(marks.shape[1])
-        for stay in stage.infectious:
-            bounds = np.maximum(bounds, _HEADROOM * _peaks(stay, marks, self._until, stage.samples))
-        return bounds
-
     def _contacts(self, k: int, time: float, end: float, supply: float) -> tuple[Array, Array, Array]:
-        """The contacts that the members of stage k propose, in order of ticket and age.
+        """The contacts that the members of family k propose, in order of ticket and age.
 
         Returns:
             their number (ticket,), their ages (contact,), and under which infectivities they apply (contact, column).
         """
-        stage, tickets = self._stages[k], self._tickets[k]
+        family, tickets = self._families[k], self._tickets[k]
         owners = [np.empty(0, int)]
         ages = [np.empty(0)]
-        applies = [np.empty((0, len(stage.infectious)), bool)]
-        if not (stage.infectious and supply):
+        applies = [np.empty((0, len(family.infectious)), bool)]
+        if not (family.infectious and supply):
             return np.zeros(len(tickets.holder), int), ages[0], applies[0]
         youngest = time - tickets.entered
         oldest = np.minimum(end - tickets.entered, tickets.marks[0] / JUST_AFTER)
@@ -267,7 +172,7 @@ class Timetable:
             who = first + offsets
             when = youngest[who] + spans[who] * shares
             marks = tickets.marks.take(who, axis=1)
-            values = np.array([stay.values(when, marks) for stay in stage.infectious])  # (column, contact)
+            values = np.array([stay.values(when, marks) for stay in family.infectious])  # (column, contact)
             bounds = tickets.bound[who]
             if (values > bounds).any():
                 self._look_closer(k)
@@ -281,14 +186,9 @@ class Timetable:
         return counts, np.concatenate(ages), np.concatenate(applies)
 
     def _look_closer(self, k: int) -> None:
-        """An infectivity was found above its bound, so sample it at twice as many ages."""
-        stage = self._stages[k]
-        field = stage.infectious[0].infectivity
-        if field and stage.samples >= _SAMPLES[-1]:
-            raise InputError(f"{field.key}: it has a peak too narrow to simulate. Widen it, or cap it with min(...).")
-        self._stages[k] = stage._replace(samples=2 * stage.samples)
-        bounds = self._bounds(self._stages[k], self._tickets[k].marks)
-        self._tickets[k] = self._tickets[k]._replace(bound=bounds)
+        """An infectivity was found above its bound."""
+        family = self._families[k] = self._families[k].sampled_closer()
+        self._tickets[k] = self._tickets[k]._replace(bound=family.bounds(self._tickets[k].marks))
 
 
 def _holdings(tickets: Sequence[Tickets]) -> dict[str, Array]:
@@ -300,13 +200,13 @@ def _holdings(tickets: Sequence[Tickets]) -> dict[str, Array]:
     }
 
 
-def _empty_queue(stages: Sequence[Stage], rows: int, tickets: Sequence[Tickets]) -> EventQueue:
+def _empty_queue(families: Sequence[Family], rows: int, tickets: Sequence[Tickets]) -> EventQueue:
     """A queue with the first members, and no events yet."""
     to = np.full(rows, NOBODY)
     column = np.zeros(rows, np.int64)
-    for stage in stages:
-        infectivities = [stay.infectivity for stay in stage.infectious]
-        for stay in stage.stays:
+    for family in families:
+        infectivities = [stay.infectivity for stay in family.infectious]
+        for stay in family.stays:
             to[stay.compartment] = stay.to
             column[stay.compartment] = infectivities.index(stay.infectivity) if stay.infectivity else 0
     no_tickets = np.full(rows, NO_TICKET)

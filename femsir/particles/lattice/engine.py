@@ -32,7 +32,6 @@ MAX_POPULATION = 10**12
 class MeshEngine(Engine):
     def __init__(self, model: CompiledModel, times: Array, placement: Placement, population: int) -> None:
         super().__init__(model, times, placement, population)
-        model = self.model
         until = float(times[-1])
         breakpoints = merged([until], model.switches(until))
         self._domain = model.lattice.domain
@@ -98,6 +97,7 @@ class MeshEngine(Engine):
                     stretches = self._hops.stretches(self._hop_template, early, late, counts, rules.volumes, drift_step)
                     for start, end, hops in stretches:
                         events += self._advance(timetable, start, end, partial(leg, hops, kernels))
+                        self.callback.check()
                 people = self._observer.values(state.counts, state.counted, timetable, stops[-1])
                 points, rows = self._sample(counts, shown)
                 yield Frame(people / self.population, events, points, rows, self._arrivals(state))

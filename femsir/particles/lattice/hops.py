@@ -145,7 +145,7 @@ class Hops:
             step: keeps a run's step for a drift from one call to the next. At first it is empty.
         """
         table = self._with_time_factors(template, start, end) if self._envelopes else template
-        hold = int(self._holds.searchsorted(start, "right")) - 1
+        hold = int(self._holds[:-1].searchsorted(start, "right")) - 1
         if not self._drift_changes:
             yield start, end, table._replace(running=self._steady(hold))
             return

@@ -64,10 +64,10 @@ def check(model, population, until, jumps, *, steps=1, most=np.inf, runs=3000, w
     ("kernel", "normalise", "exponent"),
     [
         (None, "target", 1),
-        (None, "target", 0.4),
+        pytest.param(None, "target", 0.4, marks=slow),
         (GAUSSIAN, "target", 0.4),
         (GAUSSIAN, "source", 0.4),
-        (GAUSSIAN, "source", 1),
+        pytest.param(GAUSSIAN, "source", 1, marks=slow),
     ],
 )
 def test_an_infection(kernel, normalise, exponent):

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import skfem
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import femsir as fs
@@ -195,7 +197,7 @@ def test_the_first_infection_in_each_district_comes_after_an_exponential_time():
 @pytest.mark.parametrize(
     ("rate", "message"),
     [
-        ("1 - 2*total('B')/total()*3 + 0.01", r"progression\[0\].rate: the value is -.*max\(0"),
+        ("1.01 - 6*total('B')/total()", r"progression\[0\].rate: the value is -.*max\(0"),
         ("1/density('B')", r"progression\[0\].rate: it has no finite bound"),
     ],
 )
@@ -216,7 +218,8 @@ def test_a_population_that_explodes_is_an_error(monkeypatch):
 
 def test_a_population_that_outgrows_the_memory_is_an_error(monkeypatch):
     def check_memory(needed, remedy):
-        resources.check_memory(1e8 * needed, remedy) if needed > 1e6 else None
+        """On a machine that has room for a megabyte."""
+        resources.check_memory(1e18 if needed > 1e6 else 0, remedy)
 
     monkeypatch.setattr("femsir.particles.timetable.check_memory", check_memory)
     transitions = [fs.Birth("U", rate=1), fs.Death("U", duration=fs.laws.Fixed(70))]
@@ -240,3 +243,35 @@ def test_the_exact_engines_say_that_they_leave_random_rates_out(engine):
     with pytest.warns(fs.FemsirWarning, match=r"leave out the random fields in the rate of progression\[0\]"):
         runs = fs.simulate(build("exp(weather)", weather=fs.Random(sd=2, in_time=1)), [1], **settings)
     assert runs.series["B"] == fs.simulate(build(1), [1], **settings).series["B"]
+
+
+@given(
+    population=st.integers(1, 300),
+    diffusion=st.sampled_from([0, 0.05, "0.05*(1 + sin(5*t))", "0.05*(1 + x*t)"]),
+    kernel=st.sampled_from([None, fs.kernels.Gaussian(0.3)]),
+    normalise=st.sampled_from(["source", "target", "none"]),
+    illness=st.sampled_from([{"rate": 1}, {"duration": fs.laws.Fixed(0.5)}, {"duration": fs.laws.Uniform(0, 1)}]),
+    times=st.sampled_from([[0], [0.5], [0, 0.5, 3]]),
+)
+@pytest.mark.filterwarnings("ignore:.*first case")
+def test_the_counts_of_events_account_for_everyone(population, diffusion, kernel, normalise, illness, times):
+    model = fs.Model(
+        RING,
+        {"S": fs.Compartment(initial=2, diffusion=diffusion), "I": fs.Compartment(initial=1, diffusion=diffusion)},
+        [
+            fs.Infection(
+                "S", "I", rate="3/(1 + total('I'))", kernel=kernel, normalise=normalise, mixing=[[2, 1], [1, 2]]
+            ),
+            fs.Death("I", name="out", **illness),
+            fs.Death("S", name="crowded", rate="0.3*density()"),
+            fs.Birth("S.young", rate=0.4, name="born"),
+            fs.Arrival("I.old", people=2, name="imported"),
+            fs.Progression("*.young", "*.old", rate=0.5),
+        ],
+        groups={"young": 1, "old": 1},
+        observe={"gained": {"cumulative": ["born", "imported"]}, "lost": {"cumulative": ["out", "crowded"]}},
+        run=fs.Run(population=population),
+    )
+    series = simulate(model, times, population, 2).series
+    assert min(values.min() for values in series.values()) >= 0
+    assert series["S"] + series["I"] == pytest.approx(1 + series["gained"] - series["lost"], abs=1e-12)
