@@ -97,14 +97,14 @@ def test_an_infection(kernel, normalise, exponent):
 @pytest.mark.parametrize(
     ("kernel", "normalise", "exponent"),
     [
-        (None, "source", 1),
+        pytest.param(None, "source", 1, marks=slow),
         (None, "target", 1),
         pytest.param(None, "target", 0.5, marks=slow),
         pytest.param(None, "none", 0, marks=slow),
         pytest.param(GAUSSIAN, "source", 1, marks=slow),
         (GAUSSIAN, "source", 0.5),
         (GAUSSIAN, "target", 1),
-        (GAUSSIAN, "none", 0),
+        pytest.param(GAUSSIAN, "none", 0, marks=slow),
     ],
 )
 def test_groups_that_mix_and_age(kernel, normalise, exponent):
@@ -233,7 +233,10 @@ def test_travel_between_two_regions(normalise):
     check(model, 7, 1.0, jumps)
 
 
-@pytest.mark.parametrize("diffusion", ["(1 + x)*(1 + cos(4*t))*(1 - 0.8*(t > 0.5))/2", "0.1 + (1 + x)*cos(4*t)**2/2"])
+@pytest.mark.parametrize(
+    "diffusion",
+    ["(1 + x)*(1 + cos(4*t))*(1 - 0.8*(t > 0.5))/2", pytest.param("0.1 + (1 + x)*cos(4*t)**2/2", marks=slow)],
+)
 def test_a_diffusion_that_varies_in_time(diffusion):
     """The first is a factor in time, and the second changes its shape. The hop rates at each time are the limit's."""
     domain = line(0, 1, 2.5)
