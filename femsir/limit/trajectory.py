@@ -21,7 +21,7 @@ _SAMPLED_FRAMES = 20
 
 
 class Cohorts(NamedTuple):
-    """The members of one stay at one time, by age.
+    """Some of the members of one stay at one time, by age.
 
     Attributes:
         stay: where they are.
@@ -141,11 +141,12 @@ class Trajectory:
         for tick in scheme.run(None, clocks[-1]):
             for time in self.times[clocks == tick.clock]:
                 found = []
-                for stratum, bins in zip(scheme.strata, tick.aged.cohorts, strict=True):
-                    ages = bins.ages(tick.clock)
-                    survival = at_ages(stratum.profiles.survival, ages)
-                    ages = (ages + 0.5) * self.age_step  # a profile's entries are means over the step to come
-                    ages[0] = time
-                    survival[0] = stratum.exactly(time)[0]
-                    found.append(Cohorts(stratum.stay, stratum.profiles.law, ages, bins.fields * survival))
+                # As in an output, half is taken just before the durations end at this tick, and half just after.
+                for state, clock in ((tick.late[-1].after, tick.clock - 1), (tick.aged, tick.clock)):
+                    for stratum, bins in zip(scheme.strata, state.cohorts, strict=True):
+                        survival = at_ages(stratum.profiles.survival, bins.ages(clock))
+                        ages = bins.ages(tick.clock) * self.age_step
+                        ages[0] = time
+                        survival[0] = stratum.exactly(time)[0]
+                        found.append(Cohorts(stratum.stay, stratum.profiles.law, ages, bins.fields * survival / 2))
                 yield found

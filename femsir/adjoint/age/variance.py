@@ -20,7 +20,6 @@ from femsir.adjoint.equation import Stage
 from femsir.adjoint.variance import initial_covariance
 from femsir.arrays import Array
 from femsir.compiled.events import Event
-from femsir.expressions.switches import inside
 from femsir.limit.age.bins import AgeBins
 from femsir.limit.age.profiles import at_ages
 from femsir.limit.age.scheme import CohortScheme, CohortState, HalfStep, Tick
@@ -184,10 +183,10 @@ class _Gains:
         if not self._scheme.system.compiled.mobility.pulls:
             self._adjoint.cross_motion(tick)
             return self._nothing()
-        first, last = tick.moves[0], tick.moves[-1]
-        gain = self._across_pulls(inside(last[-1].end, last[0].start, last[-1].end), tick.late[0].before)
+        start, end = tick.motion_times(self._scheme.step)
+        gain = self._across_pulls(end, tick.late[0].before)
         self._adjoint.cross_motion(tick)
-        return gain + self._across_pulls(inside(first[0].start, first[0].start, first[-1].end), tick.early[-1].after)
+        return gain + self._across_pulls(start, tick.early[-1].after)
 
     def _across_pulls(self, time: float, state: CohortState) -> Array:
         sums = self._adjoint.sums(state)[: len(state.density)]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.expressions.switches import inside
 from femsir.limit.age.bins import AgeBins
 from femsir.limit.age.cohort_motion import CohortMotion
 from femsir.limit.age.profiles import at_ages
@@ -69,6 +70,12 @@ class Tick(NamedTuple):
     aged: CohortState
     step_size: float
     clock: int
+
+    def motion_times(self, step: float) -> tuple[float, float]:
+        """Just after the start of the step, and just before its end."""
+        start = (self.clock - 1) * step
+        end = self.clock * step
+        return inside(start, start, end), inside(end, start, end)
 
 
 class CohortScheme:

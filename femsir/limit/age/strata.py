@@ -105,6 +105,11 @@ def _reachability(compiled: CompiledModel) -> Array:
     return np.isfinite(csgraph.shortest_path(links))
 
 
+def have_same_profiles(first: Stay, second: Stay) -> bool:
+    """For the same stay in two models that differ in a parameter. What that leaves alone, they share."""
+    return (first.duration, first.traits, first.infectivity) == (second.duration, second.traits, second.infectivity)
+
+
 def _signature(stay: Stay) -> tuple[bytes, ...]:
     """Equal for two stays if their marks have the same law."""
     levels = (np.arange(64) + 0.5) / 64
