@@ -211,7 +211,7 @@ def _check_population(model: Model, settings: Settings, copies: int) -> None:
 def _warn_of_few_first_cases(model: CompiledModel, population: int) -> None:
     """Initial densities are rescaled to N, so head counts typed as densities can leave less than one case."""
     # Cases are those who infect, and those who will come to by the events that are no infections.
-    cases = {row for event in model.events if event.force for row in np.flatnonzero(event.force.by.any(axis=0))}
+    cases = {int(row) for event in model.events if event.force for row in np.flatnonzero(event.force.by.any(axis=0))}
     moves = [(event.origin, event.to) for event in model.events if not event.force and event.leaves]
     moves += [(stay.compartment, stay.to) for stay in model.stays]
     susceptible = {event.origin for event in model.infections}

@@ -119,7 +119,7 @@ def uniform(stream: Array) -> float:
 @subroutine
 def fill_uniform(side_by_side: Array, out: Array) -> None:
     """One number from each of the `streams`, which vector instructions make several at a time."""
-    a, b, c, counter = _load(side_by_side)
+    a, b, c, counter = side_by_side[0], side_by_side[1], side_by_side[2], side_by_side[3]
     for k in range(len(out)):
         bits, words = _sfc64((a[k], b[k], c[k], counter[k]))
         a[k], b[k], c[k], counter[k] = words

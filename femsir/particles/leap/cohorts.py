@@ -110,7 +110,7 @@ def memories_of(model: CompiledModel, until: float, step: float, refinement: flo
     by_laws = defaultdict(list)
     for stay in model.stays:
         by_laws[stay.duration, stay.traits].append(stay)
-    memories = {}
+    memories: dict[int, Memory] = {}
     for stays in by_laws.values():
         strata = Strata(stays, until, step, _LOST_VARIANCE / refinement**2)
         memories |= {stay.compartment: Memory(stay, strata, refinement) for stay in stays}

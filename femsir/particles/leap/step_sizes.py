@@ -193,7 +193,7 @@ class StepSizes:
             return 0.0
         inputs = self._hazards.inputs(formula, time, rows, random_fields)
         exposed = self._hazards.exposed(event, rows)
-        pace = 0.0
+        pace: Array | float = 0.0
         for index, slope in enumerate(formula.slopes):
             by_input = np.abs(np.nan_to_num(formula.evaluate(inputs, slope), posinf=0, neginf=0)) * exposed
             if index < len(formula.densities):

@@ -39,7 +39,7 @@ class Strata:
         self._step = step
         self._survivals = [_Survival(np.minimum(durations, self._never), weights)]
         self._remaining_infectivities: dict[Stay, _FallingCurves] = {}
-        self.shares = np.ones(1)
+        self.shares: Array = np.ones(1)
 
         varying = [stay for stay in stays if stay.infectivity]
         self._reads_duration = any(
