@@ -81,3 +81,6 @@ def people(model):
     if not domain.regions:
         return at_nodes.sum()
     return {name: at_nodes[np.isin(domain.node_cells, cells)].sum() for name, cells in domain.regions.items()}
+
+
+AREAS = {name: square_kilometres(shape) for name, shape in DISTRICTS.items()}

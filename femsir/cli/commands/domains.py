@@ -44,7 +44,7 @@ def register(commands: Any) -> None:
 
 
 def _inspect(arguments: Namespace) -> None:
-    from femsir.io.data.features import SUFFIXES
+    from femsir.io.data.maps.features import SUFFIXES
 
     file = arguments.file
     if file.suffix.lower() == ".toml":

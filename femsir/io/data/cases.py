@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from femsir.errors import located
-from femsir.io.data.count_tables import CountTable
+from femsir.io.data.tables.count_tables import CountTable
 from femsir.model.data import Counts, Observed, Stamps
 
 

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from femsir.errors import InputError, choice, located, shown
-from femsir.io.data.sheets import Sheet, plain
+from femsir.io.data.tables.sheets import Sheet, plain
 from femsir.io.text import as_path
 from femsir.space.data.districts import PropertyData, TableData
 from femsir.space.data.source import DataSource

@@ -4,7 +4,7 @@ import os
 import re
 
 from femsir.errors import InputError, located
-from femsir.io.data.sheets import Sheet
+from femsir.io.data.tables.sheets import Sheet
 from femsir.io.text import as_path
 from femsir.model.kernels import Flows
 

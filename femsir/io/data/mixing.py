@@ -6,8 +6,8 @@ import re
 import numpy as np
 
 from femsir.errors import InputError, located
-from femsir.io.data.numerals import as_numbers
-from femsir.io.data.sheets import Sheet
+from femsir.io.data.tables.numerals import as_numbers
+from femsir.io.data.tables.sheets import Sheet
 from femsir.io.text import as_path
 from femsir.space.data.names import find_regions, listed, tidy_name
 
@@ -21,12 +21,12 @@ def read_mixing(file: str | os.PathLike[str]) -> dict[str, dict[str, float]]:
     with located(path):
         sheet = Sheet.read(path, [_is_header], "the groups")
         titles = list(filter(None, sheet.titles))
+        if np.isfinite(as_numbers(titles, ".")).all() and not all(map(str.isdecimal, titles)):
+            raise InputError("the first row holds numbers. Put a header above it that names the groups.")
         first_cells = [row[0] for row in sheet.rows]
         if all(len(row) == len(sheet.header) + 1 and row[-1].strip() for row in sheet.rows):
             sheet.add_first_title()  # R writes no cell above the rows' names
         if len(titles) == len(sheet.rows) and sheet.header[0]:
-            if np.isfinite(as_numbers(titles, ".")).all() and not all(map(str.isdecimal, titles)):
-                raise InputError("the first row holds numbers. Put a header above it that names the groups.")
             groups = titles
             columns = [name for name in sheet.header if name]
         else:

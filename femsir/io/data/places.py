@@ -7,7 +7,7 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.errors import InputError, located, positive, warn
-from femsir.io.data.sheets import Sheet
+from femsir.io.data.tables.sheets import Sheet
 from femsir.io.text import as_path
 from femsir.space.data.names import is_called_total, listed
 from femsir.space.data.places import Places

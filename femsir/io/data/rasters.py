@@ -10,8 +10,8 @@ import shapely
 
 from femsir.arrays import Array
 from femsir.errors import InputError, choice, collected_warnings, number, positive, warn, whole
-from femsir.io.data.bands import Band, opened
-from femsir.io.data.zonal import Window, ZonalSums, zonal_sums
+from femsir.io.data.grids.bands import Band, opened
+from femsir.io.data.grids.zonal import Window, ZonalSums, zonal_sums
 from femsir.io.text import as_path
 from femsir.space.data.cellwise import CellwiseLinear, LinearFit
 from femsir.space.data.districts import district_names, district_of_cells, warn_of_overlaps
@@ -21,6 +21,7 @@ from femsir.space.data.places import COAST, nearest_inside
 from femsir.space.data.source import CellFunction, DataSource, FieldNamed
 from femsir.space.domains.domain import Domain
 from femsir.space.domains.simplices import Simplices
+from femsir.space.meshing.borders import side_lengths, sides_of
 
 _MOST_COUNTED = 50_000_000  # a larger raster is read only around the domain
 # The least and the greatest width of a block of pixels, as shares of the domain's diameter.
@@ -136,7 +137,10 @@ class Raster(DataSource):
         self._report_outside(band, domain, window, own, moved, sums.outside.people.sum())
         self._report_uncovered(domain, shapes, window, sums.has_data)
 
-        smoothed = [blocks and Smoothed(blocks, spread / pixel, step) for blocks in sums.districts]
+        bounds = shapely.bounds(shapes).reshape(-1, 2, 2)
+        smoothed = [
+            blocks and Smoothed(blocks, bounds[k], spread / pixel, step) for k, blocks in enumerate(sums.districts)
+        ]
         pattern = _fitted(band, domain, district, smoothed)
         is_blank = np.bincount(district, pattern.means, len(counts)) == 0
         density = pattern.scaled_to(counts, district, domain.volumes, is_blank)
@@ -200,7 +204,17 @@ def _shapes_in_raster(band: Band, domain: Domain, district: Array) -> Array:
             )
         return result
 
-    return shapely.make_valid(shapely.transform(shapes, positions), method="structure", keep_collapsed=False)
+    placed = shapely.transform(shapes, positions)
+    stretch = _side_lengths(placed) / _side_lengths(shapes)
+    is_torn = domain.map_projection and not band.turn and stretch.max() > 50 * np.median(stretch)
+    if is_torn:
+        raise InputError("the edge of the raster's projection cuts through the domain. Reproject it to degrees.")
+    return shapely.make_valid(placed, method="structure", keep_collapsed=False)
+
+
+def _side_lengths(shapes: Array) -> Array:
+    sides, _ = sides_of(shapely.get_rings(shapely.get_parts(shapes)))
+    return side_lengths(sides)
 
 
 def _cells_by_district(district: Array, count: int) -> list[Array]:

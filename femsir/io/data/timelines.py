@@ -10,8 +10,8 @@ from femsir.arrays import Array
 from femsir.errors import InputError, choice, located, shown
 from femsir.expressions.switches import MAX_SWITCHES
 from femsir.expressions.timeline import Timeline
-from femsir.io.data.dates import holds_dates, read_dates
-from femsir.io.data.sheets import Sheet, plain
+from femsir.io.data.tables.dates import holds_dates, read_dates
+from femsir.io.data.tables.sheets import Sheet, plain
 from femsir.io.text import as_path
 from femsir.space.data.names import listed
 

@@ -12,7 +12,7 @@ from femsir.errors import InputError
 
 # Only the accents of the Latin, Greek and Cyrillic scripts. In Devanagari or Thai a combining mark is a vowel.
 _ACCENTS = re.compile("[\u0300-\u036f]")
-_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+_INVISIBLE = re.compile("[\x00-\x08\x0e-\x1b\x7f\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 # Letters whose stroke Unicode does not count as an accent, and typographers' punctuation.
 _LOOKALIKES = str.maketrans("øłđðħı’‘ʼ`‐‑–—", "olddhi''''----")
 _TOTAL = re.compile(r"\b(sub-?)?tota(l|le|ls|ux|al)\b|^(sum|summe|all|ensemble|(ins)?gesamt)\b")

@@ -46,15 +46,17 @@ class Smoothed:
     population stays even.
     """
 
-    def __init__(self, blocks: Blocks, spread: Array, step: Array) -> None:
-        """The Gaussian's `spread` and the table's longest `step` are in pixels, along the rows and the columns."""
+    def __init__(self, blocks: Blocks, bounds: Array, spread: Array, step: Array) -> None:
+        """All in pixels: the district's two corners, the Gaussian's `spread`, and the table's longest `step`."""
         parts = np.ceil(blocks.size / step).astype(int)
-        self._corner = blocks.corner
         self._step = blocks.size / parts
+        first, last = ((bounds - blocks.corner) // self._step).astype(int)
+        self._corner = blocks.corner + first * self._step
+        block_of = np.ix_(*(np.arange(first[axis], last[axis] + 1) // parts[axis] for axis in range(2)))
         padding = np.maximum(_LEAST_COVER * blocks.size.prod() - blocks.cover, 0)
         mean_density = blocks.people.sum() / max(blocks.cover.sum(), _LEAST_COVER)
-        cover = np.kron(blocks.cover + padding, np.ones(parts))
-        people = np.kron(blocks.people + padding * mean_density, np.ones(parts))
+        cover = (blocks.cover + padding)[block_of]
+        people = (blocks.people + padding * mean_density)[block_of]
         # Summing over blocks has added step²/12 to the variance, and interpolating adds step²/6.
         widths = np.sqrt(np.maximum((spread / self._step) ** 2 - 1 / 4, 0))
         widths = np.minimum(widths, cover.shape)  # as flat as any wider one

@@ -6,6 +6,7 @@ Tiles and shapes are arrays of shapely's polygons and multipolygons.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _SNAPPING = 3e-4  # and so are these, on a map of several features
 _NARROW = 1e-3  # a gap or an overlap between features that is narrower is a slip of the pen
 _SUSPECT = 4e-3  # a narrower gap may be one
 
+_CLEANING_ROUNDS = 4
 _LEAST_OVERLAP = 0.05  # a smaller share of a feature's area is a slip too, whatever its width
 
 
@@ -66,7 +68,7 @@ def tiled(shapes: Array) -> Tiling:
     snapping = _harmless(_SNAPPING * size, shapes)
     gap = min(_NARROW * size, 0.2 * _typical_width(shapes))
     tiles = _cleaned(shapes, snapping, gap)
-    shared, sharers = _shared_parts(shapes, tiles, gap)
+    shared, sharers = _shared_parts(shapes, tiles, snapping, gap)
     if sharers:
         tiles = _cleaned(np.concatenate([shapes, shared]), snapping, gap, first=len(shared))
     return Tiling(tiles, sharers)
@@ -74,16 +76,28 @@ def tiled(shapes: Array) -> Tiling:
 
 def _cleaned(shapes: Array, snapping: float, gap: float, first: int = 0) -> Array:
     """A coverage. An overlap goes to the smaller shape, but the last `first` shapes come before all others."""
-    areas = shapely.area(shapes)
     is_ordinary = np.arange(len(shapes)) < len(shapes) - first
-    ranked = np.lexsort([areas, is_ordinary])
-    ranked = ranked[areas[ranked] > 0]
-    coverage = shapely.coverage_clean(
-        shapes[ranked], gap_width=gap, snapping_distance=snapping, merge_strategy="min_index"
-    )
-    tiles = np.full(len(shapes), shapely.Polygon())
-    tiles[ranked] = coverage
+    ranked = np.lexsort([shapely.area(shapes), is_ordinary])
+    tiles = shapes.copy()
+    # Where sides cross at a small angle, one round leaves splinters that are thinner than the snapping distance.
+    for _ in range(_CLEANING_ROUNDS):
+        ranked = ranked[shapely.area(tiles[ranked]) > 0]
+        coverage = _cleaned_once(tiles[ranked], snapping, gap)
+        tiles = np.full(len(shapes), shapely.Polygon())
+        tiles[ranked] = coverage
+        if shapely.minimum_clearance(coverage).min() > snapping / 4:
+            break
     return tiles
+
+
+def _cleaned_once(shapes: Array, snapping: float, gap: float) -> Array:
+    # Snapping can fail on a rare tangle of sides, which another distance snaps differently.
+    for factor in (1, 0.7, 1.4, 0.01, 0):
+        with suppress(shapely.errors.GEOSException):
+            return shapely.coverage_clean(
+                valid(shapes), gap_width=gap, snapping_distance=factor * snapping, merge_strategy="min_index"
+            )
+    raise InputError("the borders cross each other too wildly to be matched. Repair the polygons in a GIS.")
 
 
 def _widths(shapes: Array) -> Array:
@@ -104,7 +118,7 @@ def _harmless(snapping: float, shapes: Array) -> float:
     return max(min(snapping, 0.1 * narrowest), round_off)
 
 
-def _shared_parts(shapes: Array, tiles: Array, narrow: float) -> tuple[Array, list[Array]]:
+def _shared_parts(shapes: Array, tiles: Array, snapping: float, narrow: float) -> tuple[Array, list[Array]]:
     """The parts in which features overlap by more than a sliver, and the features that share each."""
     areas = shapely.area(shapes)
     lost = areas - shapely.area(tiles)
@@ -122,6 +136,7 @@ def _shared_parts(shapes: Array, tiles: Array, narrow: float) -> tuple[Array, li
     involved = np.union1d(smaller[real], larger[real])
     involved = involved[np.argsort(rank[involved])]
     parts = shapely.get_parts(shapely.polygonize([shapely.union_all(shapely.boundary(shapes[involved]))]))
+    parts = parts[_widths(parts) > snapping]
     holder, part = shapely.STRtree(shapely.point_on_surface(parts)).query(shapes[involved], "contains")
     holders: dict[int, list[int]] = {}
     for feature, index in zip(involved[holder].tolist(), part.tolist(), strict=True):

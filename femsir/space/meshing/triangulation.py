@@ -16,7 +16,7 @@ from femsir.arrays import Array
 from femsir.errors import InputError, number, positive, shown, warn, whole
 from femsir.space.domains.domain import Domain, check_size, checked_order, nodes_per_vertex
 from femsir.space.domains.simplices import Simplices
-from femsir.space.meshing.borders import divided, side_lengths, sides_of
+from femsir.space.meshing.borders import divided, longer_side, side_lengths, sides_of
 from femsir.space.meshing.mending import mended
 
 _ROW_HEIGHT = 3**0.5 / 2  # of equilateral triangles of side 1
@@ -89,11 +89,14 @@ def triangles(tiles: Array, spacing: float, order: int, finer: Sequence[Zone] = 
     # As complex numbers, points sort by x and then y, and much faster than as rows.
     border, ends = np.unique(sides[..., 0] + 1j * sides[..., 1], return_inverse=True)
     points = np.concatenate([np.stack([border.real, border.imag], axis=1), *_inner_points(polygons, zones, spacing)])
-    finest = zones[0].spacing if zones else spacing
-    angle = _ANGLE if len(tiles) == 1 else _ANGLE_AMONG_DISTRICTS
-    vertices, cells = _refined_delaunay(points, ends.reshape(-1, 2), angle, finest / 100, bool(zones))
-    if len(tiles) > 1:  # a single tile keeps the numbering that stored arrays of nodal values rely on
-        vertices, cells = _renumbered(vertices, cells)
+    sides = ends.reshape(-1, 2)
+    shortest = (zones[0].spacing if zones else spacing) / 100
+    if len(tiles) == 1:  # its numbering stays the mesher's, which users' arrays of nodal values rely on
+        vertices, cells = _refined_delaunay(points, sides, _ANGLE, shortest, bool(zones))
+    else:
+        # However coarse the mesh, refinement must reach the shortest sides that snapping has left.
+        shortest = min(shortest, 1e-4 * longer_side(tiles))
+        vertices, cells = _renumbered(*_refined_delaunay(points, sides, _ANGLE_AMONG_DISTRICTS, shortest, bool(zones)))
 
     # Refinement stops at very short edges, and may leave an obtuse angle facing one.
     polygon_of = _polygon_of(polygons, vertices[cells].mean(axis=1))

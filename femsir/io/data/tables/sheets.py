@@ -14,7 +14,7 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.errors import InputError, shown, unknown, warn
 from femsir.io.data.containers import unpacked
-from femsir.io.data.numerals import OTHER_MARK, as_numbers, is_missing
+from femsir.io.data.tables.numerals import OTHER_MARK, as_numbers, is_missing
 from femsir.io.text import extra, is_unicode, read_text
 from femsir.space.data.names import find_regions, tidy_name
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.errors import InputError, warn
-from femsir.io.data.dates import holds_dates, looks_like_date, read_dates
-from femsir.io.data.numerals import as_numbers, is_missing
-from femsir.io.data.sheets import Sheet, plain
+from femsir.io.data.tables.dates import holds_dates, looks_like_date, read_dates
+from femsir.io.data.tables.numerals import as_numbers, is_missing
+from femsir.io.data.tables.sheets import Sheet, plain
 from femsir.io.text import as_path
 from femsir.model.data import Counts, Stamps
 from femsir.space.data.names import find_regions, is_called_total, join_names, listed
@@ -31,8 +31,10 @@ class _Entries(NamedTuple):
 
 
 class CountTable:
-    """A table that is long (a row for each time and region), wide (a column for each region), or has a column for
-    each date. Callers name the file, with `located`."""
+    """A table with a row for each time and region, or a column for each region, or a column for each date.
+
+    Callers name the file, with `located`.
+    """
 
     def __init__(self, table: Any, time: str | None, region: str | None, value: str | None, at_end: bool) -> None:
         if hasattr(table, "items"):
@@ -122,7 +124,8 @@ class CountTable:
             stamp = np.repeat(self._stamp_of, len(sheet.rows))
             names = names and names * len(columns)
         else:
-            columns = [self._value] if self._value else others
+            numeric = [name for name in others if is_region[name] or re.search(r"\d", "".join(sheet.cells(name)))]
+            columns = [self._value] if self._value else numeric or others
             if naming is None and any(is_region[name] for name in columns):
                 names = [titles[name] for name in columns for _ in sheet.rows]
             else:

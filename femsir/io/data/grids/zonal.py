@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 
 from femsir.arrays import Array
-from femsir.io.data.bands import STRIP, Band
+from femsir.io.data.grids.bands import STRIP, Band
 from femsir.space.data.pixels import Blocks
 from femsir.space.fem.elements import cartesian_product
 

@@ -106,13 +106,17 @@ def _parsed(file: Path) -> Any:
         raise InputError("the JSON is nested too deeply, or has a number too long, to be an outline.") from None
 
 
+def _type_of(item: Any) -> str:
+    return str(item.get("type")).strip().casefold() if item else ""
+
+
 def _geojson_features(item: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
     """Each feature's geometry and properties."""
-    match item and item.get("type"):
-        case "FeatureCollection":
+    match _type_of(item):
+        case "featurecollection":
             for member in item["features"]:
                 yield from _geojson_features(member)
-        case "Feature":
+        case "feature":
             identifier = {"id": str(item["id"])} if "id" in item else {}
             yield item.get("geometry"), identifier | (item.get("properties") or {})
         case _:
@@ -121,17 +125,17 @@ def _geojson_features(item: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
 
 def _geojson_polygons(geometry: Any) -> Iterator[shapely.Polygon]:
     """The polygons in a geometry. Rings need not be closed, and those too short to enclose anything are skipped."""
-    match geometry and geometry.get("type"):
-        case "Polygon":
+    match _type_of(geometry):
+        case "polygon":
             rings = [np.array([point[:2] for point in ring], dtype=float) for ring in geometry["coordinates"] or []]
             if not all(np.isfinite(ring).all() for ring in rings):
                 raise ValueError
             if rings and len(rings[0]) >= 3:
                 yield shapely.Polygon(rings[0], [hole for hole in rings[1:] if len(hole) >= 3])
-        case "MultiPolygon":
+        case "multipolygon":
             for coordinates in geometry["coordinates"] or []:
                 yield from _geojson_polygons({"type": "Polygon", "coordinates": coordinates})
-        case "GeometryCollection":
+        case "geometrycollection":
             for member in geometry["geometries"]:
                 yield from _geojson_polygons(member)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.errors import choice, located, warn
-from femsir.io.data.numerals import as_numbers, is_missing
+from femsir.io.data.tables.numerals import as_numbers, is_missing
 from femsir.space.data.census import is_head_count
 from femsir.space.data.names import listed, tidy_name
 
@@ -53,9 +53,12 @@ class Properties:
                 self.districts.setdefault(full_name, []).extend(members)
         self._name_of = {feature: name for name, features in self.districts.items() for feature in features}
 
+    def name(self, feature: int) -> str:
+        return repr(self._name_of[feature]) if self._name_of else f"feature {feature}"
+
     def described(self, feature: int) -> str:
         """A feature as messages mention it: by name, with its head count if it has one."""
-        name = repr(self._name_of[feature]) if self._name_of else f"feature {feature}"
+        name = self.name(feature)
         if not self.head_counts or np.isnan(people := self.numbers[self.head_counts[0]][feature]):
             return name
         return f"{name} ({self.head_counts[0]} {people:,.10g})"

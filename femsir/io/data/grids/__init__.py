@@ -1,0 +1,1 @@
+"""Rasters: reading a band, and summing its pixels by district."""
