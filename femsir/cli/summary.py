@@ -19,6 +19,7 @@ from femsir.space.data.census import census_lines
 from femsir.validation.result import Validation
 
 if TYPE_CHECKING:  # slow to load
+    from femsir.analysis.sensitivity import Sensitivity
     from femsir.analysis.threshold import Threshold
     from femsir.inference.fitting import Fit
 
@@ -79,6 +80,8 @@ def _doubts_about_bands(views: Views) -> str:
     reliable = np.array([views.noise.reliable(name) for name in views.model.observables], bool)  # (observable, time)
     if reliable.all():
         return ""
+    if not reliable.any():
+        return "The standard deviations cannot be trusted at any time, so they are marked ?. Go by particle runs."
     marked = "" if reliable[:, -1].all() else ", among them those marked ?"
     return (
         f"{np.count_nonzero(~reliable):,} of the {reliable.size:,} standard deviations cannot be trusted{marked}. "
@@ -94,6 +97,24 @@ def print_threshold(file: Path, threshold: Threshold) -> None:
     columns = {"time": _cells(threshold.times[frames])}
     columns |= {name.replace("_", " "): _cells(values[frames]) for name, values in threshold.series.items()}
     _print_table(columns, "times")
+
+
+def print_sensitivity(file: Path, sensitivity: Sensitivity) -> None:
+    _print_heading(file, sensitivity.model)
+    if not sensitivity.parameters:
+        print_paragraph("The scenario has no [parameters], so there are only the maps of the derivatives by rates.")
+        return
+    elasticities = {name: sensitivity.elasticity(name) for name in sensitivity.values}
+    largest = {p: max(abs(each[p]) for each in elasticities.values()) for p in sensitivity.parameters}
+    parameters = sorted(largest, key=lambda parameter: -largest[parameter])[:_MOST_COLUMNS]
+    when = moment(sensitivity.model.run.begin, sensitivity.time)
+    print(f"\nBy how many percent each observable changes at {when}, for 1% more of a parameter:")
+    columns = {"": list(elasticities)}
+    for parameter in parameters:
+        columns[parameter] = [f"{each[parameter]:.3g}" for each in elasticities.values()]
+    _print_table(columns, "observables")
+    if len(largest) > len(parameters):
+        print(f"  and {len(largest) - len(parameters):,} more parameters, which matter less")
 
 
 def print_fit(file: Path, model: Model, fit: Fit) -> None:

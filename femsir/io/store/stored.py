@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from femsir.analysis.sensitivity import Sensitivity
 from femsir.analysis.threshold import Threshold
 from femsir.errors import InputError, warn
 from femsir.fluctuations.paths import Paths
@@ -16,6 +17,7 @@ from femsir.inference.results import Forecast
 from femsir.io.scenario.sweeps import Sweep
 from femsir.io.store.inference.fits import StoredFit
 from femsir.io.store.inference.forecasts import stored_forecast
+from femsir.io.store.inference.sensitivities import stored_sensitivity
 from femsir.io.store.model_info import from_record
 from femsir.io.store.record import RECORD, Contents, read_record
 from femsir.io.store.stored_domain import DOMAIN, read_domain
@@ -46,6 +48,7 @@ class Results:
     runs: Runs | None = None
     paths: Paths | None = None
     threshold: Threshold | None = None
+    sensitivity: Sensitivity | None = None
     fit: Fit | None = None
     forecast: Forecast | None = None
     sweep: Sweep | None = None
@@ -73,6 +76,8 @@ class Results:
                 self.paths = stored_paths(contents, self._model, entry)
             if entry := contents.entry("threshold"):
                 self.threshold = stored_threshold(contents, self._model, entry)
+            if entry := contents.entry("sensitivity"):
+                self.sensitivity = stored_sensitivity(contents, self._model, entry)
             if contents.entry("fit"):
                 self.fit = StoredFit(contents, self._model)
             if entry := contents.entry("forecast"):
