@@ -40,7 +40,7 @@ def _demo_scenario() -> Path:
     """In an installed package the demo is under data/; in a checkout it is beside the package."""
     package = Path(fs.__file__).parent
     root = package / "data" if (package / "data").is_dir() else package.parent
-    return root / "examples" / "abidjan.toml"
+    return root / "examples" / "demo.toml"
 
 
 def _wanted_views(arguments: Namespace, file: Path, model: Model) -> list[str]:

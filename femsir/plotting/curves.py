@@ -159,6 +159,8 @@ def _band_handle(views: Views, population: int, names: list[str]) -> Patch:
     label = f"95% band for {population:,} individuals"
     if views.reliable(names[0]) is None:
         return Patch(facecolor="none", edgecolor=style.GAUSSIAN_BAND, linestyle="--", label=f"{label}, not checked")
+    if not any(np.any(views.reliable(name)) for name in names):
+        return Patch(color="none", label="no Gaussian band, as it cannot be trusted here")
     if not all(np.all(views.reliable(name)) for name in names):
         label = "Gaussian 95% band, only where it can be trusted"
     return Patch(color=style.GAUSSIAN_BAND, alpha=_BAND_OPACITY, linewidth=0, label=label)

@@ -74,7 +74,10 @@ def _draw_outbreak_probability(axes: Any, views: Views) -> None:
     assert threshold is not None
     canvas = canvas_of(views.model.domain)
     percentages = 100 * canvas.nodal_image(threshold.fields["outbreak_probability"][0])
-    drawn = canvas.show(axes, percentages, cmap="Purples", vmin=0, vmax=max(np.nanmax(percentages), 1))
+    # The colours span whole multiples of 5%, so that round-off in an even chance does not look like a pattern.
+    lowest = 5 * np.floor(np.nanmin(percentages).clip(0, 99) / 5)
+    highest = max(5 * np.ceil(np.nanmax(percentages) / 5), lowest + 5)
+    drawn = canvas.show(axes, percentages, cmap="Purples", vmin=lowest, vmax=highest)
     _finish_map(axes, views, drawn, "%")
     when = f", {views.moment(threshold.times[0])}" if threshold.times[0] else ""
     style.set_title(axes, f"Chance of an outbreak from one case{when}")
@@ -99,7 +102,7 @@ def _draw_arrivals(axes: Any, views: Views) -> None:
     if len(domain.regions) <= _MOST_NAMED_REGIONS:
         halo = [patheffects.withStroke(linewidth=1.8, foreground="white")]
         for name, centre in zip(domain.regions, canvas.region_centres(), strict=True):
-            axes.text(*centre, name[:20], fontsize=7, ha="center", va="center", path_effects=halo, parse_math=False)
+            axes.text(*centre, name[:20], fontsize=6, ha="center", va="center", path_effects=halo, parse_math=False)
     style.set_title(axes, "Median time of the first infection" if len(times) > 1 else "Time of the first infection")
 
 

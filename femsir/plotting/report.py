@@ -132,12 +132,14 @@ def _checks(validation: Mapping[str, Any] | None) -> list[Any]:
 
 
 def _state_of_bands(views: Views) -> str | None:
-    """Whether the Gaussian bands are all "reliable", "partly reliable" or "unchecked"."""
+    """Whether the Gaussian bands are all "reliable", "partly reliable", "unreliable" or "unchecked"."""
     if views.noise is None:
         return None
     flags = [views.reliable(name) for name in views.model.observables]
     if flags[0] is None:
         return "unchecked"
+    if not any(np.any(flag) for flag in flags):
+        return "unreliable"
     return "reliable" if all(np.all(flag) for flag in flags) else "partly reliable"
 
 

@@ -79,7 +79,7 @@ class Views:
         assert self.noise is not None
         try:
             return np.asarray(self.noise.reliable(observable), bool)
-        except (NotStored, AttributeError):  # TRANSITIONAL
+        except NotStored:
             return None
 
     @property

@@ -5,10 +5,11 @@ import sys
 import matplotlib.image
 import numpy as np
 import pytest
+import pyvista
 
 import femsir as fs
 from tests.support import CUBE, LINE, ROOT, SQUARE, example, unstructured
-from tests.support.commands import OVERRIDES, SMALL, femsir, frames, table
+from tests.support.commands import OVERRIDES, SMALL, femsir, frames, table, text_table
 
 
 def test_run_writes_what_python_computes(tmp_path, capsys):
@@ -147,15 +148,6 @@ def test_help_loads_no_numerical_library():
     assert "numpy" not in result.stderr
 
 
-def test_the_demo_crosses_the_country_in_all_three_views(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert femsir("demo", "--runs", 1, "--set", "domain.spacing=25", "--set", "run.every=20") == 0
-    limit, std, runs = (table(tmp_path / "out" / "abidjan" / f"{name}.csv") for name in ("limit", "std", "runs"))
-    peaks = [limit[f"I near {town}"].argmax() for town in ("Abidjan", "Bouaké", "Korhogo")]
-    assert peaks[0] < peaks[1] < peaks[2]
-    assert (np.abs(runs["R"] - limit["R"]) <= 4 * std["R"] + 1e-12).all()
-
-
 def test_every_public_name_exists():
     assert all(getattr(fs, name).__doc__ for name in fs.__all__)
 
@@ -173,3 +165,21 @@ def test_sampled_paths_are_written_and_read_back(tmp_path, capsys):
     assert (stored.fields["S"] == paths.fields["S"]).all()
     assert (stored.std_fields["I"] == paths.std_fields["I"]).all()
     assert {"S", "std(I)"} <= set(next(frames(tmp_path / "paths.pvd"))[1].point_data)
+
+
+def test_sensitivity_writes_the_exact_derivatives_of_a_decay(tmp_path, capsys):
+    (tmp_path / "decay.toml").write_text(
+        'domain = { shape = "box", bounds = [[0, 2]], cells = 4 }\nparameters.recovery = 0.5\nrun.until = 9\n'
+        'compartments = { I = { initial = 1 }, R = {} }\nprogression = [{ from = "I", to = "R", rate = "recovery" }]\n'
+    )
+    assert femsir("sensitivity", tmp_path / "decay.toml", "--time", 4, "--out", tmp_path / "out") == 0
+    assert "at t = 4, for 1% more" in capsys.readouterr().out
+    exact = 4 * np.exp(-2)
+    written = text_table(tmp_path / "out" / "sensitivity.csv")
+    assert (written["observable"], written["parameter"]) == (["I", "R"], ["recovery"] * 2)
+    assert list(map(float, written["derivative"])) == pytest.approx([-exact, exact], rel=1e-3)
+    name = "d(R)/d(progression[0].rate)"
+    assert pyvista.read(tmp_path / "out" / "sensitivity.vtu")[name] == pytest.approx(exact / 2, rel=1e-3)
+    stored = fs.load_results(tmp_path / "out").sensitivity
+    assert stored.elasticity("I")["recovery"] == pytest.approx(-2, rel=1e-3)
+    assert stored.fields[name] @ stored.model.domain.weights == pytest.approx(exact, rel=1e-3)

@@ -236,3 +236,18 @@ def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     caches.spare_folder.__wrapped__().chmod(0o777)
     assert caches.spare_folder.__wrapped__() is None
+
+
+def test_a_population_that_outgrows_the_memory_keeps_what_was_finished(tmp_path, monkeypatch, capsys):
+    """One founder has about 160,000 descendants, an exponential number, so only some runs outgrow the memory."""
+    (tmp_path / "growth.toml").write_text(
+        'domain = { shape = "torus", bounds = [[0, 1]], cells = 1 }\ncompartments.U.initial = 1\n'
+        'birth = [{ to = "U", rate = 1 }]\nrun = { until = 12, every = 12, population = 1, engine = "free" }\n'
+    )
+    command = ["simulate", tmp_path / "growth.toml", "--runs", 200, "--seed", 1, "--workers", 1]
+    monkeypatch.setattr("femsir.runtime.resources._memory", lambda: 6e7)
+    assert femsir(*command, "--out", tmp_path / "out") == 2
+    assert "memory" in capsys.readouterr().err
+    kept = whatever_is_there(tmp_path / "out").runs
+    assert 0 < len(kept) < 200
+    assert same(kept.series, fs.simulate(fs.load(tmp_path / "growth.toml"), runs=len(kept), seed=1).series)

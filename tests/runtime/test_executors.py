@@ -117,6 +117,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path):
         with dask.Client(address, set_as_default=False) as client:
             model, settings = small(fs.torus(LINE, 8)), {"population": 50, "runs": 3, "seed": 1}
             assert same_runs(fs.simulate(model, [1], **settings, executor=client), fs.simulate(model, [1], **settings))
+            leaps = settings | {"population": 10**7, "engine": "leap"}
+            assert same_runs(fs.simulate(model, [1], **leaps, executor=client), fs.simulate(model, [1], **leaps))
             noise = fs.fluctuate(fs.solve(model, [1]), 50)
             assert (noise.sample(3, 1, executor=client).series["I"] == noise.sample(3, 1).series["I"]).all()
     assert contents(tmp_path / "remote") == contents(tmp_path / "local")

@@ -79,8 +79,6 @@ def write_limit(folder: Folder, limit: Limit) -> None:
 def write_fluctuations(folder: Folder, noise: Fluctuations) -> None:
     # These are computed on first use, and the folder must not change before they are ready.
     deviations = noise.series
-    if not hasattr(noise, "reliable"):  # TRANSITIONAL
-        noise.reliable = lambda name: np.ones(len(noise.times))  # TRANSITIONAL
     flags = {name: np.asarray(noise.reliable(name), int) for name in deviations}
 
     folder.begin("fluctuations", {"population": noise.population, "start": noise.start})

@@ -97,6 +97,8 @@ def in_words(value: Any) -> str:
         text = f"{value.size:,} values"
     elif dataclasses.is_dataclass(value):
         text = type(value).__name__ + in_words(_settings_of(value))
+    elif isinstance(value, bool):
+        text = str(value).lower()
     elif isinstance(value, str | int | float | np.generic | datetime.date):
         text = str(value)
     elif callable(value):
