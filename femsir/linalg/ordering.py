@@ -36,6 +36,3 @@ def hilbert_order(points: Array) -> Array:
             next_bit = (position ^ (coordinate >> level)) & 1
             position = (position << 1) | next_bit
     return np.argsort(position, kind="stable")
-
-
-along_curve = hilbert_order

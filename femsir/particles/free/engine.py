@@ -117,7 +117,7 @@ class FreeEngine(Engine):
                 sample = members_of(people, row)
                 is_weighted = weight.in_space and not feedback.is_moving[k]
                 sums[k] = weighted_sum(sample, weight) if is_weighted else len(sample.members)
-        return new_totals(feedback, sums)
+        return new_totals(feedback, sums, self.population)
 
     def _report_strays(self, share: float) -> None:
         in_space = any(field.in_space for event in self.model.events for field in event.fields)
@@ -197,9 +197,17 @@ class _Run:
             self.state = self.state._replace(newcomers=newcomers)
 
     def _check_formulas(self) -> None:
-        if self._totals is None or self._totals.failure[0] == NONE:
+        if self._totals is None:
             return
         event, value, time = self._totals.failure
+        key = moving_total(self._engine.model) if self._totals.sums_left[0] < 0 or value == np.inf else None
+        if key:
+            raise InputError(
+                f"{key} reads a total that weighs moving individuals by their place, and depends on it too steeply for "
+                'the free engine to bound it. Use engine = "mesh".'
+            )
+        if event == NONE:
+            return
         remedy = "max(0, ...) cuts it off at zero" if value < 0 else "keep its divisors away from zero"
         raise InputError(
             f"{self._engine.model.events[int(event)].rate.key}: the value reaches {value:.4g} at t = {time:.4g} in a "

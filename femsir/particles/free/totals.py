@@ -6,7 +6,8 @@ Thanh, Priami and Zunino (2014), "Efficient rejection-based simulation of bioche
 and delays".
 
 Most totals change only at events, and are kept up to date there. One that weighs moving individuals by their place
-changes all the time. It is bounded by their number, and summed over them when a proposal needs it.
+changes all the time. It is bounded by their number, and summed over them when a proposal needs it. That bound
+is loose, and under a steep formula nearly all proposals would be rejected; the run is then given up.
 """
 
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from femsir.runtime.jit import inlined, integer, spliced, subroutine
 
 _SLACK = 1 / 16  # how far a total may move before the bounds are renewed, relative to its value
 _WASTE = 2.0  # how much that slack may raise a bound
+_SUMS_ALLOWED = 30  # over those who move, for each individual and each event
 _ROUND_OFF = 1e-12  # a formula that is no further below zero is taken as zero
 
 
@@ -34,6 +36,7 @@ class Totals(NamedTuple):
         present: (total, 2) bounds on its value. They are equal unless a term is moving.
         allowed: (total, 2) the bounds on the rates hold while it stays within these.
         inputs, stack: working arrays of the formulas.
+        sums_left: (1,) how many more times a moving total may be summed.
         failure: the event whose formula gave no usable value, that value and the time. The event is NONE until then.
     """
 
@@ -42,10 +45,11 @@ class Totals(NamedTuple):
     allowed: Array
     inputs: Array
     stack: Array
+    sums_left: Array
     failure: Array
 
 
-def new_totals(feedback: Feedback, sums: Array) -> Totals:
+def new_totals(feedback: Feedback, sums: Array, population: int) -> Totals:
     count = feedback.total.max() + 1
     return Totals(
         sums=sums,
@@ -53,6 +57,7 @@ def new_totals(feedback: Feedback, sums: Array) -> Totals:
         allowed=np.zeros((count, 2)),
         inputs=np.zeros((2, len(feedback.inputs))),
         stack=new_stack(feedback.programs),
+        sums_left=np.array([_SUMS_ALLOWED * (population + 1000)]),
         failure=np.array([NONE, 0.0, 0.0]),
     )
 
@@ -151,7 +156,7 @@ def _fail(totals: Totals, event: int, value: float, time: float) -> None:
 def has_failed(totals: Totals | None) -> bool:
     if totals is None:
         return False
-    return totals.failure[0] != NONE
+    return totals.failure[0] != NONE or totals.sums_left[0] < 0
 
 
 @inlined
@@ -176,6 +181,7 @@ def _bound_totals(rules: Rules, totals: Totals) -> None:
 def follow_outcome(rules: Rules, people: People, totals: Totals, ask: Any, outcome: int, who: int, time: float) -> bool:
     """Keep the totals up with what has just happened to someone. Returns whether the rates' bounds still hold."""
     feedback = rules.feedback
+    totals.sums_left[0] += _SUMS_ALLOWED
     for term in range(len(totals.sums)):
         change = feedback.changes[outcome, term]
         if change == 0:
@@ -225,6 +231,7 @@ def formula_exceeds(
                 lows[k], highs[k] = totals.present[total, 0], totals.present[total, 1]
             else:
                 lows[k], highs[k] = _measured(rules, people, totals, rng, ask, total, time, is_exact)
+                totals.sums_left[0] -= 1
         low, high = enclose(feedback.programs, event, lows, highs, totals.stack)
         least_rate, most_rate = _function_at(rules.functions, people, ask, rate, who, time, is_exact)
         if low >= -_ROUND_OFF and high < np.inf:

@@ -216,6 +216,3 @@ class _Compressor:
 def _stratified(rng: np.random.Generator, length: int, count: int) -> Array:
     """One random index from each of `count` equal parts of a list."""
     return ((np.arange(count) + rng.random(count)) * length / count).astype(int)
-
-
-Outline = DistanceBound

@@ -70,7 +70,7 @@ def test_someone_who_changes_compartment_goes_on_by_its_clock():
 @pytest.mark.parametrize(
     ("motion", "covariance"),
     [
-        ({"diffusion": [["2*t", "t/2"], ["t/2", "1 - 0.9*(t > 0.5)"]]}, [[2, 0.5], [0.5, 1.1]]),
+        ({"diffusion": [["2*t", "t/4"], ["t/4", "1 - 0.9*(t > 0.5)"]]}, [[2, 0.25], [0.25, 1.1]]),
         ({"diffusion": "1 - 1*(t > 0.25)", "drift": [1, 0]}, [[0.5, 0], [0, 0.5]]),
     ],
 )

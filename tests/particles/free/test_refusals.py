@@ -17,7 +17,10 @@ CASES = {
     r"infection\[0\] is local": ({}, fs.Infection("S", "I", rate=1)),
     r"infection\[0\].kernel is travel": ({}, fs.Infection("S", "I", rate=1, kernel=TRAVEL)),
     r"death\[0\].rate reads density": ({}, fs.Death(rate="density()")),
-    r"death\[0\].rate reads the total of an infectivity": ({"infectivity": "age"}, fs.Death(rate="total('force')")),
+    r"death\[0\].rate reads the total of an infectivity": (
+        {"infectivity": "exp(-age)"},
+        fs.Death(rate="total('force')"),
+    ),
     "I is settled": ({"diffusion": 0.1, "settled": True}, fs.Death(rate=1)),
     "compartments.I.motion is a form": ({"motion": LAPLACIAN}, fs.Death(rate=1)),
 }

@@ -76,7 +76,7 @@ def test_free_individuals_beside_a_city_agree_with_the_limit():
             fs.Seed("S", "I", people=500, where="west"),
             fs.Infection("S", "I", rate=rate, kernel=fs.kernels.Gaussian(0.15)),
         ]
-        observe = {"S in {region}": {"S": "{region}"}, "cases in {region}": {"cumulative": {"S -> I": "{region}"}}}
+        observe = {"S in {region}": {"S": 1}, "cases in {region}": {"cumulative": "S -> I"}}
         return fs.Model(halves(0.06, 2), compartments, transitions, observe=observe, run=fs.Run(population=10_000))
 
     runs = fs.simulate(model(2), [0, 1.5], runs=40, seed=3, engine="free", workers=1)
@@ -86,5 +86,4 @@ def test_free_individuals_beside_a_city_agree_with_the_limit():
         return max(np.abs(z_scores(runs.series[name], limit[name])).max() for name in limit if " in " in name)
 
     assert largest_z(2) < 3.8 < largest_z(2.1)
-    first = {region: runs.arrivals["time"][runs.arrivals["region"] == region] for region in ("west", "east")}
-    assert 0 < first["west"].mean() < first["east"].mean() / 10
+    assert 0 < runs.arrivals["west"].mean() < runs.arrivals["east"].mean() / 10

@@ -42,13 +42,14 @@ def test_a_rate_that_reads_a_total_follows_the_master_equation(rate):
 
 
 @pytest.mark.parametrize(
-    ("diffusion", "west"), [(0, {"A": "1 - 2*x"}), (0.1, {"A": "1 - 2*x"}), (0.1, {"cumulative": {"gone": "x - 0.3"}})]
+    ("diffusion", "west"),
+    [(0, {"A": "1 - 2*x"}), (0.1, {"A": "0.3*(1 - x)"}), (0.1, {"cumulative": {"gone": "x - 0.3"}})],
 )
 def test_a_total_may_weigh_people_or_events_by_their_place(diffusion, west):
     def model(caution):
         return decay(f"3*x*exp(-{caution}*total('west'))", diffusion, west=west)
 
-    runs = fs.simulate(model(10), [0.5, 1], population=1000, runs=25, seed=2, engine="free", workers=1)
+    runs = fs.simulate(model(10), [0.5, 1], population=500, runs=25, seed=2, engine="free", workers=1)
     right, wrong = (np.abs(z_scores(runs.series["A"], fs.solve(model(c), [0.5, 1]).series["A"])).max() for c in (10, 7))
     assert right < stats.t.isf(0.001 / 4, 24) < wrong
 
@@ -58,6 +59,8 @@ def test_a_total_of_moving_people_is_left_to_the_mesh_engine_by_default():
     assert fs.simulate(model, [0], population=10).engine == "mesh"
     with pytest.warns(fs.FemsirWarning, match='N². engine = "mesh"'):
         fs.simulate(model, [0], population=100_000, engine="free")
+    with pytest.raises(fs.InputError, match=r'too steeply.*engine = "mesh"'):
+        fs.simulate(decay("exp(-30*total('west'))", 0.1, west={"A": "1 - 2*x"}), [1], population=20, engine="free")
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from scipy import integrate, special
 
 import femsir as fs
 from tests.support import CUBE, HOLED, LINE, SQUARE, slope, unstructured
+from tests.support.regions import halves, in_region
 
 K = fs.kernels
 SHAPES = [K.Gaussian(0.04), K.Bump(0.2), K.Disc(0.11), K.Exponential(0.02), K.Power(0.2, 25)]
@@ -78,6 +79,27 @@ def test_products_on_triangles_converge_to_the_integral():
         errors.append(np.sqrt(domain.weights @ (product_with(domain, K.Gaussian(0.1))(np.exp(x)) - exact) ** 2))
     assert errors[-1] < 2e-5
     assert errors[0] > errors[1] > errors[2]
+
+
+@pytest.mark.parametrize(
+    ("order", "spacings", "least_slope", "accuracy"),
+    [(1, (0.12, 0.06, 0.03), 1.7, 0.015), (2, (0.032, 0.016), 2.5, 1e-4)],
+)
+def test_the_force_from_a_city_on_its_empty_neighbour_converges(order, spacings, least_slope, accuracy):
+    """The density jumps at the border, whose nodes have a copy on each side.
+
+    At order 2 the error is the FFT grid's, which follows the mesh only below a third of the kernel's width.
+    """
+    x = np.linspace(0, 1, 4001)
+    across = np.trapezoid(special.ndtr(-x / 2 / 0.1) - special.ndtr(-(1 + x) / 2 / 0.1), x / 2)
+    along = np.trapezoid(special.ndtr((1 - x) / 0.1) - special.ndtr(-x / 0.1), x)
+    errors = []
+    for spacing in spacings:
+        domain = halves(spacing, order)
+        force = product_with(domain, K.Gaussian(0.1))(1.0 * in_region(domain, "west"))
+        errors.append(abs((domain.weights * force)[in_region(domain, "east")].sum() / (across * along) - 1))
+    assert slope(spacings, errors) > least_slope
+    assert errors[-1] < accuracy
 
 
 def test_a_disc_on_a_grid_converges_to_its_fourier_transform():
