@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from femsir.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from femsir.analysis.sensitivity import Sensitivity, sensitivity
     from femsir.analysis.threshold import Threshold, threshold
     from femsir.compiled.model import Model, sir
     from femsir.errors import FemsirWarning, InputError
@@ -82,6 +83,7 @@ __all__ = [
     "Run",
     "Runs",
     "Seed",
+    "Sensitivity",
     "Sweep",
     "Threshold",
     "Validation",
@@ -104,6 +106,7 @@ __all__ = [
     "places",
     "plot",
     "raster",
+    "sensitivity",
     "simulate",
     "sir",
     "solve",
@@ -117,6 +120,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "analysis.sensitivity": ("Sensitivity", "sensitivity"),
     "analysis.threshold": ("Threshold", "threshold"),
     "compiled.model": ("Model", "sir"),
     "errors": ("FemsirWarning", "InputError"),

@@ -24,7 +24,7 @@ from femsir.runtime.progress import progress_bar
 from femsir.runtime.threads import spread, using_workers
 
 MAX_AHEAD = 1000
-_MEMBERS = 2048
+_MEMBERS = 1280
 # Where the square of the state's size times the rows is above this, the data leave the parameters little room beside
 # the epidemic's own chance, and a pass for each draw of them would take minutes.
 _TOO_MUCH_FOR_DRAWS = 2e7

@@ -13,7 +13,7 @@ from femsir.inference.reduction.builder import ReducedModel
 from femsir.inference.reduction.network import Couplings, fill_hazards
 
 # The chance that an individual changes stage in one step, at the mean hazard of the fastest reaction.
-_STEP_CHANCE = 0.06
+_STEP_CHANCE = 0.08
 _FEWEST_STEPS = 6  # in a period, and likewise
 _MOST_STEPS = 60
 _MOST_PEOPLE = 1e15

@@ -63,6 +63,7 @@ class Filter:
         self.reduced = reduced = ReducedModel(model, reducer, observed, delays)
         self.work = moments.new_workspace(reduced.network, len(reduced.fields), reduced.size, reduced.uncertain)
         self._reporting = [scope.field(f"data.{table.name}.reporting", table.data.reporting) for table in tables]
+        self._people = reduced.entries(np.concatenate(reduced.stages.of_row))  # (stage, patch)
         self._rows = []
         for table, membership in zip(tables, memberships, strict=True):
             in_series = np.zeros((len(membership), reduced.size))
@@ -167,6 +168,7 @@ class Filter:
         random = slice(self.reduced.first_random, self.reduced.uncertain)
         means_before = mean[random].copy()
         variances_before = covariance.diagonal()[random].copy()
+        crowds = mean[self._people].sum(axis=0)
         log_chances = []
         for index, row in leg.rows:
             measurement = self.measurement(index, leg.end, self.tables[index].values[row])
@@ -174,9 +176,18 @@ class Filter:
             updates.condition(measurement, random.start, mean, covariance, self.work.gradient, log_chances[-1])
         # Only now, since a normal law's mean may rightly be negative between two series of one time.
         np.maximum(mean[: random.start], 0, out=mean[: random.start])
+        self._restore_crowds(crowds, mean)
         if leg.rows and len(means_before):
             self._return_to_logarithms(means_before, variances_before, mean, covariance)
         return log_chances
+
+    def _restore_crowds(self, crowds: Array, mean: Array) -> None:
+        """Whoever an update takes from the other stages goes to those that have no covariance, such as the recovered."""
+        others = self._people[self._people[:, 0] >= self.reduced.uncertain]
+        if len(others):
+            shares = mean[others] + 1e-9
+            missing = crowds - mean[self._people].sum(axis=0)
+            mean[others] = np.maximum(mean[others] + missing * shares / shares.sum(axis=0), 0)
 
     def _return_to_logarithms(self, means: Array, variances: Array, mean: Array, covariance: Array) -> None:
         """Counts are linear in the factor exp(κz) that a random field z puts on a rate, and not in z.
