@@ -60,5 +60,5 @@ def test_the_demo_runs_from_an_installed_package(tmp_path, source):
     venv.create(tmp_path / "env", with_pip=True)
     subprocess.run([tmp_path / "env/bin/pip", "install", "-q", package], check=True)
     subprocess.run([tmp_path / "env/bin/femsir", "demo"], cwd=tmp_path, check=True)
-    written = {path.name for path in (tmp_path / "out" / "abidjan").iterdir()}
-    assert written >= {"limit.csv", "std.csv", "runs.csv", "fields.pvd", "individuals.pvd", "figure.png"}
+    written = {path.name for path in (tmp_path / "out" / "demo").iterdir()}
+    assert written >= {"limit.csv", "runs.csv", "quantiles.csv", "arrivals.csv", "fields.pvd", "report.html"}

@@ -239,10 +239,3 @@ class NodalFormula:
 
     def _at_nodes(self, values: Array) -> Array:
         return np.broadcast_to(values, len(self._nodes))
-
-
-# TRANSITIONAL
-def Nodal(domain: Domain, start: Start, rows: int) -> Discretisation:
-    return Discretisation(
-        domain, start, Layout(tuple(f"c{k}" for k in range(len(start.fields))), counters=rows - len(start.fields))
-    )

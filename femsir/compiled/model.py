@@ -76,37 +76,6 @@ class Model:
         self.transitions = compiled.description.transitions
         self.interactions = compiled.description.interactions
         self.run = compiled.run
-        # TRANSITIONAL
-        self._nodal, self._file, self._scenario = compiled.discretisation, compiled.file, compiled.scenario
-
-    def __getattr__(self, name: str) -> Any:  # TRANSITIONAL
-        if name == "compiled" or name.startswith("__"):
-            raise AttributeError(name)
-        c = self.compiled
-        old = {
-            "_names": lambda: list(c.layout.names),
-            "_rows": lambda: c.layout.size,
-            "_flows": lambda: c.events,
-            "_contagions": lambda: c.infections,
-            "_varying": lambda: {stay.compartment: stay for stay in c.stays if stay.infectivity},
-            "_tallies": lambda: (
-                {(e.origin, e.to): e.tally for e in c.events if e.counters}
-                | {(s.compartment, s.to): s.changes[-1].row for s in c.stays if len(s.changes) > 2}
-            ),
-            "_observable": lambda: c.observations.terms,
-            "_observables": lambda: c.observations.named,
-            "_per_interval": lambda: c.observations.are_incidences,
-            "_incidences": lambda: {n for n in c.observations.named if c.observations.are_incidences(n)[0]},
-            "_diffusion": lambda: c.mobility.constants,
-            "_given": lambda: {
-                k: getattr(c.description, k) or None for k in ("observe", "parameters", "fields", "run")
-            },
-        }
-        if name in old:
-            return old[name]()
-        if name in ("_stays", "_mobility", "_lattice", "_start", "_scope", "_switches", "_typical_infectivity"):
-            return getattr(c, name[1:])
-        raise AttributeError(name)
 
     @property
     def observables(self) -> tuple[str, ...]:

@@ -59,10 +59,6 @@ class Field:
         has_function = any(isinstance(node, PythonFunction) for node in self.expression.walk())
         return has_function or bool(conditions_in(self.expression))
 
-    @property
-    def conditions(self) -> tuple[()] | None:
-        return None if self.may_jump else ()
-
     def at(self, time: float = 0.0) -> float:
         """The value of a field that does not vary in space."""
         return float(self(np.zeros((1, len(self.axes))), time)[0])

@@ -4,7 +4,7 @@ import runpy
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 from tests.support import ROOT
 
@@ -59,3 +59,29 @@ def test_each_paper_shows_its_theorems(paper, tmp_path, monkeypatch):
 @pytest.mark.parametrize("paper", SMALL)
 def test_each_paper_shows_its_theorems_at_full_size(paper, tmp_path, monkeypatch):
     check(paper, tmp_path, monkeypatch, {})
+
+
+@pytest.fixture
+def populations(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    return runpy.run_path(ROOT / "examples" / "real_populations.py")
+
+
+@pytest.mark.slow
+def test_measles_comes_every_other_year(populations):
+    last_years = populations["measles"]()[-6:]
+    small, large = sorted([last_years[::2], last_years[1::2]], key=sum)
+    assert large.min() > 2 * small.max()
+
+
+@pytest.mark.slow
+def test_rabies_leaves_oscillations_behind_its_front(populations):
+    foxes = populations["rabies"]()
+    assert foxes[-1] == pytest.approx(1, abs=1e-3)
+    assert len(signal.find_peaks(-foxes, prominence=0.01)[0]) >= 3
+
+
+def test_either_campaign_saves_lives(populations):
+    deaths = populations["vaccination"]()
+    assert max(deaths["children"], deaths["the old"]) < 0.8 * deaths["no doses"]

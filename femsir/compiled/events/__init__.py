@@ -4,11 +4,7 @@
 is an `Event`, which is all that the views know of infection, progression, birth, death and arrival.
 """
 
-from femsir.compiled.events.event import Change, Contagion, Event, Force
+from femsir.compiled.events.event import Change, Event, Force
 from femsir.compiled.events.formulas import RateFormula
-from femsir.compiled.kernels import RadialKernel as BoundKernel
-from femsir.compiled.kernels import bind_kernel as bound_kernel
 
-Flow = Event
-
-__all__ = ["BoundKernel", "Change", "Contagion", "Event", "Flow", "Force", "RateFormula", "bound_kernel"]
+__all__ = ["Change", "Event", "Force", "RateFormula"]

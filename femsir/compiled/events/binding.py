@@ -5,7 +5,7 @@ from functools import partial
 from itertools import groupby
 from typing import Any
 
-from femsir.compiled.events.event import Change, Contagion, Event
+from femsir.compiled.events.event import Change, Event
 from femsir.compiled.events.forces import bind_forces
 from femsir.compiled.events.rates import BoundRate, RateBinder
 from femsir.compiled.events.routes import Route
@@ -58,7 +58,7 @@ class EventBinder:
 
     def _event(self, route: Route, rate: BoundRate, **others: Any) -> Event:
         counters = self._observations.counters_of(route)
-        return (Contagion if "force" in others else Event)(
+        return Event(
             key=route.key,
             name=route.transition.name,
             origin=route.origin,

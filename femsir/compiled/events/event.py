@@ -1,7 +1,7 @@
 """An event is a flux, and the changes that each occurrence makes to rows of the state."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from femsir.arrays import Array
 from femsir.compiled.events.formulas import RateFormula
@@ -87,19 +87,3 @@ class Event:
         """Whether the hazard would vary in time even if the state did not."""
         kernel = self.force.kernel if self.force else None
         return any(field.in_time for field in self.fields) or bool(kernel and kernel.in_time)
-
-    # TRANSITIONAL from here to the end of the file
-    @property
-    def tally(self) -> int:
-        return self.counters[0] if self.counters else -1
-
-
-class Contagion(Event):
-    def __getattr__(self, name: str) -> Any:
-        if name == "by":
-            return self.force.by[0] > 0  # type: ignore[union-attr]
-        if name == "infectivity":
-            return self.force.cases[0]  # type: ignore[union-attr]
-        if name in ("kernel", "at_target", "exponent"):
-            return getattr(self.force, name)
-        raise AttributeError(name)

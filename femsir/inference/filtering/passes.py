@@ -182,7 +182,7 @@ class Filter:
         return log_chances
 
     def _restore_crowds(self, crowds: Array, mean: Array) -> None:
-        """Whoever an update takes from the other stages goes to those that have no covariance, such as the recovered."""
+        """Whoever an update takes from the other stages goes to those with no covariance, such as the recovered."""
         others = self._people[self._people[:, 0] >= self.reduced.uncertain]
         if len(others):
             shares = mean[others] + 1e-9

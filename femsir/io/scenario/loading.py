@@ -74,15 +74,22 @@ def _description(scenario: dict[str, Any], folder: Path) -> Description:
     observe = checked_table("observe", scenario.get("observe", {}))
     data = {name: _data(key, table, folder) for name, key, table in entries("data")}
     run = spanning(_built("run", Run, scenario.get("run", {})), data, observe)
+    groups = checked_table("groups", scenario.get("groups", {}))
+
+    def read_field(key: str, given: Any) -> Any:
+        if isinstance(given, dict) and given and given.keys() <= groups.keys():  # a field for each group
+            return {group: field_of(f"{key}.{group}", part, folder, run.begin) for group, part in given.items()}
+        return field_of(key, given, folder, run.begin)
+
     return Description(
         compartments={name: _compartment(key, table) for name, key, table in entries("compartments")},
         transitions=_parts(scenario, _TRANSITIONS, folder),
         interactions=_parts(scenario, _INTERACTIONS, folder),
         observe=observe,
         parameters=scenario.get("parameters", {}),
-        groups=scenario.get("groups", {}),
+        groups=groups,
         random={name: _built(key, parts.Random, table) for name, key, table in entries("random")},
-        fields={name: field_of(key, given, folder, run.begin) for name, key, given in entries("fields")},
+        fields={name: read_field(key, given) for name, key, given in entries("fields")},
         run=run,
         data=data,
         estimate=_priors("estimate", scenario.get("estimate", {})),

@@ -142,7 +142,7 @@ def test_output_times_start_at_zero_and_end_at_until(until, every):
     assert 0 < np.diff(times).min() <= np.diff(times).max() <= every * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("view", [fs.solve, lambda model: fs.simulate(model, population=50, engine="mesh")])
+@pytest.mark.parametrize("view", [fs.solve, lambda model: fs.simulate(model, population=5000, engine="mesh")])
 @pytest.mark.parametrize(
     ("name", "message"),
     [("wave", r"front of infection\[0\] is too narrow"), ("still_torus", "kernel is too narrow")],
@@ -190,8 +190,8 @@ def test_cote_divoire_has_its_area_and_all_its_townspeople():
     assert model.domain.measure == pytest.approx(320_676, rel=1e-4)
     assert model.domain.links.data.min() > 0
     people = np.loadtxt(ROOT / "meshes/cote_divoire_towns.csv", delimiter=",", skiprows=1, usecols=-1, encoding="utf-8")
-    assert model._start.total == pytest.approx(people.sum(), rel=1e-4)
-    seed = model.domain.nodes[model._nodal.initial[1].argmax()]
+    assert model.compiled.start.total == pytest.approx(people.sum(), rel=1e-4)
+    seed = model.domain.nodes[model.compiled.discretisation.initial[1].argmax()]
     assert np.linalg.norm(seed - model.domain.from_lonlat([-4.0, 5.35])) < 15
 
 
@@ -218,7 +218,7 @@ def townspeople(domain, path):
 @pytest.mark.parametrize("make", [lambda: fs.box(SQUARE, 30), lambda: fs.torus(SQUARE, 30), lambda: unstructured(0.04)])
 def test_each_place_is_a_gaussian_that_keeps_its_whole_value(tmp_path, make):
     model = townspeople(make(), write(tmp_path / "t.csv", TOWNS + "Offshore,0.7,1.01,300\n"))
-    assert model._start.total == pytest.approx(21_800, rel=1e-4)
+    assert model.compiled.start.total == pytest.approx(21_800, rel=1e-4)
     moment = fs.solve(model, [0]).observe({"U": "(distance(0.3, 0.25) < 0.24) * (x - 0.3)**2"})
     assert moment == pytest.approx(1500 / 21_800 * 0.04**2, rel=0.01)
 

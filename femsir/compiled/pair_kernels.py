@@ -1,1 +1,0 @@
-from femsir.compiled.kernels.pairs import PairKernel  # noqa: F401  TRANSITIONAL
