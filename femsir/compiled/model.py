@@ -1,5 +1,6 @@
 """`Model`: one description of an epidemic, from which every view is computed."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self
@@ -59,23 +60,43 @@ class Model:
         tables |= {"groups": groups, "random": random, "data": data, "estimate": estimate}
         parts: list[Any] = [domain, compartments, transitions, interactions]
         description = Description(*parts, run=run or Run(), **tables)
-        self._hold(CompiledModel(description))
+        self.compiled = CompiledModel(description)
 
     @classmethod
     def of(cls, source: Description | CompiledModel) -> Self:
         """The model of a description, or the one around a compiled model. This is for femsir's own use."""
         model = cls.__new__(cls)
-        model._hold(source if isinstance(source, CompiledModel) else CompiledModel(source))
+        model.compiled = source if isinstance(source, CompiledModel) else CompiledModel(source)
         return model
 
-    def _hold(self, compiled: CompiledModel) -> None:
-        self.compiled = compiled
-        self.description = compiled.description
-        self.domain = compiled.domain
-        self.compartments = MappingProxyType(compiled.description.compartments)
-        self.transitions = compiled.description.transitions
-        self.interactions = compiled.description.interactions
-        self.run = compiled.run
+    @property
+    def description(self) -> Description:
+        return self.compiled.description
+
+    @property
+    def domain(self) -> Domain:
+        return self.compiled.domain
+
+    @property
+    def compartments(self) -> Mapping[str, Compartment]:
+        return MappingProxyType(self.description.compartments)
+
+    @property
+    def transitions(self) -> tuple[Transition | Seed, ...]:
+        return self.description.transitions
+
+    @property
+    def interactions(self) -> tuple[Attraction | Interaction, ...]:
+        return self.description.interactions
+
+    @property
+    def run(self) -> Run:
+        """The defaults, with the population as a number and the start settled."""
+        return self.compiled.run
+
+    @run.setter
+    def run(self, run: Run) -> None:
+        self.compiled = CompiledModel(dataclasses.replace(self.description, run=run))
 
     @property
     def observables(self) -> tuple[str, ...]:

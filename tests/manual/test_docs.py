@@ -17,7 +17,7 @@ BLOCKS = {f"{name}-{k}": code for name, blocks in CODE.items() for k, code in en
 def test_the_code_in_the_manual_runs(block, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec(BLOCKS[block], names)
+    exec(BLOCKS[block].replace('"meshes/', f'"{ROOT.as_posix()}/meshes/'), names)
     checks = [value() for name, value in names.items() if name.startswith("test_")]
     assert checks or any(tmp_path.iterdir())
 

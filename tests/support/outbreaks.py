@@ -67,3 +67,7 @@ def reports(model, count, seed):
 def weekly(table, **keys):
     data = fs.Data(table=table, observable={"incidence": "S -> I"}, reporting="reported")
     return {"cases": dataclasses.replace(data, **keys)}
+
+
+def described(model, **changes):
+    return dataclasses.replace(model.description, **changes)
