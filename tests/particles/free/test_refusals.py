@@ -37,7 +37,11 @@ def test_a_refusal_names_the_part_and_the_engine_that_can(message):
     model = model_with(*CASES[message])
     with pytest.raises(fs.InputError, match=f'{message}.*engine = "mesh"'):
         fs.simulate(model, [0], population=20, engine="free")
-    assert fs.simulate(model, [0], population=20).engine == "mesh"
+    assert not suits(model.compiled)
+
+
+def test_the_default_engine_is_then_the_mesh():
+    assert fs.simulate(model_with({}, fs.Death(rate="density()")), [0], population=20).engine == "mesh"
 
 
 def test_the_initial_density_and_a_total_are_no_obstacle():

@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import femsir as fs
+from femsir.particles.free.refusals import suits
 from tests.support import LINE, fit, head_counts, z_scores
 
 
@@ -56,7 +57,7 @@ def test_a_total_may_weigh_people_or_events_by_their_place(diffusion, west):
 
 def test_a_total_of_moving_people_is_left_to_the_mesh_engine_by_default():
     model = decay("total('west')", 0.1, west={"A": "x < 0.5"})
-    assert fs.simulate(model, [0], population=10).engine == "mesh"
+    assert not suits(model.compiled)
     with pytest.warns(fs.FemsirWarning, match='N². engine = "mesh"'):
         fs.simulate(model, [0], population=100_000, engine="free")
     with pytest.raises(fs.InputError, match=r'too steeply.*engine = "mesh"'):
