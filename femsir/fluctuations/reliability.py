@@ -36,6 +36,8 @@ _GROWTH = 1.5
 # The most variance that the terms which the band leaves out may have, as a part of its own.
 _MOST_OMITTED_VARIANCE = 0.3
 _FEWEST_NEIGHBOURS = 50
+# An observable does not vary at all if √N times its standard deviation stays below this.
+_ROUND_OFF = 1e-5
 
 # With fewer cases than this before they grow, a bottleneck may hide between the outputs. The course is then followed
 # at times between which no compartment changes by more than a part of its peak.
@@ -53,22 +55,22 @@ def reliability(noise: "Fluctuations") -> dict[str, Array]:
     deviations = np.stack([noise.series[name] for name in names], axis=1)  # (time, observable)
     counted = _numbers_counted(noise.limit)
 
-    trusted = deviations <= _WIDEST_BAND * counted + _round_off(noise.population)
+    negligible = 0.01 / noise.population  # a hundredth of an individual
+    trusted = deviations <= _WIDEST_BAND * counted + negligible
     later = noise.times > 0
-    if _omits_noise(compiled) or _neighbours(compiled) * noise.population < _FEWEST_NEIGHBOURS:
+    if _neighbours(compiled) * noise.population < _FEWEST_NEIGHBOURS:
         trusted[later] = False
-    elif compiled.infections and later.any():
+    if compiled.infections and later.any():
         course = _Course(noise)
         omitted = course.variance_from_delay() + course.variance_from_extinction()
-        allowed = _MOST_OMITTED_VARIANCE * deviations**2 + _round_off(noise.population) ** 2
-        trusted[later] &= (omitted <= allowed)[later]
-        trusted &= ~(course.after_a_bottleneck()[:, None] & (deviations.max(axis=0) > _round_off(noise.population)))
+        trusted[later] &= (omitted <= _MOST_OMITTED_VARIANCE * deviations**2 + negligible**2)[later]
+        trusted[course.after_a_bottleneck()] = False
+
+    conserved = deviations.max(axis=0) * np.sqrt(noise.population) < _ROUND_OFF
+    trusted[:, conserved] = True
+    if _omits_noise(compiled):
+        trusted[later] = False
     return dict(zip(names, trusted.T.astype(int), strict=True))
-
-
-def _round_off(population: int) -> float:
-    """A standard deviation that cannot be told from 0: a hundredth of an individual."""
-    return 0.01 / population
 
 
 def _numbers_counted(limit: Limit) -> Array:
