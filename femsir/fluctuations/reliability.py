@@ -5,6 +5,7 @@ The central limit theorem holds as N grows with all shares fixed. At a given N i
 - *Few individuals.* A band that is wide against the number that it counts cannot be Gaussian.
 - *A bottleneck.* While cases are few, chance decides how many there will be, and that is then amplified and never
   averaged out, however large N is. The outbreak may also die out, which no Gaussian law describes.
+- *A thin front.* Far from the first cases, a few forerunners decide when the outbreak arrives.
 - *A shift in time.* A smaller fluctuation of the early cases delays the whole curve. The band takes that to first
   order, which fails where the curve turns.
 - *Few neighbours.* An individual who meets only a handful of others does not see the limit's densities.
@@ -28,15 +29,16 @@ if TYPE_CHECKING:
     from femsir.fluctuations.result import Fluctuations
 
 # The largest standard deviation of an observable, as a part of the number that it counts.
-_WIDEST_BAND = 0.3
+_WIDEST_BAND = 0.25
+_WIDEST_RISE = 0.3
 # A bottleneck is a time with fewer cases than this, or with a relative spread of them above this, before they grow.
 _FEWEST_CASES = 15
 _WIDEST_SPREAD_OF_CASES = 0.35
 _GROWTH = 1.5
 # The most variance that the terms which the band leaves out may have, as a part of its own.
-_MOST_OMITTED_VARIANCE = 0.3
+_MOST_OMITTED_VARIANCE = 0.15
 _FEWEST_NEIGHBOURS = 50
-# An observable does not vary at all if √N times its standard deviation stays below this.
+# Below this, √N times a standard deviation is round-off.
 _ROUND_OFF = 1e-5
 
 # With fewer cases than this before they grow, a bottleneck may hide between the outputs. The course is then followed
@@ -55,22 +57,32 @@ def reliability(noise: "Fluctuations") -> dict[str, Array]:
     deviations = np.stack([noise.series[name] for name in names], axis=1)  # (time, observable)
     counted = _numbers_counted(noise.limit)
 
-    negligible = 0.01 / noise.population  # a hundredth of an individual
-    trusted = deviations <= _WIDEST_BAND * counted + negligible
     later = noise.times > 0
+    constant = deviations * np.sqrt(noise.population) < _ROUND_OFF
+    narrow = (deviations <= _WIDEST_BAND * counted) | (constant & ~later[:, None])
+    trusted = narrow & ~_after_a_wide_rise(deviations, counted, noise.population)
     if _neighbours(compiled) * noise.population < _FEWEST_NEIGHBOURS:
         trusted[later] = False
     if compiled.infections and later.any():
         course = _Course(noise)
         omitted = course.variance_from_delay() + course.variance_from_extinction()
-        trusted[later] &= (omitted <= _MOST_OMITTED_VARIANCE * deviations**2 + negligible**2)[later]
+        trusted[later] &= (omitted <= _MOST_OMITTED_VARIANCE * deviations**2)[later]
         trusted[course.after_a_bottleneck()] = False
 
-    conserved = deviations.max(axis=0) * np.sqrt(noise.population) < _ROUND_OFF
+    conserved = (constant & narrow).all(axis=0)
     trusted[:, conserved] = True
     if _omits_noise(compiled):
         trusted[later] = False
     return dict(zip(names, trusted.T.astype(int), strict=True))
+
+
+def _after_a_wide_rise(deviations: Array, counted: Array, population: int) -> Array:
+    """Where an observable has risen with a wide band although it counted many, as (time, observable).
+
+    The time of that rise was then decided by a few forerunners, as at a thin front, and the band overrates them.
+    """
+    many = (counted * population > _PLENTY_OF_CASES) & (counted > 0.01 * counted.max(axis=0))
+    return np.logical_or.accumulate(many & _before_growth(counted) & (deviations > _WIDEST_RISE * counted))
 
 
 def _numbers_counted(limit: Limit) -> Array:
@@ -130,7 +142,7 @@ class _Course:
         # σ is the standard deviation of the cases over their slope, where they rise steeply.
         slopes = curve(self._times, 1)[:, 0]
         steep = slopes > max(slopes.max() / 2, 0) if self._before_growth.any() else np.zeros(len(slopes), bool)
-        delay = (self._deviations[steep] / slopes[steep]).min() if steep.any() else 0.0
+        delay = (self._deviations[steep] / slopes[steep]).max() if steep.any() else 0.0
         has_risen = np.logical_or.accumulate(steep)[self._outputs, None]
         return has_risen * curvatures**2 * delay**4 / 2
 
@@ -151,9 +163,10 @@ def _cases(limit: Limit) -> Array:
     return np.array([state[rows].sum(axis=0) @ compiled.domain.weights for state in limit.trajectory.states])
 
 
-def _before_growth(cases: Array) -> Array:
-    highest_later = np.maximum.accumulate(cases[::-1])[::-1]
-    return highest_later > _GROWTH * cases
+def _before_growth(numbers: Array) -> Array:
+    """Along the first axis, which is time."""
+    highest_later = np.maximum.accumulate(numbers[::-1])[::-1]
+    return highest_later > _GROWTH * numbers
 
 
 def _deviations_of_cases(noise: "Fluctuations", limit: Limit) -> Array:

@@ -14,8 +14,9 @@ _FLOORS = {"mean": 0.2, "spread": 0.04, "correlation": 0.08, "skewness": 0.02, "
 _ROUNDED_INDIVIDUALS = 3  # in each group
 _TOLERANCES_OVER_A_RUN = 50
 
-# What the leap engine's time steps may add: to a mean, as a part of its peak, and to the other gaps.
-LEAP_ERROR_IN_A_MEAN = 0.02
+# What the leap engine's time steps may add at this tolerance: to a mean, as a part of its peak, and to the other gaps.
+_LEAP_TOLERANCE = 1e-5
+_LEAP_ERROR_IN_A_MEAN = 0.02
 _LEAP_ERROR = 0.05
 
 # A mesh is taken to be out by this many times the change that another order makes.
@@ -46,13 +47,16 @@ class Allowances:
     def total(self, check: str) -> Array | float:
         if check != "mean":
             of_the_mesh = {"spread": self.spread, "correlation": self.correlation}.get(check, 0.0)
-            return _FLOORS[check] + of_the_mesh + (_LEAP_ERROR if self.leaping else 0.0)
+            return _FLOORS[check] + of_the_mesh + self._leap_error() * _LEAP_ERROR / _LEAP_ERROR_IN_A_MEAN
         prediction = self.prediction
         floor = _FLOORS["mean"] * prediction.deviations / np.sqrt(self.population) + 1e-12
-        stepping = _TOLERANCES_OVER_A_RUN * prediction.limit.tolerance + (LEAP_ERROR_IN_A_MEAN if self.leaping else 0.0)
+        stepping = _TOLERANCES_OVER_A_RUN * prediction.limit.tolerance + self._leap_error()
         groups = prediction.limit.model.compiled.layout.group_count
         rounding = _ROUNDED_INDIVIDUALS * groups * prediction.units / self.population
         return floor + stepping * prediction.peaks + rounding + self.start + self.mean
+
+    def _leap_error(self) -> float:
+        return leap_error(self.prediction.limit.model.run.tolerance) if self.leaping else 0.0
 
     def with_mesh_error(self, other: Prediction, scatter: Array | float) -> "Allowances":
         """Given the prediction at another order, and the variance that scattering individuals round the nodes adds."""
@@ -74,6 +78,11 @@ class Allowances:
     def capped(self) -> "Allowances":
         """With no more of the mesh's error than can be forgiven."""
         return replace(self, mean=np.minimum(self.mean, MOST_MESH_ERROR * self.prediction.peaks))
+
+
+def leap_error(tolerance: float) -> float:
+    """What leaps may add to a mean, as a part of its peak. It goes like the square of the step, or tolerance^(2/3)."""
+    return float(_LEAP_ERROR_IN_A_MEAN * max(tolerance / _LEAP_TOLERANCE, 1) ** (2 / 3))
 
 
 def comparable_pairs(prediction: Prediction, population: int) -> Array:

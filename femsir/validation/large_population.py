@@ -7,7 +7,7 @@ put down to that. A leap costs the same for every N, so two runs with all head c
 import numpy as np
 
 from femsir.errors import InputError
-from femsir.validation.allowances import LEAP_ERROR_IN_A_MEAN
+from femsir.validation.allowances import leap_error
 from femsir.validation.comparison import Comparison, decisive
 from femsir.validation.prediction import Prediction
 from femsir.validation.request import Request
@@ -33,7 +33,7 @@ def large_population_comparisons(request: Request, prediction: Prediction, least
     gaps = samples.mean(axis=0) - means
     spreads = np.maximum(prediction.deviations / np.sqrt(LARGEST_POPULATION), np.ptp(samples, axis=0))
     peaks = np.maximum(prediction.peaks, np.abs(means).max(axis=0))
-    allowed = LEAP_ERROR_IN_A_MEAN * peaks + _STANDARD_DEVIATIONS * spreads + 1e-12
+    allowed = leap_error(request.particle_model.run.tolerance) * peaks + _STANDARD_DEVIATIONS * spreads + 1e-12
     return [
         decisive("large-N mean", name, time, gaps[frame, column], allowed[frame, column])
         for frame, time in enumerate(prediction.times)

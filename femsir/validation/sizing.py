@@ -23,7 +23,7 @@ _WORK_OF_LEAPS = 900  # for each node and row, in a run of any population
 
 # What a large population has.
 _LEAST_INDIVIDUALS = 1000
-_LEAST_FIRST_CASES = 40
+LEAST_FIRST_CASES = 40
 _LEAST_ON_A_NODE = 20  # where a rate counts those
 MOST_RELATIVE_SPREAD = 0.1  # the standard deviation of the infectious, as a part of their peak
 
@@ -40,7 +40,7 @@ def least_population(prediction: Prediction) -> int:
     compiled = prediction.limit.model.compiled
     needs = [_LEAST_INDIVIDUALS, (_relative_spread(prediction) / MOST_RELATIVE_SPREAD) ** 2]
     if first_cases := compiled.start.shares[case_rows(compiled)].sum():
-        needs.append(_LEAST_FIRST_CASES / first_cases)
+        needs.append(LEAST_FIRST_CASES / first_cases)
     if counts_people_on_a_node(compiled):
         shares = compiled.lattice.initial.sum(axis=0) * compiled.lattice.domain.weights
         needs.append(_LEAST_ON_A_NODE / (shares @ shares))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from femsir.validation.allowances import MOST_MESH_ERROR
 from femsir.validation.comparison import AGREES, DISAGREES, TOO_FEW, Comparison
 from femsir.validation.gaps import RUNS_FOR_SHAPE
+from femsir.validation.sizing import LEAST_FIRST_CASES
 
 if TYPE_CHECKING:
     from femsir.validation.result import Validation
@@ -58,7 +59,7 @@ def _verdict(validation: "Validation") -> Iterator[str]:
     nothing_found = not open_gaps and not validation.coarse
     if validation.verdict == TOO_FEW:
         yield (
-            f"{validation.population:,} individuals are too few for the Gaussian approximation of "
+            f"{_the_few(validation)} too few for the Gaussian approximation of "
             f"{_listed(validation.too_few)}: use particle runs there, not the error bars."
         )
         if nothing_found:
@@ -74,8 +75,10 @@ def _verdict(validation: "Validation") -> Iterator[str]:
     if validation.simulated < validation.least_population:
         if open_gaps:
             yield f"In {gaps} the runs differ from the prediction, as they may in so small a population."
+        scaled = ", with the seeds scaled up alike" if validation.model.compiled.start.seeds else ""
         yield (
-            f"To hold the runs against the theorems would take about {validation.least_population:,} individuals, "
+            "To hold the runs against the theorems would take about "
+            f"{validation.least_population:,} individuals{scaled}, "
             f"and {validation.simulated:,} were simulated."
         )
     elif open_gaps:
@@ -83,6 +86,16 @@ def _verdict(validation: "Validation") -> Iterator[str]:
             f"In {gaps} the gap has not yet closed, but the runs are still changing with the population: "
             f"simulate more than {validation.simulated:,} individuals to tell."
         )
+
+
+def _the_few(validation: "Validation") -> str:
+    """A seed stays as it is in a larger population, so where it is small it is what is lacking."""
+    seeds = validation.model.with_population(validation.population).compiled.start.seeds
+    seeded = validation.population * sum(seed.share for seed in seeds)
+    if not 0 < seeded < LEAST_FIRST_CASES:
+        return f"{validation.population:,} individuals are"
+    cases = "One first case" if round(seeded, 6) == 1 else f"{seeded:.3g} first cases"
+    return f"{cases} among {validation.population:,} individuals {'is' if round(seeded, 6) == 1 else 'are'}"
 
 
 def _evidence(validation: "Validation") -> Iterator[str]:

@@ -42,7 +42,13 @@ MODELS = {
 
 @pytest.mark.parametrize(
     ("name", "engine"),
-    [("open", "free"), ("groups", "mesh"), ("responsive", "free"), ("settled", "mesh"), ("duration", "leap")],
+    [
+        ("open", "free"),
+        ("groups", "mesh"),
+        ("responsive", "free"),
+        ("settled", "mesh"),
+        pytest.param("duration", "leap", marks=pytest.mark.slow),
+    ],
 )
 def test_head_counts_are_scaled_with_the_population_so_that_every_check_agrees(name, engine):
     found = fs.validate(MODELS[name](), engine=engine, simulated=12_000, runs=24, seed=1)
@@ -61,6 +67,7 @@ def test_a_handful_of_first_cases_is_no_excuse_for_another_rate(factor, verdict)
     runs = fs.simulate(epidemic(rate=2.5 * factor, **settings), range(0, 10, 2), runs=3, seed=1)
     found = fs.validate(epidemic(**settings), particles=runs)
     assert (found.verdict, found.runs) == (verdict, {3000: 3})
+    assert found.summary.startswith("3 first cases among 3,000") == (factor == 1)
     assert ("large-N mean" in failed(found)) == (factor != 1)
 
 
