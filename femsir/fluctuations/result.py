@@ -1,5 +1,6 @@
 """`fluctuate` and its result."""
 
+import math
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
@@ -61,7 +62,7 @@ class Fluctuations:
     def series(self) -> dict[str, Array]:
         """The standard deviation over time of each of the model's observables."""
         names = self.limit.model.observables
-        sweeps = -(-len(names) // _OBSERVABLES_IN_A_SWEEP)
+        sweeps = math.ceil(len(names) / _OBSERVABLES_IN_A_SWEEP)
         series = {}
         for indices in np.array_split(np.arange(len(names)), sweeps):
             some = [names[index] for index in indices]

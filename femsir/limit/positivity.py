@@ -9,10 +9,12 @@ from femsir.space.fem.positivity import restore_mass
 
 
 class Positivity:
-    """Args:
-    weights: the nodes'.
-    rows: the density rows that stay non-negative in continuous time.
-    settled: sets of rows whose sum must be left as it is at every node, as for people who go home.
+    """Clips the negative values of some rows, and takes what that adds from the rest of each row.
+
+    Args:
+        weights: the nodes'.
+        rows: the density rows that stay non-negative in continuous time.
+        settled: sets of rows whose sum must be left as it is at every node, as for people who go home.
     """
 
     def __init__(self, weights: Array, rows: Sequence[int], settled: Sequence[Sequence[int]]) -> None:

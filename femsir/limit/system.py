@@ -100,9 +100,9 @@ class System(Equations):
         discretisation = self.compiled.discretisation
         terms: list[Term] = []
         for force, sharing in by_force.items():
-            nodal_force = force and ForceOfInfection(
-                force, discretisation, rows, self._typical_infectivity, reuses_crowd
-            )
+            nodal_force = None
+            if force:
+                nodal_force = ForceOfInfection(force, discretisation, rows, self._typical_infectivity, reuses_crowd)
             terms.append(EventTerm(sharing, nodal_force))
         return terms
 

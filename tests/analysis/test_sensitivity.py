@@ -25,7 +25,6 @@ def assert_close(found, exact, tolerance=5e-3):
         ours = scales * [found.derivatives[observable][name] for name in derivatives]
         theirs = scales * list(derivatives.values())
         errors = np.abs(ours - theirs) / np.abs(theirs).max()
-        print(observable, errors.max(), list(derivatives)[errors.argmax()])
         assert errors.max() < tolerance, (observable, list(derivatives)[errors.argmax()])
 
 

@@ -42,7 +42,6 @@ def test_paths_have_the_spread_of_the_references(name):
     spread = np.sqrt(np.mean(departures(noise, noise.sample(count, seed=1)) ** 2, axis=0))
     for observable, values in reference(name)["std_times_sqrt_population"].items():
         error = series_error(spread[:, list(noise.series).index(observable)], values)
-        print(name, observable, error)
         assert error < 0.01 + 4 / np.sqrt(2 * count)
 
 

@@ -19,7 +19,6 @@ from femsir.adjoint.covariances import Covariances, gram, symmetric
 from femsir.adjoint.equation import Stage
 from femsir.adjoint.variance import initial_covariance
 from femsir.arrays import Array
-from femsir.compiled.events import Event
 from femsir.limit.age.bins import AgeBins
 from femsir.limit.age.profiles import at_ages
 from femsir.limit.age.scheme import CohortScheme, CohortState, HalfStep, Tick
@@ -156,7 +155,7 @@ class _Gains:
             for nodal in term.events:
                 event = nodal.event
                 if event.counters:
-                    count = _count_weight(event, stage.psi)
+                    count = stage.psi[list(event.counters)].sum(axis=0)
                     destination = nodal.fluxes[0].changes.total(stage.psi) - count
                     if event.leaves:
                         destination += stage.psi[event.origin]
@@ -227,7 +226,3 @@ class _Gains:
         for row, k in scheme.entries.items():
             psi[row, :, new] += corrections[k]
         return psi, gain
-
-
-def _count_weight(event: Event, psi: Array) -> Array:
-    return psi[list(event.counters)].sum(axis=0)

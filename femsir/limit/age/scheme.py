@@ -24,10 +24,12 @@ from femsir.limit.system import System
 
 
 class CohortState(NamedTuple):
-    """Attributes:
-    density, counters: those rows of the model's state.
-    cohorts: for each stratum. The first cohort is the initial members.
-    endings: how many durations have ended so far, as (stratum, node).
+    """All that the scheme knows at one moment.
+
+    Attributes:
+        density, counters: those rows of the model's state.
+        cohorts: for each stratum. The first cohort is the initial members.
+        endings: how many durations have ended so far, as (stratum, node).
     """
 
     density: Array

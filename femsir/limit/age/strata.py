@@ -22,11 +22,13 @@ from femsir.limit.age.profiles import Profiles
 
 @dataclass(frozen=True, eq=False)
 class Stratum:
-    """Attributes:
-    stay: that of the row. It says where the members go when their durations end, and how infectious they are.
-    profiles: of the members' law. Strata between which there are transfers share them, and so have the same bins.
-    loadings: the members' infectivity, as a sum of the profiles' curves.
-    is_entry: whether newcomers to the row, and its initial members, are in this stratum.
+    """The members of one density row who drew their marks from one law.
+
+    Attributes:
+        stay: that of the row. It says where the members go when their durations end, and how infectious they are.
+        profiles: of the members' law. Strata between which there are transfers share them, and so have the same bins.
+        loadings: the members' infectivity, as a sum of the profiles' curves.
+        is_entry: whether newcomers to the row, and its initial members, are in this stratum.
     """
 
     stay: Stay

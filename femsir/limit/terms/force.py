@@ -7,7 +7,7 @@ F and B are taken from the positive part of the state. Ahead of a front the stat
 undershoots of order 2 would otherwise grow into a negative epidemic.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -78,7 +78,7 @@ class ForceOfInfection:
             self._matrix = np.hstack(
                 [product(block) for block in np.array_split(np.eye(nodes), nodes // 32 + 1, axis=1)]
             )
-        return self._matrix.__matmul__
+        return partial(np.matmul, self._matrix)
 
     def crowd_in_reach(self, product: OptionalProduct, crowd: Array) -> Array:
         """W = Kᵀ B, as (channel, node)."""

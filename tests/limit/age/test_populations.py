@@ -64,6 +64,7 @@ def test_a_change_of_group_does_not_restart_a_fixed_duration():
         assert noise.std(name) == pytest.approx(np.sqrt(np.multiply(share, np.subtract(1, share))), abs=3e-3)
 
 
+@pytest.mark.slow
 def test_a_population_that_all_dies_at_once_leaves_zeros():
     model = fs.Model(
         fs.box(LINE, 2),
@@ -79,3 +80,18 @@ def test_a_population_that_all_dies_at_once_leaves_zeros():
         assert noise.limit.series[name][2:] == pytest.approx(0, abs=1e-12)
         assert noise.std(name)[2:] == pytest.approx(0, abs=1e-6)
         assert paths.series[name][:, 2:] == pytest.approx(0, abs=1e-6)
+
+
+def test_paths_keep_their_clocks_when_they_change_group():
+    model = fs.Model(
+        fs.box(LINE, 1, order=1),
+        {"S": fs.Compartment(initial=1), "I": fs.Compartment(initial="0.2*x", diffusion=0.1), "R": fs.Compartment()},
+        [
+            fs.Infection("S", "I", rate=2),
+            fs.Progression("I", "R", duration=L.Gamma({"young": 0.7, "old": 1.3}, shape=3)),
+            fs.Progression("*.young", "*.old", rate="0.5 + 3*total('I')", name="grew"),
+        ],
+        groups={"young": 3, "old": 1},
+        observe={"old": {"I.old": 1}, "grown": {"cumulative": "grew"}},
+    )
+    assert_same_covariances(model, [1, 2], "fixed", count=2048)
