@@ -46,7 +46,7 @@ class Gradient(NamedTuple):
 
     Attributes:
         parameters: by each of the rate parameters and then by each variation, as (parameter, observable).
-        maps: by adding to each of the `mapped_rates` in a unit of volume, for the whole run, as (rate, node, observable).
+        maps: by adding to each of the `mapped_rates` in a unit of volume at all times, as (rate, node, observable).
     """
 
     parameters: Array

@@ -170,8 +170,11 @@ def _attempt(
 ) -> tuple[Step, float, float]:
     """One step, its relative error, and the rate that it must resolve. `slopes` is scratch space."""
     times = (start + size * STAGE_TIMES).tolist()
-    operators = [problem.diffusion(time) for time in times]
-    stiffness = np.max([operator.stiffness for operator in set(operators)], axis=0)
+    operators = STAGES * [problem.diffusion(start)]
+    stiffness = operators[0].stiffness
+    if not operators[0].is_steady:
+        operators[1:] = [problem.diffusion(time) for time in times[1:]]
+        stiffness = np.max([operator.stiffness for operator in operators], axis=0)
     is_implicit = size * stiffness > _EXPLICIT_REACH
     moving_rows = np.flatnonzero(stiffness).tolist()
     implicit_rows = np.flatnonzero(is_implicit).tolist()

@@ -164,3 +164,10 @@ def test_error_bars_say_what_they_leave_out():
     assert noise.limit.series["U"] == pytest.approx(np.exp(-1), rel=1e-4)
     with pytest.warns(fs.FemsirWarning, match="jumps as the state changes"):
         fs.fluctuate(fs.solve(alive([fs.Death(rate="1 + (total('U') < 0.5)")]), [1]))
+
+
+def test_a_rate_that_holds_the_state_at_its_jump_is_followed_with_a_warning():
+    model = alive([fs.Birth("U", rate=1), fs.Death(rate="2*(total('U') > 1.1)")])
+    with pytest.warns(fs.FemsirWarning, match="crossed a jump of this rate"):
+        limit = fs.solve(model, [0.6], tolerance=1e-4)
+    assert limit.series["U"] == pytest.approx(1.1, rel=0.01)

@@ -83,7 +83,7 @@ class LinearisedDrift(Linearised):
                     blocks = [np.ascontiguousarray(values[:, kind])] * len(gains)
                     self._add_response(pull.is_gradient, strength, row, densities[:, kind], blocks, gains, adjoint=True)
             feedback = sum(transposed(product)(gain) for product, gain in zip(products, gains, strict=True))
-            for row in np.flatnonzero(pull.towards):
+            for row in np.flatnonzero(pull.towards).tolist():
                 out[row] += pull.towards[row] * feedback
 
     def _add_response(

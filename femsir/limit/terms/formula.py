@@ -7,7 +7,10 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.compiled.discretisation import FormulaSlopes, NodalFormula
+from femsir.errors import warn
 from femsir.limit.terms.rows import FIRST_ROW, RowWeights, add_product
+
+_MANY_JUMPS = 100
 
 
 class StateFormula:
@@ -22,6 +25,8 @@ class StateFormula:
         self.weights = weights
         self.density_rows = [RowWeights.nonzero(row_weights) for row_weights in self.nodal.formula.densities]
         self._of_events = of_events
+        self._last_values: Array | None = None
+        self._jumps_seen = 0
 
     def at(self, time: float, state: Array) -> "LinearisedFormula":
         return LinearisedFormula(self, time, state)
@@ -32,6 +37,19 @@ class StateFormula:
         if not (np.isfinite(values) & (values >= 0)).all():
             for nodal in self._of_events:
                 nodal.check(time, state)
+        if self.nodal.formula.jumps:
+            self._watch_for_chattering(time, np.nan_to_num(values, posinf=0, neginf=0))
+
+    def _watch_for_chattering(self, time: float, values: Array) -> None:
+        """A rate that turns the state back at a threshold holds it there, and is crossed in every few steps."""
+        if self._last_values is not None and np.abs(values - self._last_values).max() > 0.1 * np.abs(values).max():
+            self._jumps_seen += 1
+            if self._jumps_seen == _MANY_JUMPS:
+                warn(
+                    f"{self.nodal.formula.key}: by t = {time:.4g} the state has crossed a jump of this rate "
+                    f"{_MANY_JUMPS} times, which takes very short steps. A smooth rate, as with tanh, is far quicker."
+                )
+        self._last_values = values
 
 
 class LinearisedFormula:
