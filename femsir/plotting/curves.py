@@ -132,8 +132,7 @@ def _label_values(axes: Any, views: Views, name: str, with_title: bool) -> None:
         axes.set_ylabel(f"{unit}, weighted" if is_signed else unit)
     if views.population:
         axes.yaxis.set_major_formatter(style.people_format())
-    if name in views.model.counts and axes.get_ylim()[0] < 0 and not axes.dataLim.ymax > 0:
-        axes.set_ylim(-0.03, 1)  # nobody is ever counted
+    style.frame_zeros(axes)
 
 
 def _legend(views: Views, names: list[str]) -> list[Any]:

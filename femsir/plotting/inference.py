@@ -54,6 +54,7 @@ def _count_panels(figure: Any, target: str, locations: Sequence[str], begin: dat
         yield axes
         style.label_time(axes, begin, with_title=len(locations) <= _MOST_LARGE_PANELS)
         axes.margins(x=0.02)
+        style.frame_zeros(axes)
         axes.yaxis.set_major_formatter(style.people_format())
     figure.supylabel(f"reported {target}", fontsize=10, parse_math=False)
 
@@ -83,7 +84,7 @@ def draw_fans(
     """Forecasts of one table at these locations, over the rows around them. `predictions` are in order of origin."""
     fans = _not_overlapping(predictions)
     last = predictions[-1]
-    first_row = max(len(predictions[0].past_times) - max(_FEWEST_PAST_ROWS, 3 * len(last.times)), 0)
+    first_row = first_shown_row(predictions)
     times = style.along_time(begin, np.concatenate([last.past_times[first_row:], last.times]))
     observed = np.concatenate([last.past[first_row:], last.observed])  # (row, location)
 
@@ -99,6 +100,12 @@ def draw_fans(
         Patch(color=style.RUNS, alpha=0.2, linewidth=0, label="95% interval"),
     ]
     figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
+
+
+def first_shown_row(predictions: Sequence[Prediction]) -> int:
+    """The fans are drawn with some of the rows before the first origin."""
+    first = predictions[0]
+    return max(len(first.past_times) - max(_FEWEST_PAST_ROWS, 3 * len(first.times)), 0)
 
 
 def _not_overlapping(predictions: Sequence[Prediction]) -> list[Prediction]:

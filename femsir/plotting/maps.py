@@ -174,7 +174,8 @@ def _draw_histogram(axes: Any, views: Views, runs: Runs, compartment: str, frame
     share_alive = sum(runs.series[name][0, frame] for name in views.model.compartments)
     share_per_point = share_alive / max(len(points), 1)
     densities = views.scale * share_per_point * counts / np.diff(edges)
-    axes.stairs(densities, edges, fill=True, color="#f0c49a", label="one run")
+    is_sample = len(points) < round(share_alive * runs.population)
+    axes.stairs(densities, edges, fill=True, color="#f0c49a", label="a sample of one run" if is_sample else "one run")
 
 
 def _draw_individuals(axes: Any, views: Views, runs: Runs, compartment: str, frame: int) -> None:

@@ -46,6 +46,12 @@ def set_title(axes: Any, title: str, is_small: bool = False) -> None:
     axes.set_title(title, loc="left", y=1, fontweight="bold", fontsize=9 if is_small else 11, parse_math=False)
 
 
+def frame_zeros(axes: Any) -> None:
+    """If all that is drawn is zero, show the axis from 0 to 1, and no negative numbers."""
+    if axes.dataLim.ymin == axes.dataLim.ymax == 0:
+        axes.set(ylim=(-0.04, 1), yticks=[0, 1])
+
+
 def shrink_ticks(axes: Any) -> None:
     axes.tick_params(labelsize=8)
     axes.locator_params(axis="y", nbins=4)

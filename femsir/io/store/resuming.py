@@ -22,7 +22,8 @@ def resume_runs(folder: Folder, ensemble: Ensemble) -> None:
     """Give the ensemble the runs that the folder has, if any. It may have been begun with fewer, or more."""
     settings = particle_settings(ensemble)
     wanted = settings.pop("runs")
-    del settings["files"]  # they follow from the number of runs
+    for key in ("files", "regions"):  # these follow from the others
+        settings.pop(key, None)
     entry = _earlier_entry(folder, "particles", settings)
     if entry is None:
         return

@@ -103,7 +103,7 @@ def _fan_galleries(forecast: Forecast) -> Iterator[Gallery]:
     for target in dict.fromkeys(prediction.target for prediction in forecast.predictions):
         predictions = [prediction for prediction in forecast.predictions if prediction.target == target]
         last = predictions[-1]
-        recent = last.past[max(len(predictions[0].past) - len(last.times), 0) :]
+        recent = last.past[inference.first_shown_row(predictions) :]
         columns = _by_cases(recent)[:_PANELS_IN_A_PICTURE]
         draw = partial(inference.draw_fans, predictions=predictions, columns=columns, begin=forecast.begin)
         picture = page_picture(draw, inference.grid_height(len(columns)), _kind(columns, len(recent) + len(last.times)))

@@ -83,4 +83,4 @@ def stored_forecast(folder: Contents, model: ModelInfo, entry: Entry) -> Forecas
     path = folder.file("forecast.npz")
     with reading(path, TypeError):
         predictions = [Prediction(**each | {"locations": tuple(each["locations"])}) for each in read_archive(path)]
-    return Forecast(predictions, model.run.begin, entry["method"], entry["seed"], model)
+    return Forecast(predictions, model.run.begin, entry["method"], entry["seed"], model)  # type: ignore[arg-type]
