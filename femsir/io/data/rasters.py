@@ -139,7 +139,8 @@ class Raster(DataSource):
 
         bounds = shapely.bounds(shapes).reshape(-1, 2, 2)
         smoothed = [
-            blocks and Smoothed(blocks, bounds[k], spread / pixel, step) for k, blocks in enumerate(sums.districts)
+            Smoothed(blocks, bounds[k], spread / pixel, step) if blocks else None
+            for k, blocks in enumerate(sums.districts)
         ]
         pattern = _fitted(band, domain, district, smoothed)
         is_blank = np.bincount(district, pattern.means, len(counts)) == 0
@@ -253,9 +254,11 @@ def _move_in(
     points = band.points(positions)
     nearest, gaps = nearest_inside(domain, points)
     at_edge = ((positions - window.block < window.low) | (positions + window.block > window.high)).any(axis=1)
-    # A raster that was cut to the country's own bounds ends at its coast.
-    is_well_out = gaps > max(0.005 * domain.diameter, float(np.hypot(*pixel)))
-    belongs = off_the_coast(points, gaps, reach, cut_off=at_edge & is_well_out)
+    # A raster that holds only this country may end just off its coast. Any other was cut out of a larger one.
+    is_cut_out = (gaps[at_edge] > max(0.005 * domain.diameter, float(np.hypot(*pixel)))).any()
+    is_sea = ~peopled & (sums.outside.cover > window.block.prod() / 2)
+    sea = band.points(sums.outside.centres()[is_sea])
+    belongs = off_the_coast(points, gaps, reach, cut_off=at_edge & is_cut_out, sea=sea)
     if not belongs.any():
         return np.zeros(len(sums.districts))
 

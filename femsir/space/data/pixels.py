@@ -74,15 +74,20 @@ class Smoothed:
         return ndimage.map_coordinates(self._table, index, order=1, mode="nearest")
 
 
-def off_the_coast(points: Array, gaps: Array, reach: float, cut_off: Array) -> Array:
+def off_the_coast(points: Array, gaps: Array, reach: float, cut_off: Array, sea: Array) -> Array:
     """Which of the peopled points outside a domain belong to it. `gaps` are their distances from it.
 
-    Those within `reach` do, unless more people live further out nearby: then they are across a border on land.
-    Where the raster is `cut_off`, it is taken to go on.
+    All do if all are within `reach`. Otherwise the raster shows other lands too, as it is taken to wherever it is
+    `cut_off`. Then only those belong that have no foreigners nearby, and are near the `sea`: the empty points outside.
     """
     abroad = (gaps > reach) | cut_off
     belongs = ~abroad
     if abroad.any():
-        distances, _ = KDTree(points[abroad]).query(points[belongs], eps=0.1, distance_upper_bound=2 * reach)
-        belongs[belongs] = np.isinf(distances)
+        near = points[belongs]
+        belongs[belongs] = _has_within(near, sea, reach) & ~_has_within(near, points[abroad], 2 * reach)
     return belongs
+
+
+def _has_within(points: Array, others: Array, distance: float) -> Array:
+    distances, _ = KDTree(others).query(points, eps=0.1, distance_upper_bound=distance)
+    return np.isfinite(distances)

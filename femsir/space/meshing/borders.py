@@ -17,7 +17,7 @@ from femsir.errors import InputError
 
 # These are shares of the map's longer side.
 _ROUND_OFF = 1e-7  # vertices this close are always one
-_SNAPPING = 3e-4  # and so are these, on a map of several features
+_SNAPPING = 1.4e-4  # and so are these, on a map of several features
 _NARROW = 1e-3  # a gap or an overlap between features that is narrower is a slip of the pen
 _SUSPECT = 4e-3  # a narrower gap may be one
 

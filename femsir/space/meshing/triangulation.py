@@ -95,7 +95,7 @@ def triangles(tiles: Array, spacing: float, order: int, finer: Sequence[Zone] = 
         vertices, cells = _refined_delaunay(points, sides, _ANGLE, shortest, bool(zones))
     else:
         # However coarse the mesh, refinement must reach the shortest sides that snapping has left.
-        shortest = min(shortest, 1e-4 * longer_side(tiles))
+        shortest = min(shortest, 5e-5 * longer_side(tiles))
         vertices, cells = _renumbered(*_refined_delaunay(points, sides, _ANGLE_AMONG_DISTRICTS, shortest, bool(zones)))
 
     # Refinement stops at very short edges, and may leave an obtuse angle facing one.
@@ -144,7 +144,7 @@ def _short_sides(sides: Array, zones: Sequence[Zone], spacing: float) -> Array:
 
 def _inner_points(polygons: Array, zones: Sequence[Zone], spacing: float) -> list[Array]:
     """Lattices that fill the polygons, each zone with its own, and keep clear of the borders and of each other."""
-    lattices = []
+    lattices: list[Array] = []
     filled = shapely.Polygon()
 
     def fill(parts: Array, size: float) -> None:

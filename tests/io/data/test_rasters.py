@@ -82,6 +82,21 @@ def test_each_district_has_the_sum_of_its_pixels(tmp_path, order):
     assert people(populated(domain, source)) == pytest.approx(sums, rel=2e-3)
 
 
+def test_nobody_is_moved_in_from_a_foreign_salient_or_from_the_rim_of_a_raster(tmp_path):
+    land = shapely.box(30, 0, 32, 1) - shapely.box(31.5, 0.5, 32, 1) - shapely.box(30.5, 0.3, 30.55, 1)
+    domain = fs.outline(write_named(tmp_path / "a.json", {"land": land}), cells=12, order=1)
+    source = fs.raster(write_raster(tmp_path / "a.tif", np.ones((102, 202)), 29.99, 1.01, 0.01))
+    assert (source.total(domain), source.moved_in(domain)) == (17_150, 0)
+
+
+def test_a_coast_is_moved_in_while_a_land_border_is_cut(pair, tmp_path):
+    values = np.zeros((140, 240))
+    values[20:120, :220] = 1  # the land goes on to the west
+    values[60:70, 220] = 5
+    source = fs.raster(write_raster(tmp_path / "a.tif", values, 29.8, 1.2, 0.01))
+    assert (source.total(pair), source.moved_in(pair)) == (20_050, 50)
+
+
 def test_a_town_keeps_its_place_its_spread_and_its_people_at_a_wall(tmp_path):
     values = np.zeros((100, 100))
     values[60, 40] = values[99, 80] = 500

@@ -73,6 +73,7 @@ def _warn_of_code_page(source: Path) -> None:
 
 def _read_json(file: Path, layer: str | None, source: Path) -> Features:
     document = _parsed(file)
+    system: str | int | None
     match document:
         case {"type": "Topology"} | {"geometryType": str()}:  # TopoJSON, and Esri's JSON
             return _read_with_gdal(file, layer, source)

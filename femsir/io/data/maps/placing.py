@@ -54,17 +54,17 @@ def tiled_on_the_map(features: Features, coordinates: str | None) -> tuple[borde
     def to_map(points: Array) -> Array:
         return projection(projection.unwrapped(system.to_lonlat(points)))
 
+    longest = (_LONGEST_DEGREES if system.is_angular else _LONGEST_KILOMETRES) / system.unit
+    if len(features.shapes) > 1:  # a border that strays by metres may give a city's pixel to the countryside
+        longest /= 4
     if not system.is_angular:
         tiles, sharers = borders.tiled(features.shapes)
-        return borders.Tiling(
-            borders.transformed(tiles, to_map, _LONGEST_KILOMETRES / system.unit), sharers
-        ), projection
+        return borders.Tiling(borders.transformed(tiles, to_map, longest), sharers), projection
 
     # A land across the 180th meridian is brought together.
     turn = 360 / system.unit
     middle = system.from_lonlat(projection.centre[None])[0, 0]
     shapes = shapely.transform(features.shapes, lambda at: at - np.rint((at[:, :1] - middle) / turn) * [turn, 0])
-    longest = _LONGEST_DEGREES / system.unit
     is_torn = _widest_side(shapes) > turn / 2
     is_cap = _widest_side(features.shapes) >= turn and np.abs(lonlat[:, 1]).max() > 89.9
     if is_torn or is_cap:  # around a pole, degrees make no plane
