@@ -102,7 +102,7 @@ class Binding:
     def _events(self) -> Events:
         layout, events = self._model.layout, self._model.events
         endings = [stay for stay in self._model.stays if stay.duration]
-        all_changes = [part.changes for part in [*events, *endings]]
+        all_changes = [event.changes for event in events] + [stay.changes for stay in endings]
         counters = [
             [row - layout.counter_rows.start for row, _ in changes if row >= layout.counter_rows.start]
             for changes in all_changes
@@ -231,14 +231,14 @@ class Binding:
 
     def _sum_table(self, events: Events, moving: list[int]) -> Sums:
         densities = self._model.layout.densities
-        in_none = ~np.array(list(self._sums)).reshape(-1, densities).any(axis=0)
+        in_none = np.array(list(self._sums)).reshape(-1, densities).sum(axis=0) == 0
         if in_none.any():  # every hop then changes a sum, which spares the quick loop a test
             self._sum(in_none, None)
         weights = np.zeros((len(self._sums), self.rows))
         weights[:, :densities] = list(self._sums)
         with_nobody = np.pad(weights, [(0, 0), (0, 1)])  # NOBODY is the last column
         gains = with_nobody[:, events.to] - with_nobody[:, events.leaver]  # (sum, event)
-        moves = weights[:, moving].any(axis=1)
+        moves = weights[:, moving].sum(axis=1) > 0
         terms = sparse.csr_array(weights.T)
         return Sums(
             weights=weights,

@@ -72,9 +72,8 @@ def neighbourhoods_in_time(
     lattice: Discretisation, kernels: Sequence[AnyKernel], breakpoints: Array, functions: Functions
 ) -> tuple[Array, list[Neighbourhoods]]:
     """The times at which the discrete kernels change, from 0 on, and the kernels from each of them."""
-    asked = {
-        kernel: functions.add(_between_nodes(kernel, lattice.domain)) for kernel in kernels if _kind(kernel) == ASKED
-    }
+    pair_kernels = [kernel for kernel in kernels if isinstance(kernel, PairKernel) and _kind(kernel) == ASKED]
+    asked = {kernel: functions.add(_between_nodes(kernel, lattice.domain)) for kernel in pair_kernels}
     edges = breakpoints
     if any(kernel.in_time for kernel in kernels):
         edges = merged(breakpoints, np.linspace(0, breakpoints[-1], _KERNEL_SLABS + 1))

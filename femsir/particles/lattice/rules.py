@@ -132,7 +132,7 @@ class Formulas(NamedTuple):
     programs: Programs
     first_input: Array
     kind: Array
-    index: Array
+    index: Array  # type: ignore[assignment]
 
 
 class Rules(NamedTuple):
