@@ -98,4 +98,5 @@ def _moving_jumps(compiled: CompiledModel) -> set[str]:
     fields = [field for event in compiled.events for field in event.fields]
     fields += [*mobility.fields, *mobility.diffusion_fields]
     fields += [stay.infectivity for stay in compiled.stays if stay.infectivity]
-    return {name for part in (*fields, *formulas) for name in hidden_parameters(part.expression)}
+    expressions = [field.expression for field in fields] + [formula.expression for formula in formulas]
+    return {name for expression in expressions for name in hidden_parameters(expression)}

@@ -140,7 +140,7 @@ class AgeAdjoint:
         for row in self.scheme.entries:
             multipliers = []
             values = []
-            for k in np.flatnonzero(np.equal(self.scheme.rows, row)):
+            for k in np.flatnonzero(np.equal(self.scheme.rows, row)).tolist():
                 cohorts = state.cohorts[k]
                 multipliers += [cohorts.fields @ self._futures(k, cohorts.ages(self.clock)), cohorts.fields[:, :1]]
                 values += [self._flat(k), self.initial[k, :, None]]
@@ -247,7 +247,7 @@ class AgeAdjoint:
         for row in self.scheme.entries:
             psi[row] -= half.spared(row)[:, None] * entering[row]
         self._add_to_present_step(psi)
-        return [sum(parts) for parts in zip(*integrals, strict=True)]
+        return [sum(parts[1:], parts[0]) for parts in zip(*integrals, strict=True)]
 
     def _thin(self, half: HalfStep) -> None:
         """What is to come counts for those who are spared, and that of their new stratum for the transferred."""

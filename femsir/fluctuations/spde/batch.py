@@ -29,7 +29,7 @@ _STEPS_BETWEEN_OUTPUTS = 4
 
 # Explicit Runge–Kutta methods, by how many tangents they use. A stage has the index of its tangent, its weight in the
 # result, and how far along its slope the next stage is.
-_STAGES = {
+_STAGES: dict[int, list[tuple[int, float, float]]] = {
     2: [(0, 1 / 2, 1), (1, 1 / 2, 0)],  # Heun's
     3: [(0, 1 / 6, 1 / 2), (1, 1 / 3, 1 / 2), (1, 1 / 3, 1), (2, 1 / 6, 0)],  # the classical one
 }

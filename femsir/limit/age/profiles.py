@@ -4,6 +4,7 @@ Entry j of a profile is a mean over the ages from j to j + 1 steps. Profiles are
 Means over the marks are randomised quasi-Monte Carlo sums.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -139,7 +140,7 @@ class Profiles:
         """E[λ(age) · presence(later age)] and each E[λ(age) · λ′(later age)], as (curve, 1 + curve, age, later)."""
         length = len(self.survival) if self.law.duration else self._length
         products_shape = (len(self.curves), 1 + len(self.curves), self._length, length)
-        check_memory(16 * np.prod(products_shape), "Use a shorter run, or an infectivity that ends sooner.")
+        check_memory(16 * math.prod(products_shape), "Use a shorter run, or an infectivity that ends sooner.")
         products = np.zeros(products_shape)
         for samples in self._samples():
             values = samples.means
