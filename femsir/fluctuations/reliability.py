@@ -36,7 +36,7 @@ _FEWEST_CASES = 15
 _WIDEST_SPREAD_OF_CASES = 0.35
 _GROWTH = 1.5
 # The most variance that the terms which the band leaves out may have, as a part of its own.
-_MOST_OMITTED_VARIANCE = 0.15
+_MOST_OMITTED_VARIANCE = 0.3
 _FEWEST_NEIGHBOURS = 50
 # Below this, √N times a standard deviation is round-off.
 _ROUND_OFF = 1e-5
@@ -142,7 +142,7 @@ class _Course:
         # σ is the standard deviation of the cases over their slope, where they rise steeply.
         slopes = curve(self._times, 1)[:, 0]
         steep = slopes > max(slopes.max() / 2, 0) if self._before_growth.any() else np.zeros(len(slopes), bool)
-        delay = (self._deviations[steep] / slopes[steep]).max() if steep.any() else 0.0
+        delay = (self._deviations[steep] / slopes[steep]).min() if steep.any() else 0.0
         has_risen = np.logical_or.accumulate(steep)[self._outputs, None]
         return has_risen * curvatures**2 * delay**4 / 2
 
