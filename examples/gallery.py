@@ -16,7 +16,7 @@ def scenario(name: str, **domain: int) -> fs.Model:
 
 def panels(*titles: str) -> tuple[Figure, list]:
     figure = Figure(figsize=(3.8 * len(titles), 3.3), dpi=90, layout="constrained")
-    row = list(figure.subplots(1, len(titles)))
+    row = list(figure.subplots(1, len(titles), squeeze=False)[0])
     for axes, title in zip(row, titles, strict=True):
         axes.set_title(title, loc="left", fontsize=11)
         axes.spines[["top", "right"]].set_visible(False)

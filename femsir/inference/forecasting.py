@@ -144,7 +144,7 @@ def _parameter_draws(likelihood: Likelihood, mode: Mode, legs: Sequence[Leg], rn
         points[~np.isfinite(likelihood.log_posterior(points, legs))] = mode.point
         return points
     draws = importance_draws(likelihood, laplace(likelihood, mode, legs), legs, rng)
-    levels = (np.arange(64) + rng.random()) / 64  # systematic resampling
+    levels = (np.arange(32) + rng.random()) / 32  # systematic resampling
     return draws.points[np.searchsorted(draws.weights.cumsum(), levels * draws.weights.sum())]
 
 

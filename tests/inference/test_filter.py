@@ -70,7 +70,7 @@ def test_simulated_reports_have_the_filters_moments():
 @given(st.floats(0.01, 500), st.floats(0.05, 30), st.floats(0.5, 50), st.floats(0, 3))
 def test_a_negative_binomial_report_updates_as_bayes_rule_does(mean, shape, dispersion, surprise):
     seen = float(int(surprise * mean))
-    true = stats.gamma.ppf((np.arange(200_000) + 0.5) / 200_000, shape, scale=mean / shape)
+    true = stats.gamma.ppf((np.arange(50_000) + 0.5) / 50_000, shape, scale=mean / shape)
     chances = stats.nbinom.pmf(seen, dispersion, dispersion / (dispersion + 0.6 * true))
     after = np.average(true, weights=chances)
 

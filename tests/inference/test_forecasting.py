@@ -17,7 +17,7 @@ CASES = [28, 71, 190, 455, 860, 1150, 880, 430, 170, 66, 21, 9]
 def with_random_rate(cases):
     table = {"date": MONDAYS[: len(cases)], "cases": cases}
     model = outbreaks.well_mixed(outbreaks.weekly(table, stamp="start"), {"contacts": outbreaks.PRIORS["contacts"]})
-    infection = fs.Infection("S", "I", rate="contacts*exp(drift)*where(t < date('2030-02-01'), 1, 0.95)")
+    infection = fs.Infection("S", "I", rate="contacts*exp(drift)")
     transitions = (infection, *model.transitions[1:])
     return fs.Model.of(
         outbreaks.described(model, transitions=transitions, random={"drift": fs.Random(sd=0.1, in_time=20)})

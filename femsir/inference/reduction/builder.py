@@ -39,7 +39,7 @@ MAX_STATE = 4000
 # Every patch gets this many infections from nowhere in a period, so that a case where the model has none is possible.
 _BACKGROUND = 1e-4
 # Hops are slowed to this many in a period, which still mixes the patches between two rows of the data.
-_MOST_HOPS = 10
+_MOST_HOPS = 200
 # The reader of the counters that rates name. No table can have this name.
 _RATES = "#rates"
 

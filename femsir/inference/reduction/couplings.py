@@ -65,8 +65,8 @@ def hop_matrix(patches: Patches, flows: EdgeFlows, row: int, time: float, fastes
     """The rate at which one member hops, as (from, to), without the diffusion's time factor.
 
     The mesh's hops across a patch's boundary are as short as an edge, and here they carry a person from centre to
-    centre. Slowing them by that ratio gives the two-point flux of a finite-volume scheme. Pairs that would mix faster
-    than `fastest` are slowed to that, alike in both directions.
+    centre. Slowing them by that ratio gives the two-point flux of a finite-volume scheme. Tiny patches would make
+    the equations stiff, so pairs that mix much faster than most, or than `fastest`, are slowed both ways.
     """
     edges = flows.edges
     origins = patches.of_node[edges.tails]
@@ -85,7 +85,8 @@ def hop_matrix(patches: Patches, flows: EdgeFlows, row: int, time: float, fastes
     np.add.at(rates, (origins, targets), shares * node_rates * slowing)
 
     leaving = rates.sum(axis=1)
-    return rates * fastest / np.maximum(np.maximum.outer(leaving, leaving), fastest)
+    most = min(fastest, 4 * np.quantile(leaving, 0.75, weights=patches.people, method="inverted_cdf") or fastest)
+    return rates * most / np.maximum(np.maximum.outer(leaving, leaving), most)
 
 
 def random_correlation(patches: Patches, field: RandomField) -> tuple[Array, Array]:
