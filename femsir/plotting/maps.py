@@ -149,7 +149,7 @@ def _draw_images(panels: Array, domain: Domain, densities: Array, unit: str, bes
     bar.ax.tick_params(labelsize=8)
 
 
-def _individuals(views: Views, runs: Runs, compartment: str, frame: int) -> tuple[Array, Array]:
+def shown_individuals(views: Views, runs: Runs, compartment: str, frame: int) -> tuple[Array, Array]:
     """The first run's positions, and whether each is in the compartment. Those who share a node are shaken apart."""
     points, labels = runs.individuals(runs.times[frame])
     if runs.engine != "free":
@@ -167,7 +167,7 @@ def _shaken(domain: Domain, points: Array) -> Array:
 
 
 def _draw_histogram(axes: Any, views: Views, runs: Runs, compartment: str, frame: int) -> None:
-    points, is_member = _individuals(views, runs, compartment, frame)
+    points, is_member = shown_individuals(views, runs, compartment, frame)
     bins = int(np.clip(np.sqrt(len(points)) / 2, 8, 60))
     counts, edges = np.histogram(points[is_member, 0], bins, range=tuple(views.model.domain.bounds[0]))
     # The points may be a sample, and the population may have grown or shrunk.
@@ -180,7 +180,7 @@ def _draw_histogram(axes: Any, views: Views, runs: Runs, compartment: str, frame
 
 def _draw_individuals(axes: Any, views: Views, runs: Runs, compartment: str, frame: int) -> None:
     domain = views.model.domain
-    points, is_member = _individuals(views, runs, compartment, frame)
+    points, is_member = shown_individuals(views, runs, compartment, frame)
     is_shown = np.ones(len(points), bool)
     if domain.dimension == 3:
         is_shown = np.abs(points[:, 2] - domain.bounds[2].mean()) <= _SLAB * domain.lengths[2] / 2

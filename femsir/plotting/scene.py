@@ -13,10 +13,12 @@ from PIL import Image
 
 from femsir.io.files import replacing
 from femsir.io.store.stored import load_results
+from femsir.model.run import frame_at
 from femsir.plotting import style
-from femsir.plotting.maps import colour_scale
+from femsir.plotting.maps import colour_scale, shown_individuals
 from femsir.plotting.viewer import DRAWS, NO_SCREEN
 from femsir.plotting.views import Views
+from femsir.space.domains.domain import padded_to_3d
 
 _MOST_FRAMES = 200  # in a GIF, and among those that set the colour scale
 _MEMBER = (181, 39, 29, 255)  # red, green, blue and opacity
@@ -119,12 +121,11 @@ class IndividualScene(Scene):
         super().__init__(plotter, views, views.runs, name)
 
     def _draw(self, time: float) -> None:
-        points, labels = self._result.individuals(time)
+        points, is_member = shown_individuals(self._views, self._result, self._name, frame_at(self.times, time))
         if not len(points):  # the population has died out
             self._plotter.remove_actor("data", render=False)
             return
-        cloud = self._result.to_pyvista(time)
-        is_member = np.isin(labels, self._views.model.rows_of(self._name))
+        cloud = pyvista.PolyData(padded_to_3d(points))
         if self._domain.dimension == 1:
             cloud.points[:, 1] = self._graph_height * np.random.default_rng(0).random(len(points))
         if self._domain.dimension < 3:  # bring the members to the front

@@ -127,6 +127,7 @@ def test_the_demo_crosses_the_country_from_five_cases(tmp_path, monkeypatch):
     assert (results.runs.series["I"][:, 0] * results.runs.population).round().tolist() == [5] * 4
     arrivals = [np.nanmedian(results.runs.arrivals[town]) for town in ("Abidjan", "Bouaké", "Korhogo")]
     assert arrivals == sorted(arrivals)
+    assert results.validation["passed"]
 
 
 @pytest.mark.slow
