@@ -181,7 +181,7 @@ def test_a_write_that_the_system_cuts_short_leaves_whole_runs(tmp_path):
     def limited():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
 
-    fs.simulate(fs.load(RING[0]), population=9)  # so that the child need not compile
+    fs.simulate(fs.load(RING[0]), population=300)  # so that the child need not compile
     with process("simulate", *RING, "--runs", 10_000, "--out", tmp_path, preexec_fn=limited) as running:
         (line,) = running.stderr.read().splitlines()
     assert running.returncode == 1
