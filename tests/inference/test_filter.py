@@ -70,8 +70,10 @@ def test_simulated_reports_have_the_filters_moments():
 @given(st.floats(0.01, 500), st.floats(0.05, 30), st.floats(0.5, 50), st.floats(0, 3))
 def test_a_negative_binomial_report_updates_as_bayes_rule_does(mean, shape, dispersion, surprise):
     seen = float(int(surprise * mean))
-    true = stats.gamma.ppf((np.arange(50_000) + 0.5) / 50_000, shape, scale=mean / shape)
-    chances = stats.nbinom.pmf(seen, dispersion, dispersion / (dispersion + 0.6 * true))
+    edges = mean * np.append(0, np.geomspace(1e-9, 1e3, 8000))
+    true = (edges[1:] + edges[:-1]) / 2
+    chances = -np.diff(stats.gamma.sf(edges, shape, scale=mean / shape))
+    chances *= stats.nbinom.pmf(seen, dispersion, dispersion / (dispersion + 0.6 * true))
     after = np.average(true, weights=chances)
 
     state = np.array([mean])
@@ -79,7 +81,7 @@ def test_a_negative_binomial_report_updates_as_bayes_rule_does(mean, shape, disp
     log_chance = np.empty(1)
     row = updates.Row(np.array([seen]), np.ones((1, 1)), np.array([0.6]), updates.NEGATIVE_BINOMIAL, dispersion)
     updates.condition(row, 0, state, covariance, np.empty(1), log_chance)
-    assert log_chance[0] == pytest.approx(np.log(chances.mean()), abs=0.02)
+    assert log_chance[0] == pytest.approx(np.log(chances.sum()), abs=0.02)
     assert state[0] == pytest.approx(after, rel=0.02)
     assert covariance[0, 0] == pytest.approx(np.average((true - after) ** 2, weights=chances), rel=0.1)
 

@@ -3,141 +3,22 @@
     m′ = Σ change · flux(m),        P′ = J P + P Jᵀ + Σ flux · change changeᵀ,
 
 where J is the Jacobian of the first equation (van Kampen, 1981; for inference, Fearnhead, Giagos and Sherlock, 2014).
-The crowd that an infection is divided by is taken at its mean. A rate is averaged over its random fields by the
-three-point Gauss–Hermite rule, and a flux gains the term from their covariance with the head counts.
+A rate is averaged over its random fields by the three-point Gauss–Hermite rule, and a flux gains the term from their
+covariance with the head counts.
 """
 
-from typing import NamedTuple
-
-import numpy as np
-
 from femsir.arrays import Array
+from femsir.inference.filtering.gradients import add_contacts, add_crowding, add_responses, linearise_rate
+from femsir.inference.filtering.workspace import Workspace
 from femsir.inference.reduction.network import (
-    DENSITY,
-    FIELD,
-    RANDOM,
     Couplings,
     Network,
-    Scratch,
     add_multiple,
     exposure,
     fill,
-    load_inputs,
-    new_scratch,
     prepare,
-    rate_at_inputs,
 )
 from femsir.runtime.jit import compiled, subroutine
-
-
-class Workspace(NamedTuple):
-    """Room for one pass. Moments are kept in one vector: the mean, and then the covariance row after row.
-
-    Attributes:
-        slopes: for each rate in each patch, its derivative by each input divided by itself, as (rate, patch, input).
-        gradient: of one flux, by the entries of the state that have a covariance. `with_flux` is P times that.
-        drift: m′.
-        half_slope: J P and half the noise, so that P′ is this plus its transpose.
-        column_sums: for each entry of the state, the sum of the sizes of all fluxes' derivatives by it.
-        stage, mean_slope: moments, for the Runge–Kutta method.
-    """
-
-    scratch: Scratch
-    fields: Array
-    rates: Array
-    slopes: Array
-    gradient: Array
-    with_flux: Array
-    column_sums: Array
-    drift: Array
-    half_slope: Array
-    stage: Array
-    mean_slope: Array
-
-
-def new_workspace(network: Network, field_count: int, size: int, uncertain: int) -> Workspace:
-    patches = len(network.crowding)
-    rate_count, input_count = network.rates.kinds.shape
-    return Workspace(
-        new_scratch(network),
-        fields=np.zeros((field_count, patches)),
-        rates=np.zeros((rate_count, patches)),
-        slopes=np.zeros((rate_count, patches, input_count)),
-        gradient=np.zeros(uncertain),
-        with_flux=np.zeros(uncertain),
-        column_sums=np.zeros(uncertain),
-        drift=np.zeros(size),
-        half_slope=np.zeros((uncertain, uncertain)),
-        stage=np.zeros(size + uncertain**2),
-        mean_slope=np.zeros(size + uncertain**2),
-    )
-
-
-@subroutine
-def _linearise_rate(network: Network, rate: int, patch: int, mean: Array, covariance: Array, work: Workspace) -> None:
-    """Fill in one rate's mean and its relative slopes."""
-    scratch = work.scratch
-    uncertain = len(work.gradient)
-    load_inputs(network, work.fields, mean, rate, patch, scratch)
-    central = rate_at_inputs(network, rate, scratch)
-    work.rates[rate, patch] = central
-    for position in range(network.rates.programs.input_counts[rate]):
-        kind = network.rates.kinds[rate, position]
-        work.slopes[rate, patch, position] = 0.0
-        if kind == FIELD or central == 0:
-            continue
-        value = scratch.inputs[position]
-        spread = 1e-4 * abs(value) + 1e-12
-        if kind == RANDOM:
-            entry = network.rates.random_entries[network.rates.indices[rate, position], patch]
-            spread = np.sqrt(3 * max(covariance[entry * uncertain + entry], 1e-12))
-        scratch.inputs[position] = value + spread
-        above = rate_at_inputs(network, rate, scratch)
-        scratch.inputs[position] = value - spread
-        below = rate_at_inputs(network, rate, scratch)
-        scratch.inputs[position] = value
-        average = (below + 4 * central + above) / 6 if kind == RANDOM else central
-        work.rates[rate, patch] *= average / central
-        work.slopes[rate, patch, position] = (above - below) / (2 * spread * average)
-
-
-@subroutine
-def _add_contacts(
-    network: Network, couplings: Couplings, reaction: int, patch: int, per_exposure: float, work: Workspace
-) -> None:
-    """Add an infection's derivatives by the cases in every patch to the gradient."""
-    channels = network.channels
-    for channel in range(len(channels.matrices)):
-        weight = per_exposure * network.reactions.exposures[reaction, channel]
-        weight *= work.scratch.target_scales[channel, patch]
-        contacts = couplings.contacts[channels.matrices[channel], patch]
-        scales = work.scratch.source_scales[channel]
-        for stage in range(len(network.offsets)):
-            factor = weight * channels.cases[channel, stage]
-            if factor != 0:
-                by_cases = work.gradient[network.offsets[stage] :]
-                for source in range(len(contacts)):
-                    by_cases[source] += factor * contacts[source] * scales[source]
-
-
-@subroutine
-def _add_responses(network: Network, rate: int, patch: int, flux: float, work: Workspace) -> None:
-    """Add a flux's derivatives through its rate's inputs to the gradient."""
-    rates = network.rates
-    for position in range(rates.programs.input_counts[rate]):
-        slope = flux * work.slopes[rate, patch, position]
-        index = rates.indices[rate, position]
-        if slope == 0:
-            continue
-        if rates.kinds[rate, position] == RANDOM:
-            work.gradient[rates.random_entries[index, patch]] += slope
-        elif rates.kinds[rate, position] == DENSITY:
-            for stage in range(len(network.offsets)):
-                weight = rates.densities[index, stage]
-                if weight != 0:
-                    work.gradient[network.offsets[stage] + patch] += slope * network.crowding[patch] * weight
-        else:
-            add_multiple(slope, rates.totals[index], work.gradient)
 
 
 @subroutine
@@ -265,7 +146,7 @@ def linearise(network: Network, couplings: Couplings, moments: Array, frozen: bo
     reaction_count = len(reactions.origins)
     for patch in range(len(network.crowding)):
         for rate in range(len(work.rates)):
-            _linearise_rate(network, rate, patch, mean, covariance, work)
+            linearise_rate(network, rate, patch, mean, covariance, work)
         total_flux = 0.0
         fill(work.gradient, 0.0)
         for reaction in range(reaction_count):
@@ -276,10 +157,12 @@ def linearise(network: Network, couplings: Couplings, moments: Array, frozen: bo
             if 0 <= origin < uncertain:
                 work.gradient[origin + patch] += factor * exposed
             if reactions.infects[reaction]:
-                _add_contacts(network, couplings, reaction, patch, factor * members, work)
+                add_contacts(network, couplings, reaction, patch, factor * members, work)
+            if reactions.infects[reaction] and not frozen:
+                add_crowding(network, reaction, patch, factor * members, mean, work)
             if not frozen:
                 total_flux += factor * exposed * members
-                _add_responses(network, reactions.rates[reaction], patch, factor * exposed * members, work)
+                add_responses(network, reactions.rates[reaction], patch, factor * exposed * members, work)
             # Neighbours in the list that make the same changes share one product with P.
             if reaction + 1 == reaction_count or not _changes_alike(network, reaction, reaction + 1):
                 total_flux += _covariance_term(network, total_flux, covariance, work)

@@ -12,8 +12,9 @@ from femsir.compiled.compiled_model import CompiledModel
 from femsir.compiled.distributions import Distribution
 from femsir.errors import InputError, positive
 from femsir.expressions.switches import inside
-from femsir.inference.filtering import initial, moments, stepping, updates
+from femsir.inference.filtering import initial, stepping, updates
 from femsir.inference.filtering.schedule import Leg, Table
+from femsir.inference.filtering.workspace import new_workspace
 from femsir.inference.reduction.builder import ReducedModel, Reducer
 from femsir.model.data import NOISES
 
@@ -61,7 +62,7 @@ class Filter:
         observed = {table.name: model.observations.terms(observable_name(table)) for table in tables}
         delays = {table.name: _delay(table, model) for table in tables}
         self.reduced = reduced = ReducedModel(model, reducer, observed, delays)
-        self.work = moments.new_workspace(reduced.network, len(reduced.fields), reduced.size, reduced.uncertain)
+        self.work = new_workspace(reduced.network, len(reduced.fields), reduced.size, reduced.uncertain)
         self._reporting = [scope.field(f"data.{table.name}.reporting", table.data.reporting) for table in tables]
         self._people = reduced.entries(np.concatenate(reduced.stages.of_row))  # (stage, patch)
         self._rows = []

@@ -3,7 +3,8 @@
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.inference.filtering.moments import Workspace, linearise
+from femsir.inference.filtering.moments import linearise
+from femsir.inference.filtering.workspace import Workspace
 from femsir.inference.reduction.network import Couplings, Network, add_multiple, fill
 from femsir.runtime.jit import compiled, subroutine, unsigned
 
