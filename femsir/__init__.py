@@ -53,9 +53,9 @@ if TYPE_CHECKING:
     from femsir.space.domains.domain import Domain
     from femsir.space.domains.grid import box, open_space, torus
     from femsir.space.meshing.triangulation import disc
-    from femsir.validation.distances import distance
+    from femsir.validation.convergence.distances import distance
+    from femsir.validation.convergence.studies import Convergence, convergence
     from femsir.validation.result import Validation, validate
-    from femsir.validation.studies import Convergence, convergence
 
 __all__ = [
     "Arrival",
@@ -162,9 +162,9 @@ _HOMES = {
     "space.domains.domain": ("Domain",),
     "space.domains.grid": ("box", "open_space", "torus"),
     "space.meshing.triangulation": ("disc",),
-    "validation.distances": ("distance",),
+    "validation.convergence.distances": ("distance",),
     "validation.result": ("Validation", "validate"),
-    "validation.studies": ("Convergence", "convergence"),
+    "validation.convergence.studies": ("Convergence", "convergence"),
 }
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from femsir.arrays import Array
@@ -23,7 +24,7 @@ from femsir.errors import InputError, choice, collected_warnings, located
 from femsir.expressions.memo import Memo, watching_reads
 from femsir.expressions.scope import POPULATION, Scope
 from femsir.model.description import Description, Weights
-from femsir.model.run import DefaultStart, overridden
+from femsir.model.run import DefaultStart, overridden, population_of
 from femsir.runtime.resources import check_memory
 from femsir.space.data.source import DataSource
 from femsir.space.fem.quadrature import partition
@@ -96,7 +97,7 @@ class CompiledModel:
         self.infections = [event for event in self.events if event.force]
 
         def warn_of_slips() -> None:
-            can_infect = self.observations.infectivity_weights.any(axis=1)
+            can_infect = np.any(self.observations.infectivity_weights, axis=1)
             check_first_cases(routes, layout, self.start.shares, can_infect)
             self.mobility.check_settled(description, layout)
 
@@ -141,7 +142,7 @@ class CompiledModel:
         """The same limit at every N: seeds and arrivals keep the shares that they have now, and so grow with N."""
         if not self.depends_on_population:
             return self
-        return self.recompiled(replace(self.description, reference_population=self.run.population), [])
+        return self.recompiled(replace(self.description, reference_population=population_of(self.run)), [])
 
     def without_random(self) -> "CompiledModel":
         """With every random field at 0."""

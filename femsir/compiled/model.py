@@ -58,8 +58,8 @@ class Model:
     ) -> None:
         tables: dict[str, Any] = {"observe": observe, "parameters": parameters, "fields": fields}
         tables |= {"groups": groups, "random": random, "data": data, "estimate": estimate}
-        parts: list[Any] = [domain, compartments, transitions, interactions]
-        description = Description(*parts, run=run or Run(), **tables)
+        lists: dict[str, Any] = {"transitions": transitions, "interactions": interactions}
+        description = Description(domain, compartments, run=run or Run(), **lists, **tables)
         self.compiled = CompiledModel(description)
 
     @classmethod

@@ -38,7 +38,7 @@ def check_first_cases(routes: Sequence[Route], layout: Layout, shares: Array, ca
     cases = infected | (leads_to[infected].any(axis=0) & progresses.any(axis=1))
     first_cases = np.flatnonzero(cases & ~susceptible & (shares > 0))
     if len(first_cases) and not _anyone_will_infect(routes, layout, shares, infectious):
-        names = " and ".join(dict.fromkeys(layout.compartments[layout.compartment_of(row)] for row in first_cases))
+        names = " and ".join(dict.fromkeys(_names(first_cases, layout)))
         sources = " or ".join(dict.fromkeys(_names(np.flatnonzero(infectious), layout))) or "nobody"
         warn(
             f"{infections[0].key}: the first cases, in {names}, infect nobody, since infection comes from {sources}. "

@@ -67,10 +67,7 @@ def forecasts(
     ahead = whole("ahead", ahead, most=MAX_AHEAD)
     seed = seed_of(seed)
     times = _origin_times(origins, likelihood)
-    if executor is None:
-        prepare = lambda: partial(_predictions, search, ahead, seed)  # noqa: E731
-    else:
-        prepare = partial(_task_in_worker, likelihood.source, ahead, seed)
+    prepare = partial(_task, search if executor is None else likelihood.source, ahead, seed)
     method = f"{likelihood.method}, and then {_MEMBERS:,} simulations from its last state"
     predictions: list[Prediction] = []
     with progress_bar("forecast", len(times), progress) as advance, distributed(prepare, times, executor) as results:
@@ -80,9 +77,11 @@ def forecasts(
             yield Forecast(predictions, likelihood.model.run.begin, method, seed, Model.of(likelihood.source))
 
 
-def _task_in_worker(model: CompiledModel, ahead: int, seed: int) -> Callable[[float], list[Prediction]]:
+def _task(source: Search | CompiledModel, ahead: int, seed: int) -> Callable[[float], list[Prediction]]:
+    """A worker is sent the model, and makes its own search."""
     with collected_warnings():
-        return partial(_predictions, Search(Likelihood(model)), ahead, seed)
+        search = source if isinstance(source, Search) else Search(Likelihood(source))
+    return partial(_predictions, search, ahead, seed)
 
 
 def _origin_times(origins: Any, likelihood: Likelihood) -> list[float]:

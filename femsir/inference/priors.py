@@ -102,7 +102,7 @@ class Priors:
 
 def _by_part(estimate: Mapping[str, Any], parameters: Mapping[str, float]) -> dict[str, Any]:
     """A prior for a parameter that differs between groups is one for each of its parts."""
-    laws = {}
+    laws: dict[str, Any] = {}
     for name, law in estimate.items():
         parts = [part for part in parameters if part.startswith(f"{name}.")]
         laws |= dict.fromkeys(parts or [name], law)

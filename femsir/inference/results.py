@@ -91,7 +91,7 @@ class Score(NamedTuple):
 
     target: str
     horizon: int
-    count: int
+    count: int  # type: ignore[assignment]  # it hides a method of tuples that scores do not need
     wis: float
     coverage_50: float
     coverage_90: float

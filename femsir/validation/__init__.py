@@ -2,7 +2,7 @@
 
 `result` has `validate`, which checks its arguments into a `request` and holds a `trial`. That takes a `prediction`
 from the limit, chooses populations by `sizing`, measures the runs' `gaps` and passes `judgement` on them. The checks in
-`districts`, `response` and `infinite_population` need no ensemble, and `summary` puts it all in words.
+`districts`, `response` and `large_population` need no ensemble, and `summary` puts it all in words.
 
-`distances` measures how far individuals are from a density, and `studies` how fast that falls.
+`convergence` measures how far individuals are from a density, and how fast that falls.
 """

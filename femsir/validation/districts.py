@@ -30,7 +30,7 @@ def district_comparisons(limit: Limit) -> list[Comparison]:
     comparisons = []
     for compartment in compiled.layout.compartments:
         rows = compiled.layout.rows_of(compartment)
-        given = sum(_given_shares(compiled, row) for row in rows)
+        given = np.sum([_given_shares(compiled, row) for row in rows], axis=0)
         if not np.any(given):
             continue
         solved = _cell_totals(domain, initial[rows].sum(axis=0))

@@ -63,8 +63,8 @@ def chosen_size(pilot: Runs, population: int, least: int, simulated: int | None)
     """Ten times the user's population, if that is affordable and no other is asked for."""
     if pilot.engine == "leap":
         wanted = min(POPULATION_RATIO * max(population, least), LARGEST_POPULATION)
-        work = _WORK_OF_LEAPS * pilot.model.compiled.lattice.initial.size
-        return Size(simulated or wanted, _affordable_runs(4 * work))
+        work_of_a_run = _WORK_OF_LEAPS * pilot.model.compiled.lattice.initial.size
+        return Size(simulated or wanted, _affordable_runs(4 * work_of_a_run))
 
     # A set is one run of the larger population and two of the smaller, and perhaps one of the user's.
     work = _work_for_an_individual(pilot)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import femsir as fs
-from femsir.validation.studies import fitted_power
+from femsir.validation.convergence.studies import fitted_power
 from tests.support import LINE, wanderers
 
 

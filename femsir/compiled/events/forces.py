@@ -60,9 +60,9 @@ def bind_forces(
     sharing: dict[tuple[AnyKernel | None, float], list[Route]] = {}
     for route in routes:
         sharing.setdefault((kernels[route.group], exponents[route.group]), []).append(route)
-    bound = {}
+    bound: dict[Route, tuple[Force, Array]] = {}
     for (kernel, exponent), members in sharing.items():
-        used = exposures[[route.group for route in members]].any(axis=0)
+        used = np.any(exposures[[route.group for route in members]], axis=0)
         used[0] |= not used.any()
         at_target = kernel is None or normalise == "target"
         force = Force(kernel, at_target, exponent, by[used], by[used] @ infectivity, crowd[used])
@@ -123,7 +123,7 @@ def _check_reciprocal(key: str, matrix: Array, shares: Array, exponent: float, g
 
     contacts = all_contacts(matrix)
     if unreturned(contacts) > _MOST_UNRETURNED:
-        a, b = np.unravel_index(np.argmax(contacts - contacts.T), contacts.shape)
+        a, b = divmod(int(np.argmax(contacts - contacts.T)), len(groups))
         transposed_fits = unreturned(all_contacts(matrix.T)) < unreturned(contacts) / 2
         hint = "It looks transposed" if transposed_fits else "Check that it is not transposed"
         warn(

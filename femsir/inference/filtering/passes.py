@@ -115,7 +115,7 @@ class Filter:
             return [(start, end)] if end > start else []
         gap = 1e-6 * self._period
         marks = [start, *switches[(switches > start + gap) & (switches < end - gap)], end]
-        parts = []
+        parts: list[tuple[float, float]] = []
         for early, late in pairwise(marks):
             per_period = _PARTS_OF_A_PERIOD if self.reduced.uncertain <= _LARGE_STATE else 1
             count = int(np.ceil(per_period * (late - early) / self._period - 1e-6))

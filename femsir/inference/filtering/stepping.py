@@ -1,5 +1,7 @@
 """Integrating the equations of the moments from one row of the data towards the next."""
 
+from typing import Any
+
 import numpy as np
 
 from femsir.arrays import Array
@@ -10,6 +12,8 @@ from femsir.runtime.jit import compiled, subroutine, unsigned
 
 _MOST_STEPS = 2000
 _TILE = 32
+# False, as a value and not as a literal, for which numba would compile `linearise` a second time.
+_NOT_FROZEN: Any = np.bool_(False)
 
 
 @subroutine
@@ -55,7 +59,7 @@ def advance(
         fill(work.mean_slope, 0.0)
         for stage in range(4):
             _interpolate_fields(table, (done + (0.0, 0.5, 0.5, 1.0)[stage] * step) / span, work.fields)
-            linearise(network, couplings, moments if stage == 0 else work.stage, np.bool_(False), work)
+            linearise(network, couplings, moments if stage == 0 else work.stage, _NOT_FROZEN, work)
             _symmetrise(work.half_slope)
             for column in range(len(work.column_sums) if stage == 0 else 0):
                 step = min(step, boldness / max(work.column_sums[column], 1e-300))

@@ -123,9 +123,16 @@ class Scratch(NamedTuple):
 
 
 def new_scratch(network: Network) -> Scratch:
-    by_channel = np.zeros((3, len(network.channels.matrices), len(network.crowding)))
+    channels, source_scales, target_scales = np.zeros((3, len(network.channels.matrices), len(network.crowding)))
     rates = network.rates
-    return Scratch(*by_channel, np.zeros(len(rates.totals)), np.zeros(rates.kinds.shape[1]), new_stack(rates.programs))
+    return Scratch(
+        channels,
+        source_scales,
+        target_scales,
+        np.zeros(len(rates.totals)),
+        np.zeros(rates.kinds.shape[1]),
+        new_stack(rates.programs),
+    )
 
 
 @subroutine

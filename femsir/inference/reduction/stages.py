@@ -128,7 +128,7 @@ def _total_infectivity(stages: Stages) -> tuple[float, float]:
         own = stages.infectivity[stage] / stages.rates[stage]
         means[stage] = own + means[stages.following[stage]]
         variances[stage] = own**2 + variances[stages.following[stage]]
-    return stages.entry @ means[:count], stages.entry @ (variances + means**2)[:count]
+    return float(stages.entry @ means[:count]), float(stages.entry @ (variances + means**2)[:count])
 
 
 def _with_spreaders(stages: Stages, excess: float) -> Stages:

@@ -258,7 +258,7 @@ def _move_in(
     is_cut_out = (gaps[at_edge] > max(0.005 * domain.diameter, float(np.hypot(*pixel)))).any()
     is_sea = ~peopled & (sums.outside.cover > window.block.prod() / 2)
     sea = band.points(sums.outside.centres()[is_sea])
-    belongs = off_the_coast(points, gaps, reach, cut_off=at_edge & is_cut_out, sea=sea)
+    belongs = off_the_coast(points, gaps, reach, cut_off=np.asarray(at_edge & is_cut_out), sea=sea)
     if not belongs.any():
         return np.zeros(len(sums.districts))
 

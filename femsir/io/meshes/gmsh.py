@@ -241,7 +241,7 @@ class _Reader:
 
 def _shared_among_repeats(values: Array, blocks: list[_Block]) -> Array:
     """Format 2 repeats an element for each physical group that it is in, and gives data to one of the repeats only."""
-    missing = np.isnan(values).all(axis=1)
+    missing = np.all(np.isnan(values), axis=1)
     if not missing.any():
         return values
     cells = [(block.kind, *sorted(nodes)) for block in blocks for nodes in block.node_tags.tolist()]

@@ -156,7 +156,7 @@ def _data(key: str, table: Any, folder: Path) -> Observed:
 
 def _priors(key: str, table: Any) -> dict[str, laws.Law]:
     """By parameter. TOML reads the name of a part, ``recovery.child``, as a table within a table."""
-    priors = {}
+    priors: dict[str, laws.Law] = {}
     for name, given in checked_table(key, table).items():
         if isinstance(given, dict) and given and all(isinstance(part, dict) for part in given.values()):
             priors |= {f"{name}.{part}": law for part, law in _priors(f"{key}.{name}", given).items()}

@@ -38,7 +38,7 @@ def _spread_over_groups(scenario: dict[str, Any], name: str) -> None:
         parameters[name] = dict.fromkeys(scenario["groups"], parameters[name])
 
 
-def _slot(holder: Any, name: str) -> tuple[Any, str | int]:
+def _slot(holder: Any, name: str) -> tuple[Any, Any]:
     """The table or array that holds `name`, and its key or index there."""
     if isinstance(holder, list) and len(holder) == 1 and not name.isdecimal():
         holder = holder[0]

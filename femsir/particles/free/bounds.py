@@ -197,7 +197,7 @@ def _best_window(kernels: list[_KernelRings], diffusion: float, until: float, do
     candidates = np.zeros(len(windows))  # for each that would be needed without motion
     for kernel in kernels:
         gaps = distances - kernel.width / 2
-        without_motion = max(kernel.ceiling(gaps) @ shell_volumes, 1e-300)
+        without_motion = max(float(kernel.ceiling(gaps) @ shell_volumes), 1e-300)
         candidates = np.maximum(candidates, kernel.ceiling(gaps - margins[:, None]) @ shell_volumes / without_motion)
     # An individual makes a few contacts in an epidemic, and a candidate costs many times as much as sorting.
     return float(windows[np.argmin(sorts + 30 * candidates)])

@@ -8,6 +8,9 @@ An empty slot counts as a candidate who is always rejected, so the bounds hold w
 runs out of them ends the window.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from femsir.arrays import Array
@@ -17,6 +20,8 @@ from femsir.particles.free.rules import LISTED, NONE, SKIPPED, Pools, Rules
 from femsir.particles.free.state import CHUNK, LEAST_SPARE_SLOTS, CellLists, People, bin_at, bucket_of, update
 from femsir.runtime.jit import inlined, integer, spliced, subroutine, unsigned
 from femsir.runtime.random_numbers import fill_normal
+
+_unsigned_32: Callable[[Any], int] = np.uint32  # type: ignore[assignment]
 
 
 @subroutine
@@ -54,7 +59,7 @@ def _find_keys(rules: Rules, people: People, lists: CellLists, rng: Array, time:
         else:
             _update_in_box(rules, people, lists, rng, chunk, bins)
         for k in range(len(chunk)):
-            who = np.uint32(chunk[k])
+            who = _unsigned_32(chunk[k])
             bucket = bucket_of(people, who)
             individuals[unsigned(count)] = who
             keys[unsigned(count)] = bins[k] * pools.lists + pools.list_of[bucket]
@@ -70,7 +75,7 @@ def _update_in_box(rules: Rules, people: People, lists: CellLists, rng: Array, c
     deviations = lists.scratch[0, : len(chunk)]
     moves = lists.scratch[1, : len(chunk)]
     for k in range(len(chunk)):
-        who = np.uint32(chunk[k])
+        who = _unsigned_32(chunk[k])
         bucket = bucket_of(people, who)
         deviations[k] = 2 * rules.motion.diffusion[bucket] * (lists.readings[bucket] - places[who, dimension])
         places[who, dimension] = lists.readings[bucket]
@@ -84,7 +89,7 @@ def _update_in_box(rules: Rules, people: People, lists: CellLists, rng: Array, c
         count = rules.bins.shape[axis]
         fill_normal(rng, moves)
         for k in range(len(chunk)):
-            who = np.uint32(chunk[k])
+            who = _unsigned_32(chunk[k])
             places[who, axis] = moves[k] = folded(places[who, axis] + deviations[k] * moves[k], side)
         for k in range(len(chunk)):
             bins[k] = bins[k] * count + np.int32(min(max((moves[k] - low) * scale, 0.0), count - 0.5))
@@ -108,7 +113,7 @@ def _fill_lists(lists: CellLists, count: int, are_open: bool) -> None:
         lists.listed[slot] = NONE
 
     for k in range(count):
-        key = np.uint32(keys[k])
+        key = _unsigned_32(keys[k])
         lists.listed[unsigned(filled[key])] = individuals[k]
         if are_open:
             lists.slot_of[np.uint32(individuals[k])] = filled[key]

@@ -75,7 +75,7 @@ def outcomes_of(model: CompiledModel) -> Outcomes:
         is_birth=flags([event.origin != NOBODY and not event.leaves for event in events]),
         is_infection=flags([event.force is not None for event in events]),
         keeps_clock=flags([event.keeps_clock for event in events]),
-        is_logged=changes_of(model)[:, model.layout.counter_rows].any(axis=1),
+        is_logged=np.any(changes_of(model)[:, model.layout.counter_rows], axis=1),
         rate=np.array([functions.index(event.rate) for event in events], np.int64),
         source=np.where(is_arrival, is_arrival.cumsum() - 1, NONE),
         of_stay=of_stay,

@@ -4,7 +4,7 @@ Individuals are kept in one bucket for each density row, and one more of *vacant
 rows. So a death is a move into that bucket, and a birth or an arrival a move out of it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from femsir.arrays import Array
 from femsir.particles.contacts import Bins
@@ -151,7 +151,7 @@ class Rules(NamedTuple):
     outcomes: Outcomes
     channels: Channels
     pools: Pools
-    feedback: Feedback | None
+    feedback: Any  # a `Feedback`; or None, for which numba leaves out all the code that reads it
     functions: Functions
     bins: Bins
     window: float

@@ -11,7 +11,7 @@ from femsir.limit.result import Limit
 from femsir.model.run import frame_at
 from femsir.particles.result import Runs
 from femsir.space.domains.domain import Domain
-from femsir.validation.norms import sobolev_norms, wasserstein_norm
+from femsir.validation.convergence.norms import sobolev_norms, wasserstein_norm
 
 METRICS = ("sobolev", "supremum", "wasserstein")
 

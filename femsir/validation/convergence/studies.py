@@ -17,7 +17,7 @@ from femsir.particles.result import Runs, simulate
 from femsir.runtime.progress import progress_bar
 from femsir.runtime.threads import using_workers
 from femsir.space.domains.grid import Grid, box
-from femsir.validation.distances import METRICS, distance
+from femsir.validation.convergence.distances import METRICS, distance
 from femsir.validation.variants import at_order, in_shares, without_random_rates
 
 _MOST_INDIVIDUALS = 1_000_000  # all of whom a run keeps

@@ -40,7 +40,7 @@ def _quadratic_form(operator: Callable[[Array], Array], power: float, vector: Ar
     estimate = np.inf
     for step in range(_MOST_LANCZOS_STEPS):
         residual = operator(current) - off_diagonal[-1] * previous
-        diagonal.append(current @ residual)
+        diagonal.append(float(current @ residual))
         residual -= diagonal[-1] * current
 
         points, vectors = linalg.eigh_tridiagonal(diagonal, off_diagonal[1:])
