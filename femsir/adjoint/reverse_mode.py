@@ -3,11 +3,12 @@
 One pass down the tree costs a few evaluations, however many parameters there are (Griewank and Walther, 2008).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.expressions.derivatives import derivative
@@ -76,6 +77,15 @@ def hidden_parameters(expression: Expression) -> set[str]:
     return hidden
 
 
+def _nodes_resolve(function: Callable[[Array], Array], domain: Domain) -> bool:
+    """Whether interpolating a smooth function is roughly right, at a point of each cell that is no node."""
+    cells = np.arange(len(domain.volumes))
+    probes = domain.place(cells, np.full((1, domain.dimension), 0.2113)).reshape(-1, domain.dimension)
+    values = function(probes)
+    interpolated = domain.interpolate(function(domain.sample_points), probes)
+    return bool(np.abs(interpolated - values).max() <= 0.05 * np.abs(values).max())
+
+
 class FieldGradient:
     """Takes what a field's nodal values are worth to what its parameters are worth.
 
@@ -93,7 +103,12 @@ class FieldGradient:
         if field.in_space:
             middles = (switches[1:] + switches[:-1]) / 2
             times = middles[:: len(middles) // 4 + 1] if field.in_time else [0.0]
-            points, matrix = sampling(domain, [partial(self._mixture_of_slopes, time=time) for time in times])
+            examples = [partial(self._mixture_of_slopes, time=time) for time in times]
+            if field.may_jump or not all(_nodes_resolve(example, domain) for example in examples):
+                points, matrix = sampling(domain, examples)
+            else:
+                points = domain.sample_points
+                matrix = sparse.eye_array(len(points))
             self._sampling = matrix.T.tocsr()
         chunks = range(0, len(points), _POINTS_AT_ONCE)
         self._chunks = [(first, self._variables(points[first : first + _POINTS_AT_ONCE])) for first in chunks]
@@ -111,7 +126,7 @@ class FieldGradient:
             chunk = slice(first, first + _POINTS_AT_ONCE)
             for name, slope in self._tree.slopes(self._variables(points[chunk]) | {"t": np.float64(time)}):
                 if name in self._index:
-                    total[chunk] += np.sqrt(2 + self._index[name]) * np.abs(slope)
+                    total[chunk] += np.sqrt(2 + self._index[name]) * slope
         return total
 
     def add(self, time: float, worth: Array, gradient: Array) -> None:
