@@ -83,9 +83,11 @@ def numbers(scenario):
     text = scenario.read_text(encoding="utf-8")
     until = float(re.search(r"^until = ([\d.]+)", text, re.MULTILINE)[1]) / 3
     coarse = {"domain.spacing": 25} if "outline" in text else {"domain.cells": 10}
+    # At the default tolerance the release's deviations of this front are 1% off their converged values.
+    tolerance = 1e-8 if scenario.stem == "front" else None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fs.FemsirWarning)
-        limit = fs.solve(fs.load(scenario, coarse), [0, until / 2, until])
+        limit = fs.solve(fs.load(scenario, coarse), [0, until / 2, until], tolerance=tolerance)
         noise = fs.fluctuate(limit, population=10_000)
         return {
             "limit": {name: values.tolist() for name, values in limit.series.items()},
