@@ -25,6 +25,13 @@ REPEATS = re.compile(
             r"test_independent_individuals_have_the_variance_of_one\[.*order 2",
             r"test_solids_have_their_mass\[.*0",
             r"test_every_example_loads_with_a_unit_population\[abidjan",
+            r"test_reference_scenarios\[endemic",
+            r"test_without_counts_the_filter_gives_the_limit_and_its_error_bars\[endemic",
+            r"test_a_few_who_come_go_and_change_group_follow_the_sum_over_all_pairs\[source-0.5",
+            r"test_settled_districts_keep_their_populations_while_an_outbreak_crosses\[2-stay",
+            r"test_one_free_case_infects_its_neighbours_as_the_formula_says\[\(r < 0.3\)\*\(2 - 4\*r\)-0",
+            r"test_order_two_survives_empty_regions\[0-target",
+            r"test_reference_limits\[grid_infectivity",
         ]
     )
 )
