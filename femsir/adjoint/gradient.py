@@ -10,6 +10,7 @@ and u(0) are differenced between two models with nearby values of p, which are n
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -210,4 +211,4 @@ class _GradientAccumulator:
         return float((weights @ np.abs(errors[0]) / (sizes + 1e-6 * sizes.max(axis=0) + 1e-300)).max())
 
     def add(self, *integrals: Array) -> None:
-        self.integrals = [sum(parts) for parts in zip(self.integrals or [0] * len(integrals), integrals, strict=True)]
+        self.integrals = [new + old for new, old in zip_longest(integrals, self.integrals, fillvalue=np.zeros(()))]

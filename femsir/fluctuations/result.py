@@ -63,7 +63,7 @@ class Fluctuations:
         """The standard deviation over time of each of the model's observables."""
         names = self.limit.model.observables
         sweeps = math.ceil(len(names) / _OBSERVABLES_IN_A_SWEEP)
-        series = {}
+        series: dict[str, Array] = {}
         for indices in np.array_split(np.arange(len(names)), sweeps):
             some = [names[index] for index in indices]
             series |= dict(zip(some, self._deviations(some, range(len(self.times))).T, strict=True))

@@ -6,6 +6,7 @@ and so the mean ψ of everyone who enters a stratum; the derivative is the sum o
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 
@@ -155,8 +156,8 @@ class _Sweep:
         part = self._scheme.reactions.index(half.reactions)
         self._varied_reactions = {k: (a.reactions[part], b.reactions[part]) for k, (a, b) in self._schemes.items()}
         *rate_integrals, along_variations = self._adjoint.cross_half(half, youngest, self)
-        earlier = self.rate_integrals or [0] * len(rate_integrals)
-        self.rate_integrals = [sum(parts) for parts in zip(earlier, rate_integrals, strict=True)]
+        pairs = zip_longest(rate_integrals, self.rate_integrals, fillvalue=np.zeros(()))
+        self.rate_integrals = [new + old for new, old in pairs]
         self.along_variations += along_variations
 
     def integrands(self, stage: Stage) -> tuple[Array, ...]:
@@ -192,7 +193,8 @@ class _Sweep:
             drifts = [(sign, drift.at(time, state.density)) for sign, drift in sides if drift]
             for row, (densities, psi) in kinds.items():
                 densities = np.ascontiguousarray(densities)
-                change = sum(span * diffusion_change(variation, middle, row, densities) for middle, span in pieces)
+                changes = (span * diffusion_change(variation, middle, row, densities) for middle, span in pieces)
+                change = sum(changes, np.zeros(densities.shape))
                 for sign, drift in drifts:
                     if row in drift.flows:
                         drift.edges.add_transport(sign * step * drift.flows[row], densities, change)

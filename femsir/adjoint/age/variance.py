@@ -172,7 +172,8 @@ class _Gains:
         for event, pairs in half.reactions.transfers.items():
             if event.counters:
                 count = adjoint.counted[np.subtract(event.counters, self._scheme.counter_rows.start)].sum(axis=0)
-                to_come = sum(adjoint.cohort_sum(to, half.before.cohorts[origin]) for origin, to in pairs)
+                sums = (adjoint.cohort_sum(to, half.before.cohorts[origin]) for origin, to in pairs)
+                to_come = sum(sums, np.zeros(()))
                 transferred = 1 - half.spared(event.origin)[:, None]
                 gain += 2 * symmetric(gram(self._weights * transferred * count, to_come))
         return gain
