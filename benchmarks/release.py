@@ -1,4 +1,4 @@
-"""This checkout beside release 0.1.0, which is taken from git. The two take turns, each in its own process."""
+"""This checkout beside release 0.1.0, which is taken from git. Their processes take turns, call by call."""
 
 import json
 import os
@@ -7,13 +7,13 @@ import sys
 import tempfile
 import warnings
 from functools import partial
-from pathlib import Path
 
+import numpy as np
 from timing import HERE, best_of
 
 RELEASE = "ee2172a"
 SCENARIOS = HERE.parent / "tests" / "compatibility" / "scenarios"
-ROUNDS = 2
+ROUNDS = 7
 
 
 def cases():
@@ -28,7 +28,7 @@ def cases():
 
     for name in ("wave", "brownian_torus", "abidjan"):
         yield f"load and solve {name}", partial(solve, name)
-    yield "load and solve front, order 4", partial(solve, "front", order=4, spacing=2.5)
+    yield "load and solve front, order 4", partial(solve, "front", order=4, spacing=0.074)
     for name in ("mean_field", "seir_stages"):
         yield f"load and solve {name}, 24² cells", partial(solve, name, cells=24)
     torus = solve("brownian_torus", cells=32)
@@ -43,27 +43,42 @@ def cases():
     yield "mesh engine, brownian_torus", partial(simulate, load("brownian_torus"), population=50_000, engine="mesh")
 
 
-def measure():
+def serve():
+    """Print the cases' names. Then, for each name that is read, print the seconds of one call."""
     warnings.simplefilter("ignore")
-    print(json.dumps({name: best_of(3, task)[0] for name, task in cases()}))
+    tasks = dict(cases())
+    print(json.dumps(list(tasks)), flush=True)
+    for line in sys.stdin:
+        print(best_of(1, tasks[json.loads(line)])[0], flush=True)
 
 
-def main():
-    release = Path(tempfile.gettempdir(), f"femsir-{RELEASE}-{os.getpid()}")
-    subprocess.run(["git", "worktree", "add", "--quiet", "--detach", release, RELEASE], cwd=HERE, check=True)
-    seconds = {release: [], HERE.parent: []}
-    try:
-        for _ in range(ROUNDS):
-            for tree, rounds in seconds.items():
-                environment = os.environ | {"PYTHONPATH": str(tree)}
-                printed = subprocess.check_output([sys.executable, __file__, "measure"], env=environment)
-                rounds.append(json.loads(printed))
-    finally:
-        subprocess.run(["git", "worktree", "remove", "--force", release], cwd=HERE, check=True)
-    for name in rounds[0]:
-        before, now = (min(times[name] for times in own) for own in seconds.values())
-        print(f"{name:42} {before:6.3f} s, and now {now:6.3f} s: ratio {now / before:.2f}")
+def server(tree):
+    environment = os.environ | {"PYTHONPATH": str(tree)}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, __file__, "serve"], env=environment, text=True, **pipes)
+
+
+def seconds(process, name):
+    print(json.dumps(name), file=process.stdin, flush=True)
+    return float(process.stdout.readline())
+
+
+def compare(release):
+    with server(release) as old, server(HERE.parent) as new:
+        old.stdout.readline()
+        for name in json.loads(new.stdout.readline()):
+            # The first round compiles, and is left out.
+            times = np.array([[seconds(old, name), seconds(new, name)] for _ in range(ROUNDS + 1)])[1:]
+            ratios = times[:, 1] / times[:, 0]
+            spread = f"from {ratios.min():.2f} to {ratios.max():.2f}"
+            print(f"{name:42} {np.median(ratios):.2f} times the release's time ({spread})", flush=True)
 
 
 if __name__ == "__main__":
-    measure() if sys.argv[1:] == ["measure"] else main()
+    if sys.argv[1:] == ["serve"]:
+        serve()
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run(["git", "clone", "--quiet", HERE.parent, folder], check=True)
+            subprocess.run(["git", "checkout", "--quiet", RELEASE], cwd=folder, check=True)
+            compare(folder)

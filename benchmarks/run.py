@@ -6,10 +6,12 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
+# These are no benchmarks, or need arguments that their docstrings give.
+APART = ("run", "timing", "districts", "intervals")
 
 
 def main() -> int:
-    known = sorted(path.stem for path in HERE.glob("*.py") if path.stem not in ("run", "timing"))
+    known = sorted(path.stem for path in HERE.glob("*.py") if path.stem not in APART)
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"no benchmark is called {', '.join(unknown)}. Choose from: {', '.join(known)}.")
     failures = 0
