@@ -17,9 +17,9 @@ from femsir.space.domains.grid import Grid
 from femsir.space.domains.node_copies import NodeCopies
 
 # By order: the largest cell, in front widths, that keeps a front's speed within about 3%.
-_CELLS_PER_FRONT = {1: 0.9, 2: 2.0, 3: 3.5, 4: 5.0, 5: 7.0}
+_CELLS_PER_FRONT = {1: 0.9, 2: 2.0, 3: 3.5, 4: 5.0} | {order: 1.4 * order for order in range(5, 13)}
 # By order: the largest cell in kernel widths.
-_CELLS_PER_KERNEL = {1: 1.3, 2: 2.0, 3: 2.7, 4: 3.4, 5: 4.3}
+_CELLS_PER_KERNEL = {1: 1.3, 2: 2.0, 3: 2.7, 4: 3.4, 5: 4.3} | {order: 0.75 * order for order in range(6, 13)}
 # The shares of a run at which whatever varies in time is looked at. None is round, since switches often are.
 _PROBES = np.array([0.013, 0.21, 0.41, 0.61, 0.81, 0.987])
 _MOST_MISPLACED = 0.02  # the share of a region's people that may end on the wrong side of its border

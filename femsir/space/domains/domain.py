@@ -38,7 +38,8 @@ class Domain(Mesh):
 
     Attributes:
         dimension: 1, 2 or 3.
-        order: of the elements: 1 or 2, or up to 5 on triangles.
+        order: of the elements: up to 12 on segments and rectangles, 8 on boxes in space, 5 on triangles and 2 on
+            tetrahedra.
         bounds: the lowest and highest coordinate, a row for each axis.
         periodic: whether each axis is periodic.
         nodes: coordinates, a row for each node. A periodic node appears once, and a node on a border between
@@ -276,7 +277,7 @@ class Domain(Mesh):
 
 
 def checked_order(order: Any) -> int:
-    return whole("order", order, most=5)
+    return whole("order", order, most=12)
 
 
 def nodes_per_vertex(dimension: int, order: int) -> int:
@@ -284,8 +285,8 @@ def nodes_per_vertex(dimension: int, order: int) -> int:
     if order == 1:
         return 1
     if dimension == 2:
-        return {2: 6, 3: 13, 4: 22, 5: 43}[order]
-    return 2 if dimension == 1 else 26
+        return {2: 6, 3: 13, 4: 22}.get(order, 43)
+    return order if dimension == 1 else 26
 
 
 def check_size(nodes: float) -> None:
