@@ -1,7 +1,9 @@
 """`sensitivity` and its result: what matters, and where acting would help."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,9 @@ from femsir.limit.age.strata import have_same_profiles, transfers_of
 from femsir.limit.result import Limit, solve
 from femsir.limit.system import System
 from femsir.model.run import output_times
+from femsir.results.base import Result, Tables
+from femsir.results.builders import amounts_table, field_table
+from femsir.results.table import Table
 from femsir.runtime.threads import using_workers
 
 _LOOSER = 30  # the adjoint's tolerance is this many times the limit's
@@ -26,15 +31,33 @@ _OBSERVABLES_IN_A_SWEEP = 16
 
 
 @dataclass(frozen=True)
-class Sensitivity:
+class Sensitivity(Result):
     """How the limit's observables at one time depend on the parameters and on the rates. Made by `sensitivity`.
 
     Attributes:
+        model, time: what was asked.
         values: each observable at that time.
         parameters: each parameter's value.
         derivatives: ``derivatives[observable][parameter]``. Parameters that are defined from that one follow it.
         fields: under names such as ``"d(I)/d(infection[0].rate)"``, a value for each node. Adding a small function g of
             place to that rate, for the whole run, adds ∫ g · field to the observable.
+
+    Its tables are "sensitivity" (the derivatives), "elasticities" and "fields". By region, the last has the
+    derivatives by each rate in each region.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.Model(
+        ...     fs.torus([(0, 1)], cells=4),
+        ...     {"I": fs.Compartment(initial=1), "R": fs.Compartment()},
+        ...     [fs.Progression("I", "R", rate="recovery")],
+        ...     parameters={"recovery": 0.5},
+        ... )
+        >>> result = fs.sensitivity(model, time=2, observables=["I"])
+        >>> round(result.derivatives["I"]["recovery"], 2), round(result.elasticity("I")["recovery"], 2)
+        (-0.74, -1.0)
+        >>> result.to_pyvista().array_names
+        ['d(I)/d(progression[0].rate)']
     """
 
     model: Model
@@ -45,7 +68,11 @@ class Sensitivity:
     fields: Mapping[str, Array]
 
     def elasticity(self, observable: str) -> dict[str, float]:
-        """By how many percent an observable changes for one percent more of each parameter; all 0 if it is 0."""
+        """By how many percent an observable changes for one percent more of each parameter; all 0 if it is 0.
+
+        Args:
+            observable: its name.
+        """
         derivatives = self.derivatives[choice("observable", observable, self.derivatives)]
         value = self.values[observable]
         return {name: self.parameters[name] * slope / value if value else 0.0 for name, slope in derivatives.items()}
@@ -53,6 +80,20 @@ class Sensitivity:
     def to_pyvista(self) -> Any:
         """A pyvista grid of the `fields`."""
         return self.model.domain.to_pyvista(dict(self.fields))
+
+    def _tables(self) -> Tables:
+        return {
+            "sensitivity": lambda: self._by_parameter(self.derivatives),
+            "elasticities": self._elasticity_table,
+            "fields": lambda: field_table(self.model, None, self.fields, self.model.run.population),
+        }
+
+    def _elasticity_table(self) -> Table:
+        return replace(self._by_parameter({name: self.elasticity(name) for name in self.values}), amounts=())
+
+    def _by_parameter(self, slopes: Mapping[str, Mapping[str, float]]) -> Table:
+        series = {name: np.array([own[parameter] for parameter in self.parameters]) for name, own in slopes.items()}
+        return amounts_table(self.model, [{"parameter": list(self.parameters)}], series, self.model.run.population)
 
     def __repr__(self) -> str:
         return (

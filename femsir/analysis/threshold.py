@@ -1,5 +1,7 @@
 """`threshold` and its result."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,6 +17,9 @@ from femsir.errors import InputError, collected_warnings, located, shown, warn
 from femsir.limit.result import Limit, solve
 from femsir.limit.trajectory import Cohorts
 from femsir.model.run import frame_at, output_times
+from femsir.results.base import Result, Tables
+from femsir.results.builders import node_axis
+from femsir.results.table import Table, time_axis
 from femsir.runtime.progress import progress_bar
 from femsir.runtime.threads import using_workers
 
@@ -27,7 +32,7 @@ _NO_CASES = 1e-16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Threshold:
+class Threshold(Result):
     """Whether an outbreak would take off, with the limit frozen at each output time. Made by `threshold`.
 
     Attributes:
@@ -37,6 +42,17 @@ class Threshold:
             cases, drawn at random, or with none, of a new case placed like the susceptible.
         fields: as (time, node), for one newly infected person there: the expected number of direct cases,
             "offspring", and the "outbreak_probability".
+
+    Its tables are "threshold" and "fields". Printing it gives the answer in words.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=4), infection_rate=2, recovery_rate=1, infected=0)
+        >>> threshold = fs.threshold(model, [0])
+        >>> print(threshold)
+        At t = 0 the reproduction number is 2, ... One case starts an outbreak with probability 0.5.
+        >>> threshold.to_pyvista().array_names
+        ['offspring', 'outbreak_probability']
     """
 
     model: Model
@@ -45,9 +61,20 @@ class Threshold:
     fields: Mapping[str, Array]
 
     def to_pyvista(self, time: float | None = None) -> Any:
-        """A pyvista grid of the fields at an output time: by default the first."""
+        """A pyvista grid of the fields at one time.
+
+        Args:
+            time: one of the output times; by default the first.
+        """
         frame = 0 if time is None else frame_at(self.times, time)
         return self.model.domain.to_pyvista({name: values[frame] for name, values in self.fields.items()})
+
+    def _tables(self) -> Tables:
+        each_time = time_axis(self.times, self.model.run.begin)
+        return {
+            "threshold": lambda: Table([each_time], self.series),
+            "fields": lambda: Table([each_time, node_axis(self.model.domain)], self.fields),
+        }
 
     def __str__(self) -> str:
         """The answer at the first time, and when it changes, in a few sentences."""

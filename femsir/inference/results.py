@@ -1,18 +1,23 @@
 """What a fit and a forecast hold: plain arrays, for users, writers and plots alike."""
 
+from __future__ import annotations
+
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from femsir.arrays import Array
 from femsir.compiled.model import Model
+from femsir.inference.tables import forecast_table, interval_table, records_table
+from femsir.results.base import Result, Tables
+from femsir.results.table import EVERYWHERE as EVERYWHERE
+from femsir.results.table import Table
 
 # The levels of the forecast hubs.
 QUANTILES = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
-# The location of a series that is for the whole domain.
-EVERYWHERE = "all"
+FITTED_SERIES = ("observed", "fitted", "predicted", "lower", "upper")
 
 
 class Estimate(NamedTuple):
@@ -101,14 +106,26 @@ class Score(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
+class Forecast(Result):
     """Forecasts from one or more origins. Made by `forecast`.
 
     Attributes:
         predictions: one for each origin and table.
         begin: the date of time 0, if there is one.
         method: how they were made, in words.
+        seed: repeats them.
         model: what was forecast, with the values that the fits started from.
+
+    Its tables are "forecast", with the quantiles; "intervals", with the median and a 95% interval; and "scores".
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.load("examples/eyam.toml", {"estimate": {}, "parameters": {"beta": 0.02, "alpha": 3.2}})
+        >>> forecast = fs.forecast(model, ahead=1, origins=[2])
+        >>> len(forecast.levels), forecast.scores[0].horizon
+        (23, 1)
+        >>> forecast.to_xarray()["value"].dims
+        ('target', 'origin', 'horizon', 'region', 'quantile')
     """
 
     predictions: list[Prediction]
@@ -119,6 +136,7 @@ class Forecast:
 
     @property
     def levels(self) -> Array:
+        """The 23 levels of the quantiles, which are those of the forecast hubs."""
         return QUANTILES
 
     @property
@@ -136,6 +154,17 @@ class Forecast:
                     measures = (*_measures(ours, observed[known]), *_measures(baseline, observed[known]))
                     scores.append(Score(target, horizon + 1, int(known.sum()), *measures))
         return scores
+
+    def _tables(self) -> Tables:
+        return {
+            "forecast": lambda: forecast_table(self),
+            "intervals": lambda: interval_table(self),
+            "scores": lambda: records_table(Score._fields, self.scores, keys=2),
+        }
+
+    def _summary(self) -> Table:
+        last = max(prediction.origin for prediction in self.predictions)
+        return interval_table(replace(self, predictions=[each for each in self.predictions if each.origin == last]))
 
     def __repr__(self) -> str:
         origins = {prediction.origin for prediction in self.predictions}

@@ -1,5 +1,7 @@
 """`simulate` and its result."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from typing import Any
@@ -11,11 +13,16 @@ from femsir.compiled.model import Model, checked_model
 from femsir.errors import choice, located, number, whole
 from femsir.model.run import frame_at, output_times, overridden
 from femsir.particles.ensemble import Ensemble, Settings
+from femsir.results.base import Result, Tables
+from femsir.results.builders import amounts_table, series_table
+from femsir.results.table import Table, run_axis, time_axis
 from femsir.runtime.threads import using_workers
 from femsir.space.domains.domain import padded_to_3d
 
+QUANTILE_LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 
-class Runs:
+
+class Runs(Result):
     """Independent runs of a finite population. Made by `simulate`.
 
     Attributes:
@@ -25,6 +32,20 @@ class Runs:
         arrivals: for each region, the time of its first infection in each run; NaN if it had none.
             The first cases do not count, since nobody infected them.
         events: the number of transitions, and of hops between nodes, in each run.
+
+    Its tables are "runs", "quantiles", "events" and, on a domain with regions, "arrivals".
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=4), infection_rate=2, recovery_rate=1, infected=0.25)
+        >>> runs = fs.simulate(model, [0, 1], population=100, runs=5, seed=1, start="fixed-counts", engine="mesh")
+        >>> print(runs.mean("I")[0].round(3), runs.std("I")[0].round(3), runs.quantiles("I", [0.05, 0.95]).shape)
+        0.2 0.0 (2, 2)
+        >>> positions, compartments = runs.individuals(time=1)
+        >>> len(positions)
+        100
+        >>> runs.to_pyvista(time=1).n_points
+        100
     """
 
     def __init__(
@@ -52,11 +73,19 @@ class Runs:
         self.arrivals = {} if arrival_times is None else dict(zip(model.domain.regions, arrival_times.T, strict=True))
 
     def mean(self, observable: str) -> Array:
-        """The mean over the runs, at each output time."""
+        """The mean over the runs, at each output time.
+
+        Args:
+            observable: its name.
+        """
         return self._series_of(observable).mean(axis=0)
 
     def std(self, observable: str) -> Array:
-        """The sample standard deviation over the runs, at each output time. It needs two runs or more."""
+        """The sample standard deviation over the runs, at each output time. It needs two runs or more.
+
+        Args:
+            observable: its name.
+        """
         whole("the number of runs", len(self), least=2)
         return self._series_of(observable).std(axis=0, ddof=1)
 
@@ -64,6 +93,10 @@ class Runs:
         """An observable's sample quantiles over the runs, as (level, time); for a single level, as (time,).
 
         ``low, median, high = runs.quantiles("I", [0.05, 0.5, 0.95])`` gives a band that holds nine runs in ten.
+
+        Args:
+            name: of the observable.
+            levels: each between 0 and 1.
         """
         series = self._series_of(name)
         if isinstance(levels, str) or not np.iterable(levels):
@@ -82,17 +115,42 @@ class Runs:
 
         With groups, group g of compartment c has the number ``c * len(groups) + g``. Above a million individuals,
         30 million over all output times, or 20,000 in the leap engine, they are an even sample.
+
+        Args:
+            time: one of the output times.
         """
         return self.frame(frame_at(self.times, time))
 
     def to_pyvista(self, time: float | None = None) -> Any:
-        """`individuals` as pyvista points, with the array "compartment"."""
+        """`individuals` as pyvista points, with the array "compartment".
+
+        Args:
+            time: one of the output times; by default the last.
+        """
         import pyvista
 
         points, compartments = self.individuals(time)
         cloud = pyvista.PolyData(padded_to_3d(points))
         cloud.point_data["compartment"] = compartments.copy()
         return cloud
+
+    def _tables(self) -> Tables:
+        tables = {
+            "runs": lambda: series_table(self.model, self.times, self.series, self.population),
+            "quantiles": self._quantile_table,
+            "events": lambda: Table([run_axis(len(self))], {"events": self.events}),
+        }
+        return tables | ({"arrivals": self._arrival_table} if self.arrivals else {})
+
+    def _quantile_table(self) -> Table:
+        axes = [time_axis(self.times, self.model.run.begin), {"quantile": QUANTILE_LEVELS}]
+        quantiles = {name: self.quantiles(name, QUANTILE_LEVELS).T for name in self.series}
+        return amounts_table(self.model, axes, quantiles, self.population)
+
+    def _arrival_table(self) -> Table:
+        assert self.arrival_times is not None
+        axes = [run_axis(len(self)), {"region": list(self.arrivals)}]
+        return Table(axes, time_axis(self.arrival_times, self.model.run.begin))
 
     def __len__(self) -> int:
         return len(self.events)
@@ -116,8 +174,8 @@ def simulate(
 ) -> Runs:
     """Simulate individuals, from time 0.
 
-    For example, ``simulate(model, population=30_000_000, runs=200, engine="leap").quantiles("I", 0.5)`` is the median
-    share of the people who are in I at each output time.
+    If a run fails, for instance because its population outgrows the memory, the error is raised. The runs that were
+    finished before it are then in the error's attribute ``runs``.
 
     Args:
         model: the epidemic. Its `run` gives the defaults for `times`, `population`, `start` and `engine`.
@@ -134,8 +192,12 @@ def simulate(
             `concurrent.futures` executor, or a Dask client.
         progress: whether to show a progress bar.
 
-    If a run fails, for instance because its population outgrows the memory, the error is raised. The runs that were
-    finished before it are then in the error's attribute ``runs``.
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=4), infection_rate=2, recovery_rate=1, infected=0.1)
+        >>> runs = fs.simulate(model, range(5), population=500, runs=3, seed=1, engine="mesh")
+        >>> runs.series["I"].shape
+        (3, 5)
     """
     with located(checked_model(model).compiled.file), using_workers(workers):
         run = overridden(model.run, population=population, start=start, engine=engine)

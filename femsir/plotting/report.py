@@ -28,9 +28,9 @@ from femsir.plotting.pages.templates import filled
 from femsir.plotting.rendering import PAGE_WIDTH, page_picture
 from femsir.plotting.take_off import arrival_quantile, arrival_times, outbreak_sentences, run_quantiles, summarised_runs
 from femsir.plotting.views import Views
-from femsir.validation.comparison import Comparison
 from femsir.validation.result import Validation
 from femsir.validation.summary import overview
+from femsir.validation.tables import stored_comparisons
 
 if TYPE_CHECKING:  # slow to load
     from femsir.analysis.threshold import Threshold
@@ -92,7 +92,7 @@ def report_html(*results: Any, command: str | None = None) -> str:
         place=place_in_words(model.domain),
         until=views.curves[0].times[-1],
         validation=validation,
-        checks=_checks(validation),
+        checks=list(overview(stored_comparisons(validation["comparisons"]))) if validation else [],
         questions=_QUESTIONS,
         outbreak_sentences=outbreak_sentences(views),
         outbreak=_outbreak_picture(views),
@@ -120,15 +120,6 @@ def _validation_among(results: Sequence[Any]) -> Mapping[str, Any] | None:
     if "comparisons" not in validation:
         raise InputError("expected the result of validate, or the contents of validation.json.")
     return validation
-
-
-def _checks(validation: Mapping[str, Any] | None) -> list[Any]:
-    """The rows of the table of checks."""
-    records = validation["comparisons"] if validation else []
-    comparisons = [
-        Comparison(**{key: record[key] for key in Comparison._fields if key in record}) for record in records
-    ]
-    return list(overview(comparisons))
 
 
 def _state_of_bands(views: Views) -> str | None:

@@ -11,13 +11,13 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.fluctuations.result import Fluctuations
-from femsir.io.store.model_info import ModelInfo, NotStored, info_of
 from femsir.io.store.results import by_view, view_of
 from femsir.io.store.tables import dates
 from femsir.io.store.writers import FEWEST_RUNS_FOR_QUANTILES
 from femsir.limit.result import Limit
 from femsir.model.run import population_of
 from femsir.particles.result import Runs
+from femsir.results.model_info import ModelInfo, NotStored, info_of
 
 if TYPE_CHECKING:  # slow to load
     from femsir.analysis.threshold import Threshold

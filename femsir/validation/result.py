@@ -1,5 +1,7 @@
 """`validate` and its result."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -12,10 +14,13 @@ from femsir.limit.result import Limit
 from femsir.model.run import output_times, overridden, population_of, seed_of
 from femsir.particles.ensemble import MAX_RUNS
 from femsir.particles.result import Runs
+from femsir.results.base import Result, Tables
+from femsir.results.table import Table
 from femsir.runtime.threads import using_workers
 from femsir.validation.comparison import AGREES, DISAGREES, Comparison
 from femsir.validation.request import Request, checked_particle_model, names_to_compare, times_to_compare
 from femsir.validation.summary import summary_of
+from femsir.validation.tables import comparison_table, overview_table
 from femsir.validation.trial import Trial
 from femsir.validation.variants import in_shares, without_random_rates
 
@@ -24,7 +29,7 @@ _MOST_REPLACED_RUNS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Validation:
+class Validation(Result):
     """Whether the three views of a model agree, and whether its population is large enough. Made by `validate`.
 
     Attributes:
@@ -39,6 +44,17 @@ class Validation:
         coarse: whether the mesh's own error shows in the gaps.
         seed: repeats this validation.
         model, times, population, start, engine, false_alarm: what was asked.
+
+    Its table is "validation", with a row for each comparison.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=2), infection_rate=2, recovery_rate=1, infected=0.2)
+        >>> validation = fs.validate(model, [1], population=200, runs=24, seed=1, engine="mesh")
+        >>> validation.passed
+        True
+        >>> validation.summary == str(validation)
+        True
     """
 
     verdict: str
@@ -67,6 +83,12 @@ class Validation:
     def summary(self) -> str:
         """The verdict and its grounds, in a few sentences."""
         return summary_of(self)
+
+    def _tables(self) -> Tables:
+        return {"validation": lambda: comparison_table(self.comparisons, self.model.run.begin)}
+
+    def _summary(self) -> Table:
+        return overview_table(self.comparisons)
 
     def __str__(self) -> str:
         return self.summary
@@ -110,6 +132,12 @@ def validate(
         workers: how many cores to use; by default all.
         executor: makes the runs elsewhere, as in `simulate`.
         progress: whether to show progress bars.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=2), infection_rate=2, recovery_rate=1, infected=0.2)
+        >>> fs.validate(model, [1], population=200, runs=24, seed=1, engine="mesh").runs
+        {200: 48, 2000: 24}
     """
     noise = model if isinstance(model, Fluctuations) else None
     limit = noise.limit if noise else model if isinstance(model, Limit) else None

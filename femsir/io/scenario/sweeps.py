@@ -1,5 +1,7 @@
 """`sweep` and its result: one scenario over many values of its keys."""
 
+from __future__ import annotations
+
 import datetime
 import itertools
 import math
@@ -21,12 +23,16 @@ from femsir.limit.result import solve
 from femsir.model.run import output_times, population_of, seed_of
 from femsir.particles.ensemble import MAX_RUNS
 from femsir.particles.result import simulate
+from femsir.results.base import Result, Tables
+from femsir.results.model_info import info_of
+from femsir.results.table import Table, run_axis, time_axis
 from femsir.runtime.executors import Task, distributed
 from femsir.runtime.progress import progress_bar
 from femsir.runtime.resources import check_memory
 from femsir.runtime.threads import using_workers
 
 MAX_CASES = 100_000
+TABLE_OF_PART = {"series": "sweep", "std": "sweep_std", "runs": "sweep_runs"}
 
 # Making a model can take seconds, so only so many are tried before the work begins.
 _MOST_TRIED = 30
@@ -34,7 +40,7 @@ _MOST_TRIED = 30
 Case = dict[str, Any]
 
 
-class Sweep:
+class Sweep(Result):
     """The views of a model for each case of a sweep. Made by `sweep`.
 
     Attributes:
@@ -44,6 +50,14 @@ class Sweep:
         std: its standard deviation likewise, or None if that was not asked for.
         runs: its particle runs as (case, run, time), or None.
         seed: of every case's runs, or None.
+
+    Its tables are "sweep" and, if they were asked for, "sweep_std" and "sweep_runs". The keys label the cases.
+
+    Example:
+        >>> import femsir as fs
+        >>> result = fs.sweep("examples/ring_local.toml", {"progression[0].rate": [1, 2]}, times=[1])
+        >>> list(result.to_pandas().columns[:2])
+        ['progression[0].rate', 'S']
     """
 
     def __init__(
@@ -55,6 +69,7 @@ class Sweep:
         seed: int | None,
         begin: datetime.date | None = None,
         inputs: frozenset[Path] = frozenset(),
+        populations: Sequence[int | None] = (),
     ) -> None:
         self.cases = cases
         self.times = times
@@ -65,6 +80,7 @@ class Sweep:
         self.values = values  # "series", and "std" and "runs" if there are any, each with the observable last
         self.begin = begin  # the date of time 0, if all the cases share one
         self.inputs = inputs  # the files that the cases read
+        self.populations = list(populations) or [None] * len(cases)  # each case's N, where it is known
 
         def by_observable(part: str) -> dict[str, Array]:
             return dict(zip(model.observables, np.moveaxis(values[part], -1, 0), strict=True))
@@ -73,11 +89,28 @@ class Sweep:
         self.std = by_observable("std") if "std" in values else None
         self.runs = by_observable("runs") if "runs" in values else None
 
+    def _tables(self) -> Tables:
+        return {name: partial(self._table, part) for part, name in TABLE_OF_PART.items() if part in self.values}
+
+    def _table(self, part: str) -> Table:
+        keys = {key: _labels([case[key] for case in self.cases]) for key in self.cases[0]}
+        runs = [run_axis(self.values[part].shape[1])] if part == "runs" else []
+        axes = [{"case": np.arange(len(self)), **keys}, *runs, time_axis(self.times, self.begin)]
+        series = getattr(self, part)
+        population = None if None in self.populations else np.array(self.populations, float)
+        return Table(axes, series, amounts=list(series), population=population, regional=info_of(self.model).regional)
+
     def __len__(self) -> int:
         return len(self.cases)
 
     def __repr__(self) -> str:
         return f"<Sweep of {len(self):,} cases over {', '.join(self.cases[0])}>"
+
+
+def _labels(values: list[Any]) -> Array:
+    """One key's values: as numbers if they all are, and otherwise as text."""
+    are_numbers = all(isinstance(value, int | float) for value in values)
+    return np.array(values if are_numbers else [str(value) for value in values])
 
 
 def sweep(
@@ -106,6 +139,13 @@ def sweep(
         executor: takes the cases, one core each, with the same results. Any `concurrent.futures` executor, or a
             Dask client. The models are made here, so the workers need none of the scenario's files.
         progress: whether to show a progress bar.
+
+    Example:
+        >>> import femsir as fs
+        >>> def epidemic(rate):
+        ...     return fs.sir(fs.torus([(0, 1)], cells=4), infection_rate=rate, recovery_rate=1, infected=1e-4)
+        >>> print(fs.sweep(epidemic, {"rate": [2, 3]}, times=[50]).series["R"].round(2).ravel())
+        [0.8 0.94]
     """
     cases = cases_of(vary)
     if callable(scenario):
@@ -173,6 +213,7 @@ class SweepJob:
         self._with_std = bool(std)
         self._times_are_given = times is not None
         self._inputs_of_case: dict[int, tuple[Path, ...]] = {}
+        self._populations: list[Any] = [None] * len(cases)
 
         with located(self._label(0)):
             first = checked_model(build(cases[0]))
@@ -225,17 +266,19 @@ class SweepJob:
         if model.run.begin != self._begin:
             self._begin = None
         self._inputs_of_case[number] = model.compiled.inputs
+        self._populations[number] = model.run.population
         return label, model
 
     def inputs_before(self, last: int) -> frozenset[Path]:
         """The files that are read by the cases before `last`, among those whose models have been made."""
         return frozenset(path for number in range(last) for path in self._inputs_of_case.get(number, ()))
 
-    def adopt(self, values: Mapping[str, Array]) -> None:
+    def adopt(self, earlier: Sweep) -> None:
         """Begin with these cases, made earlier with the same settings."""
-        self.done = len(values["series"])
+        self.done = len(earlier)
+        self._populations[: self.done] = earlier.populations
         for part, array in self.values.items():
-            array[: self.done] = values[part]
+            array[: self.done] = earlier.values[part]
 
     def fill(self, last: int, executor: Any, progress: bool, after_each: Callable[[], None] = lambda: None) -> None:
         """Make the missing cases before `last`."""
@@ -257,7 +300,8 @@ class SweepJob:
         done = self.done
         values = {part: array[:done] for part, array in self.values.items()}
         cases = self.cases[:done]
-        return Sweep(self.model, cases, self.times, values, self.seed, self._begin, self.inputs_before(done))
+        inputs = self.inputs_before(done)
+        return Sweep(self.model, cases, self.times, values, self.seed, self._begin, inputs, self._populations[:done])
 
 
 def _task(times: Array, std: bool, runs: int, seed: int | None) -> Task:

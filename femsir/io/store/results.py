@@ -1,5 +1,7 @@
 """`write_results`, and telling apart results that are given in any order."""
 
+from __future__ import annotations
+
 import os
 import sys
 from collections.abc import Collection, Sequence
@@ -9,9 +11,9 @@ from typing import Any, NamedTuple
 
 from femsir.errors import InputError, shown
 from femsir.io.store.folder import opened
-from femsir.io.store.model_info import ModelInfo
 from femsir.io.store.record import RECORD
 from femsir.io.text import as_path
+from femsir.results.model_info import ModelInfo
 
 
 class _Kind(NamedTuple):
@@ -74,6 +76,12 @@ def write_results(folder: str | os.PathLike[str], *results: Any) -> list[Path]:
         folder: made if it is missing.
         results: from `solve`, `fluctuate`, `Fluctuations.sample`, `simulate`, `threshold`, `sensitivity`, `fit`,
             `forecast`, `sweep` and `validate`, in any order.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=4), infection_rate=2, recovery_rate=1, infected=0.1)
+        >>> [file.name for file in fs.write_results("out/small", fs.solve(model, [0, 1]))]
+        ['limit.csv', 'fields.pvd', 'run.json']
     """
     given = by_view(results, _KINDS, "of each kind, such as solve() returns")
     models = [result.model for view, result in given.items() if view != "fluctuations"]

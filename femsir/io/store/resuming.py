@@ -9,12 +9,12 @@ from femsir.inference.results import Forecast
 from femsir.io.scenario.sweeps import SweepJob
 from femsir.io.store.folder import Folder
 from femsir.io.store.inference.forecasts import stored_forecast
-from femsir.io.store.model_info import info_of
 from femsir.io.store.record import Entry, input_digests
 from femsir.io.store.stored_views import stored_runs
 from femsir.io.store.sweep_tables import stored_sweep, sweep_settings
 from femsir.io.store.writers import particle_settings
 from femsir.particles.ensemble import Ensemble
+from femsir.results.model_info import info_of
 from femsir.version import __version__
 
 
@@ -49,7 +49,7 @@ def resume_sweep(folder: Folder, job: SweepJob) -> None:
     for name in sorted({*present, *entry["inputs"]}):
         if present.get(name) != entry["inputs"].get(name, folder.record["inputs"].get(name)):
             raise _refusal(folder, f"{name}, which a finished case reads, is not as it was")
-    job.adopt(stored.values)
+    job.adopt(stored)
 
 
 def resume_forecast(folder: Folder, origins: list[Any], ahead: int, seed: int) -> tuple[Forecast | None, list[Any]]:

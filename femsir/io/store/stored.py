@@ -1,5 +1,7 @@
 """`load_results`: a folder of results, read back. It needs neither the scenario nor its inputs, and runs no code."""
 
+from __future__ import annotations
+
 import json
 import os
 from collections.abc import Iterator
@@ -28,10 +30,13 @@ from femsir.io.store.tables import reading
 from femsir.io.text import as_path, read_text
 from femsir.limit.result import Limit
 from femsir.particles.result import Runs
+from femsir.results.base import Result, Tables, tables_of
+from femsir.results.table import Table
 from femsir.space.domains.domain import Domain
+from femsir.validation.tables import comparison_table, stored_comparisons
 
 
-class Results:
+class Results(Result):
     """What a folder holds. Made by `load_results`. Iterating gives what can be drawn, as in ``plot(*results)``.
 
     Attributes:
@@ -41,6 +46,16 @@ class Results:
         validation: the contents of ``validation.json``, or None.
         record: the contents of ``run.json``.
         complete: False if a computation was cut short, so that there are fewer times or runs than were asked for.
+
+    Its tables are those of all its results, and the main one is the first that it has of the above.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=4), infection_rate=2, recovery_rate=1, infected=0.1)
+        >>> files = fs.write_results("out/both", fs.fluctuate(fs.solve(model, [0, 1]), population=1000))
+        >>> results = fs.load_results("out/both")
+        >>> results.to_pandas("std", units="people").shape, results.domain.dimension
+        ((2, 3), 1)
     """
 
     limit: Limit | None = None
@@ -93,7 +108,28 @@ class Results:
 
     @property
     def domain(self) -> Domain:
+        """The mesh that the results are on. It is read when it is first used."""
         return self._model.domain
+
+    @property
+    def _views(self) -> list[Any]:
+        views = [self.limit, self.fluctuations, self.runs, self.paths, self.threshold, self.sensitivity]
+        return [view for view in (*views, self.fit, self.forecast, self.sweep) if view is not None]
+
+    def _tables(self) -> Tables:
+        tables: dict[str, Any] = {}
+        for view in self._views:
+            tables |= {name: make for name, make in tables_of(view).items() if name not in tables}
+        if validation := self.validation:
+            begin = self._model.run.begin
+            tables["validation"] = lambda: comparison_table(stored_comparisons(validation["comparisons"]), begin)
+        return tables
+
+    def _summary(self) -> Table | None:
+        return self._views[0]._summary() if self._views else None  # noqa: SLF001
+
+    def _remarks(self) -> str:
+        return self.validation["summary"] if self.validation else ""
 
     def __iter__(self) -> Iterator[Any]:
         return (view for view in (self.limit, self.fluctuations, self.runs, self.threshold) if view is not None)
@@ -110,7 +146,18 @@ def _read_domain(file: PinnedFile) -> Domain:
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """Read back what a command or `write_results` wrote. Fields and individuals are read when they are used."""
+    """Read back what a command or `write_results` wrote. Fields and individuals are read when they are used.
+
+    Args:
+        folder: the folder, or its ``run.json``.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=4), infection_rate=2, recovery_rate=1, infected=0.1)
+        >>> files = fs.write_results("out/ring", fs.solve(model, [0, 1]))
+        >>> fs.load_results("out/ring").limit
+        <Limit of S, I, R at 2 times up to 1>
+    """
     path = as_path(folder)
     if path.name == RECORD:
         path = path.parent

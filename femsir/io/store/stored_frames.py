@@ -9,9 +9,9 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.errors import InputError
-from femsir.io.store.model_info import ModelInfo
 from femsir.io.store.tables import reading
 from femsir.io.store.vtk import is_empty
+from femsir.results.model_info import ModelInfo
 from femsir.runtime.spool import Spool
 from femsir.space.domains.domain import padded_to_3d
 

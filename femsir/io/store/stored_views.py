@@ -16,7 +16,6 @@ from femsir.compiled.observables import Weights
 from femsir.errors import choice, shown
 from femsir.fluctuations.paths import Paths, PathSettings
 from femsir.fluctuations.result import Fluctuations
-from femsir.io.store.model_info import ModelInfo, NotStored
 from femsir.io.store.record import Contents, Entry
 from femsir.io.store.stored_frames import FieldFrames, IndividualFrames, StackedFields
 from femsir.io.store.tables import expect, read_arrivals, read_numbers, read_runs, read_series
@@ -25,6 +24,7 @@ from femsir.limit.result import Limit
 from femsir.model.run import frame_at
 from femsir.particles.ensemble import Settings
 from femsir.particles.result import Runs
+from femsir.results.model_info import ModelInfo, NotStored
 
 _THRESHOLD_SERIES = ("reproduction_number", "growth_rate", "extinction_probability")
 _THRESHOLD_FIELDS = ("offspring", "outbreak_probability")

@@ -1,4 +1,4 @@
-"""CSV tables. Every result is some series over some axes, and its table has a row for each point of those axes."""
+"""Writing and reading CSV tables, which have a row for each point of their axes."""
 
 import csv
 import datetime
@@ -7,10 +7,10 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,28 +19,26 @@ from femsir.errors import InputError, located
 from femsir.io.files import utf8
 from femsir.io.store.record import as_json
 from femsir.io.text import check_file, read_text
+from femsir.results.table import Table, iso_dates, moments
 
 _DAMAGED = "the file is damaged, or was changed after femsir wrote it. Compute it again."
-_SECONDS_IN_A_DAY = 86_400
-
-# The columns that label the points of an axis, such as {"time": [0, 7], "date": ["2014-05-12", "2014-05-19"]}.
-Axis = Mapping[str, Sequence[Any]]
 
 
-class Table(NamedTuple):
-    """Each array of `series` has a dimension for each of the `axes`. The last axis changes fastest down the rows."""
+def encoded(table: Table) -> Iterator[bytes]:
+    """The parts of a table's CSV file. The last axis changes fastest down the rows, and numbers are written in full."""
+    yield csv_rows([[*(column for axis in table.axes for column in axis), *table.series]])
+    *outer_labels, last_labels = [list(zip(*map(label_cells, axis.values()), strict=True)) for axis in table.axes]
+    for index in np.ndindex(*map(len, outer_labels)):
+        leading = [cell for labels, k in zip(outer_labels, index, strict=True) for cell in labels[k]]
+        block = np.stack([values[index] for values in table.series.values()], axis=1)  # (last axis, series)
+        yield csv_rows([*leading, *labels, *row] for labels, row in zip(last_labels, block.tolist(), strict=True))
 
-    axes: Sequence[Axis]
-    series: Mapping[str, Array]
 
-    def encoded(self) -> Iterator[bytes]:
-        """The parts of the CSV file. Numbers are written in full."""
-        yield csv_rows([[*(column for axis in self.axes for column in axis), *self.series]])
-        *outer_labels, last_labels = [list(zip(*axis.values(), strict=True)) for axis in self.axes]
-        for index in np.ndindex(*map(len, outer_labels)):
-            leading = [cell for labels, k in zip(outer_labels, index, strict=True) for cell in labels[k]]
-            block = np.stack([values[index] for values in self.series.values()], axis=1)  # (last axis, series)
-            yield csv_rows([*leading, *labels, *row] for labels, row in zip(last_labels, block.tolist(), strict=True))
+def label_cells(labels: Any) -> list[Any]:
+    """One column of an axis."""
+    if not isinstance(labels, np.ndarray):
+        return list(labels)
+    return iso_dates(labels) if labels.dtype.kind == "M" else labels.tolist()
 
 
 def csv_rows(rows: Iterable[Sequence[Any]]) -> bytes:
@@ -49,23 +47,9 @@ def csv_rows(rows: Iterable[Sequence[Any]]) -> bytes:
     return utf8(text.getvalue())
 
 
-def run_axis(count: int) -> Axis:
-    return {"run": range(count)}
-
-
-def time_axis(times: Array, begin: datetime.date | None) -> Axis:
-    if begin is None:
-        return {"time": times.tolist()}
-    return {"time": times.tolist(), "date": dates(times, begin)}
-
-
 def dates(times: Array, begin: datetime.date) -> list[str]:
     """Times in days as ISO dates, with the time of day as well if any of them is not at midnight."""
-    seconds = np.rint(times * _SECONDS_IN_A_DAY).astype(np.int64)
-    moments = np.datetime64(begin, "s") + seconds.astype("timedelta64[s]")
-    if (seconds % _SECONDS_IN_A_DAY).any():
-        return np.datetime_as_string(moments, "s").tolist()
-    return np.datetime_as_string(moments, "D").tolist()
+    return iso_dates(moments(times, begin))
 
 
 def as_cell(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,28 +13,25 @@ from femsir.fluctuations.paths import Paths
 from femsir.fluctuations.result import Fluctuations
 from femsir.io.store.folder import VIEWS, Folder
 from femsir.io.store.record import times_digest
-from femsir.io.store.tables import Axis, Table, arrivals_table, run_axis, time_axis
+from femsir.io.store.tables import arrivals_table, encoded
 from femsir.io.store.vtk import FieldEncoder, IndividualEncoder, write_frame, write_index
 from femsir.limit.result import Limit
 from femsir.particles.ensemble import Ensemble, Watcher
 from femsir.particles.result import Runs, runs_of
+from femsir.results.base import table_of
+from femsir.results.table import Table, run_axis, time_axis
 from femsir.runtime.autosave import Autosaving
 
 if TYPE_CHECKING:  # slow to load
     from femsir.analysis.threshold import Threshold
 
 FEWEST_RUNS_FOR_QUANTILES = 20
-QUANTILE_LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 
 _BYTES_PER_NUMBER = 24  # in a table
 
 
-def _write_table(folder: Folder, name: str, axes: Sequence[Axis], series: Mapping[str, Array]) -> None:
-    folder.write(name, Table(axes, series).encoded)
-
-
-def _time_axis(folder: Folder, times: Array) -> Axis:
-    return time_axis(times, folder.model.run.begin)
+def _write_table(folder: Folder, name: str, table: Table) -> None:
+    folder.write(name, partial(encoded, table))
 
 
 class LimitWriter(Autosaving):
@@ -65,7 +62,7 @@ class LimitWriter(Autosaving):
         times = self._limit.times[:count]
         series = {name: values[:count] for name, values in self._limit.series.items()}
         write_index(self._folder.path, "fields", times)
-        _write_table(self._folder, "limit.csv", [_time_axis(self._folder, times)], series)
+        _write_table(self._folder, "limit.csv", Table([time_axis(times, self._folder.model.run.begin)], series))
         if count == len(self._limit.times):
             self._folder.finish("limit", steps=self._limit.steps)
 
@@ -82,16 +79,17 @@ def write_fluctuations(folder: Folder, noise: Fluctuations) -> None:
     flags = {name: np.asarray(noise.reliable(name), int) for name in deviations}
 
     folder.begin("fluctuations", {"population": noise.population, "start": noise.start})
-    axes = [_time_axis(folder, noise.times)]
-    _write_table(folder, "std.csv", axes, deviations)
-    _write_table(folder, "reliable.csv", axes, flags)
+    axes = [time_axis(noise.times, folder.model.run.begin)]
+    _write_table(folder, "std.csv", Table(axes, deviations))
+    _write_table(folder, "reliable.csv", Table(axes, flags))
     folder.finish("fluctuations")
 
 
 def write_paths(folder: Folder, paths: Paths) -> None:
     settings = {**paths.settings._asdict(), "paths": len(paths)}
     _begin_with_fields(folder, "paths", settings, paths, paths.frame)
-    _write_table(folder, "paths.csv", [run_axis(len(paths)), _time_axis(folder, paths.times)], paths.series)
+    axes = [run_axis(len(paths)), time_axis(paths.times, folder.model.run.begin)]
+    _write_table(folder, "paths.csv", Table(axes, paths.series))
     folder.finish("paths")
 
 
@@ -100,7 +98,7 @@ def write_threshold(folder: Folder, threshold: Threshold) -> None:
         return {name: values[frame] for name, values in threshold.fields.items()}
 
     _begin_with_fields(folder, "threshold", {}, threshold, fields_at)
-    _write_table(folder, "threshold.csv", [_time_axis(folder, threshold.times)], threshold.series)
+    _write_table(folder, "threshold.csv", table_of(threshold))
     folder.finish("threshold")
 
 
@@ -169,16 +167,13 @@ class RunsWriter(Autosaving, Watcher):
     def _write_tables(self, runs: Runs) -> None:
         """``runs.csv`` comes last, since it says how many runs the folder has."""
         folder = self._folder
-        each_run = run_axis(len(runs))
-        each_time = _time_axis(folder, runs.times)
-        _write_table(folder, "events.csv", [each_run], {"events": runs.events})
+        _write_table(folder, "events.csv", table_of(runs, "events"))
         if runs.arrival_times is not None:
             regions = list(runs.model.domain.regions)
             folder.write("arrivals.csv", partial(arrivals_table, regions, runs.arrival_times, folder.model.run.begin))
         if len(runs) >= FEWEST_RUNS_FOR_QUANTILES:
-            quantiles = {name: runs.quantiles(name, QUANTILE_LEVELS).T for name in runs.series}  # (time, level)
-            _write_table(folder, "quantiles.csv", [each_time, {"quantile": QUANTILE_LEVELS}], quantiles)
-        _write_table(folder, "runs.csv", [each_run, each_time], runs.series)
+            _write_table(folder, "quantiles.csv", table_of(runs, "quantiles"))
+        _write_table(folder, "runs.csv", table_of(runs))
 
 
 def particle_settings(runs: Ensemble | Runs) -> dict[str, Any]:

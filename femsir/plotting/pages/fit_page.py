@@ -11,12 +11,12 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.inference.fitting import Fit
 from femsir.inference.results import Forecast
-from femsir.io.store.model_info import info_of
 from femsir.plotting import inference
 from femsir.plotting.maps import shown_aspect
 from femsir.plotting.pages.templates import filled
 from femsir.plotting.rendering import PAGE_WIDTH, page_picture
 from femsir.plotting.views import moment
+from femsir.results.model_info import info_of
 
 _PANELS_IN_A_PICTURE = 25
 _MOST_FITTED_PICTURES = 6  # of one table

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from femsir.compiled.model import Model
-from femsir.io.store.model_info import ModelInfo, info_of
 from femsir.model.description import keyed
+from femsir.results.model_info import ModelInfo, info_of
 from femsir.space.domains.domain import Domain
 
 _LONGEST = 300  # characters in one value

@@ -7,9 +7,9 @@ import jinja2
 
 from femsir.compiled.model import Model
 from femsir.io.files import utf8
-from femsir.io.store.model_info import ModelInfo, info_of
 from femsir.plotting.pages.model_summary import model_tables
 from femsir.plotting.pages.toml_text import as_toml
+from femsir.results.model_info import ModelInfo, info_of
 from femsir.version import __version__
 
 

@@ -1,5 +1,7 @@
 """Convergence studies: in the population, in the mesh, and in both together."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,6 +16,8 @@ from femsir.errors import InputError, choice, located, positive, shown, whole
 from femsir.limit.result import Limit, solve
 from femsir.model.run import output_times, seed_of
 from femsir.particles.result import Runs, simulate
+from femsir.results.base import Result, Tables
+from femsir.results.table import Table
 from femsir.runtime.progress import progress_bar
 from femsir.runtime.threads import using_workers
 from femsir.space.domains.grid import Grid, box
@@ -24,7 +28,7 @@ _MOST_INDIVIDUALS = 1_000_000  # all of whom a run keeps
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Convergence:
+class Convergence(Result):
     """Errors at several sizes, and the power law through them. Made by `convergence`.
 
     Attributes:
@@ -33,6 +37,18 @@ class Convergence:
         standard_errors: of those, from sampling.
         slope, interval: the fitted power, and its 95% interval.
         metric, seed: what was measured, and what repeats it.
+
+    Its table is "convergence", with the error and its standard error at each size.
+
+    Example:
+        >>> import femsir as fs
+        >>> from matplotlib.figure import Figure
+        >>> ripple = fs.Compartment(initial="2 + sin(2*pi*x)", diffusion=0.02)
+        >>> heat = fs.Model(fs.torus([(0, 1)], cells=8, order=1), {"U": ripple})
+        >>> study = fs.convergence(heat, time=1, cells=[8, 16, 32])
+        >>> study.to_pandas().index.tolist()
+        [0.125, 0.0625, 0.03125]
+        >>> study.plot(Figure().add_subplot(), label="order 1")
     """
 
     variable: str
@@ -45,7 +61,12 @@ class Convergence:
     seed: int | None
 
     def plot(self, axes: Any, label: str = "") -> None:
-        """Draw the errors and the fitted line on matplotlib axes, with logarithmic scales."""
+        """Draw the errors and the fitted line on matplotlib axes, with logarithmic scales.
+
+        Args:
+            axes: to draw on.
+            label: for the legend, before the slope.
+        """
         intercept = np.mean(np.log(self.errors) - self.slope * np.log(self.sizes))
         fitted = np.exp(intercept) * self.sizes**self.slope
         text = f"slope {self.slope:.2f} ± {self.interval[1] - self.slope:.2f}".replace("-", "−")
@@ -57,6 +78,10 @@ class Convergence:
         axes.set_xticks(self.sizes, [f"{size:,.0f}" if size >= 100 else f"{size:.3g}" for size in self.sizes])
         axes.set_xticks([], minor=True)
         axes.legend(frameon=False, fontsize=9, loc="lower left" if self.slope < 0 else "upper left")
+
+    def _tables(self) -> Tables:
+        series = {"error": self.errors, "standard_error": self.standard_errors}
+        return {"convergence": lambda: Table([{self.variable: self.sizes}], series)}
 
     def __repr__(self) -> str:
         low, high = self.interval
@@ -93,6 +118,13 @@ def convergence(
         workers: how many cores to use; by default all.
         progress: whether to show a progress bar.
         measure: `metric`, `compartment`, `index`, `length` and `on`, as in `distance`.
+
+    Example:
+        >>> import femsir as fs
+        >>> ripple = fs.Compartment(initial="2 + sin(2*pi*x)", diffusion=0.02)
+        >>> heat = fs.Model(fs.torus([(0, 1)], cells=8, order=1), {"U": ripple})
+        >>> round(fs.convergence(heat, time=1, cells=[8, 16, 32]).slope)
+        2
     """
     head_counts = _sizes("populations", populations, _MOST_INDIVIDUALS)
     cell_counts = _sizes("cells", cells, np.inf)

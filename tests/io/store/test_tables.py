@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from femsir.io.store import tables
+from femsir.results.table import Table, run_axis, time_axis
 
 BEGINS = st.none() | st.dates(datetime.date(1600, 1, 1), datetime.date(2200, 1, 1))
 
@@ -14,7 +15,7 @@ BEGINS = st.none() | st.dates(datetime.date(1600, 1, 1), datetime.date(2200, 1, 
 def test_runs_come_back_to_the_last_bit_even_with_an_observable_called_date(tmp_path_factory, values, begin):
     path, times = tmp_path_factory.mktemp("table") / "runs.csv", np.array([0, 1 / 3, 1, 400])
     series = {"date": values[..., 0], "Guéris, enfin": values[..., 1]}
-    path.write_bytes(b"".join(tables.Table([tables.run_axis(3), tables.time_axis(times, begin)], series).encoded()))
+    path.write_bytes(b"".join(tables.encoded(Table([run_axis(3), time_axis(times, begin)], series))))
     read_times, read_values = tables.read_runs(path, list(series))
     assert np.array_equal(read_times, times)
     assert np.array_equal(read_values, values)

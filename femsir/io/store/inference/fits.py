@@ -9,15 +9,15 @@ import numpy as np
 from scipy import stats
 
 from femsir.inference.fitting import Fit
-from femsir.inference.results import Course, Estimate, Fitted
+from femsir.inference.results import FITTED_SERIES, Course, Estimate, Fitted
 from femsir.io.store.folder import Folder
 from femsir.io.store.inference.archive import archived, read_archive
-from femsir.io.store.model_info import NotStored
 from femsir.io.store.record import Contents
-from femsir.io.store.tables import Table, as_cell, csv_rows, or_empty, reading, time_axis
+from femsir.io.store.tables import as_cell, csv_rows, encoded, label_cells, or_empty, reading
+from femsir.results.model_info import NotStored
+from femsir.results.table import Table, time_axis
 from femsir.runtime.autosave import Autosaving
 
-_FITTED_COLUMNS = ("observed", "fitted", "predicted", "lower", "upper")
 _PLAIN_MEMBERS = ("draws", "log_likelihood", "converged", "method", "notes", "seed")
 
 
@@ -53,18 +53,18 @@ def write_fit(folder: Folder, fit: Fit) -> None:
     folder.write("estimates.csv", lambda: [csv_rows([["parameter", *Estimate._fields], *estimates])])
     folder.write("fitted.csv", partial(_fitted_table, fit.fitted, begin))
     folder.write("draws.csv", lambda: [csv_rows([["draw", *fit.draws], *draw_rows])])
-    folder.write("course.csv", course.encoded)
+    folder.write("course.csv", partial(encoded, course))
     folder.write("fit.npz", partial(archived, _as_tree(fit)))
     folder.finish("fit")
     folder.remove("search")
 
 
 def _fitted_table(tables: Mapping[str, Fitted], begin: datetime.date | None) -> Iterator[bytes]:
-    yield csv_rows([["target", "location", *time_axis(np.empty(0), begin), *_FITTED_COLUMNS]])
+    yield csv_rows([["target", "location", *time_axis(np.empty(0), begin), *FITTED_SERIES]])
     for target, fitted in tables.items():
-        stamps = time_axis(fitted.times, begin).values()
+        stamps = list(map(label_cells, time_axis(fitted.times, begin).values()))
         for index, location in enumerate(fitted.locations):
-            columns = [or_empty(getattr(fitted, name)[:, index]) for name in _FITTED_COLUMNS]
+            columns = [or_empty(getattr(fitted, name)[:, index]) for name in FITTED_SERIES]
             yield csv_rows([target, as_cell(location), *row] for row in zip(*stamps, *columns, strict=True))
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from femsir.inference.results import Forecast, Prediction, Score
 from femsir.io.store.folder import VIEWS, Folder
 from femsir.io.store.inference.archive import archived, read_archive
-from femsir.io.store.model_info import ModelInfo
 from femsir.io.store.record import Contents, Entry
 from femsir.io.store.tables import as_cell, csv_rows, dates, reading
+from femsir.results.model_info import ModelInfo
 from femsir.runtime.autosave import Autosaving
 
 _COLUMNS = ("origin_date", "target", "horizon", "location", "output_type", "output_type_id", "value")

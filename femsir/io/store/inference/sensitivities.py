@@ -2,11 +2,11 @@
 
 from femsir.analysis.sensitivity import Sensitivity
 from femsir.io.store.folder import Folder
-from femsir.io.store.model_info import ModelInfo
 from femsir.io.store.record import Contents, Entry
 from femsir.io.store.stored_frames import FieldFrames
 from femsir.io.store.tables import csv_rows, expect, read_rows, reading
 from femsir.io.store.vtk import FieldEncoder
+from femsir.results.model_info import ModelInfo
 
 _COLUMNS = ["observable", "parameter", "derivative"]
 
