@@ -51,9 +51,13 @@ def test_a_high_order_gives_the_epidemic_and_error_bars_of_a_fine_mesh():
     assert final(unstructured(0.2, 4)) == pytest.approx(final(fs.box(SQUARE, 20)), rel=2e-3)
 
 
-def test_only_triangles_have_high_orders():
-    with pytest.raises(fs.InputError, match=r"at most 2 here.*triangles"):
-        fs.box(SQUARE, 4, order=3)
+def test_orders_beyond_the_highest_are_refused():
+    with pytest.raises(fs.InputError, match="at most 8 on boxes in space"):
+        fs.box(3 * [[0, 1]], 2, order=9)
+    with pytest.raises(fs.InputError, match="at most 2 on tetrahedra"):
+        fs.mesh(skfem.MeshTet(), order=3)
+    with pytest.raises(fs.InputError, match="at least 2 cells"):
+        fs.torus(SQUARE, [4, 1], order=3)
 
 
 @pytest.mark.parametrize(

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 import skfem
 from scipy import sparse
-from skfem.models import laplace
 
 from femsir.arrays import Array
 from femsir.errors import InputError, number, positive, shown, whole
 from femsir.space.domains.domain import Domain, Drawing, check_size, checked_order, padded_to_3d
 from femsir.space.domains.node_copies import zones_of
 from femsir.space.fem.elements import cartesian_product, tensor_element
-from femsir.space.fem.forms import assembled
+from femsir.space.fem.links import summed_over_cells
+from femsir.space.fem.lobatto import lobatto_rule
 from femsir.space.kernels.radial import Radial
 
 _VTK_CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 
 
 class Grid(Domain):
-    """A box of equal cells. Its nodes are a uniform lattice, with the last axis varying fastest.
+    """A box of equal cells. Its nodes are a lattice, with the last axis varying fastest, and evenly spaced up to order 2.
 
     Attributes:
         cells, cell_size: the number and the length of the cells along each axis.
@@ -31,6 +31,8 @@ class Grid(Domain):
     """
 
     def __init__(self, bounds: Array, cells: Sequence[int], periodic: Sequence[bool], order: int) -> None:
+        if order > 2 and any(wraps and count == 1 for wraps, count in zip(periodic, cells, strict=True)):
+            raise InputError(f"at order {order} a periodic axis needs at least 2 cells. Use more cells, or order 2.")
         self.dimension = len(bounds)
         self.order = order
         self.bounds = bounds
@@ -43,7 +45,7 @@ class Grid(Domain):
         self.nodes = self._position(_indices(self.shape))
 
         first_corners = _indices(cells) * order
-        local_offsets = np.rint(self.element.points * order).astype(int)
+        local_offsets = self.element.skfem.indices
         self.cell_nodes = np.stack([self._node(first_corners + offset) for offset in local_offsets], axis=1)
         self.origins = self._position(first_corners)
         cell_count = len(first_corners)
@@ -51,7 +53,9 @@ class Grid(Domain):
         self.volumes = np.full(cell_count, self.cell_size.prod())
 
     def _position(self, indices: Array) -> Array:
-        return self.bounds[:, 0] + indices * self.lengths / (self.cells * self.order)
+        cells, local_nodes = np.divmod(indices, self.order)
+        steps = (cells + lobatto_rule(self.order).points[local_nodes]) * self.order
+        return self.bounds[:, 0] + steps * self.lengths / (self.cells * self.order)
 
     def _node(self, indices: Array) -> Array:
         return np.ravel_multi_index(tuple(indices.T), self.shape, mode="wrap").astype(np.int32)
@@ -74,22 +78,31 @@ class Grid(Domain):
 
     @cached_property
     def basis_nodes(self) -> Array:
-        indices = (self.basis.doflocs.T - self.bounds[:, 0]) / self.cell_size * self.order
-        return self._node(np.rint(indices).astype(int))
+        cells, within = np.divmod((self.basis.doflocs.T - self.bounds[:, 0]) / self.cell_size, 1)
+        local_nodes = np.abs(within[..., None] - lobatto_rule(self.order).points).argmin(axis=-1)
+        return self._node(cells.astype(int) * self.order + local_nodes)
 
     def _assemble_stiffness(self) -> sparse.csr_array:
-        if self.dimension == 1:
-            return assembled(laplace, self)
-        # The nodal rule is a tensor product, so in the plane the matrix is Kx ⊗ My + Mx ⊗ Ky.
-        lines = [
-            Grid(np.array([[0.0, length]]), [count], [wraps], self.order)
-            for length, count, wraps in zip(self.lengths, self.cells, self.periodic, strict=True)
-        ]
-        terms = []
-        for differentiated in lines:
-            factors = [line.stiffness if line is differentiated else line.mass for line in lines]
-            terms.append(reduce(partial(sparse.kron, format="csr"), factors))
-        return sparse.csr_array(sum(terms[1:], terms[0]))
+        terms = [self.derivative_products(axis, axis) for axis in range(self.dimension)]
+        return sum(terms[1:], terms[0])
+
+    def derivative_products(self, a: int, b: int) -> sparse.csr_array:
+        """The matrix of ∫ ∂φⱼ/∂x_a · ∂φᵢ/∂x_b. It is the Kronecker product of one matrix for each axis."""
+        factors = [self._along(axis, of_rows=axis == b, of_columns=axis == a) for axis in range(self.dimension)]
+        return sparse.csr_array(reduce(partial(sparse.kron, format="csr"), factors))
+
+    def _along(self, axis: int, of_rows: bool, of_columns: bool) -> sparse.csr_array:
+        """∫ φᵢ φⱼ along one axis, with the derivative of the rows' functions, of the columns', or of both."""
+        rule = lobatto_rule(self.order)
+        values = np.eye(self.order + 1)  # (quadrature point, node)
+        slopes = rule.slopes(rule.points) / self.cell_size[axis]
+        weights = rule.weights[:, None] * self.cell_size[axis]
+        in_cell = (slopes if of_rows else values).T @ (weights * (slopes if of_columns else values))
+        first_nodes = self.order * np.arange(self.cells[axis], dtype=np.int32)
+        cell_nodes = (first_nodes[:, None] + np.arange(self.order + 1, dtype=np.int32)) % self.shape[axis]
+        matrix = summed_over_cells(np.tile(in_cell, (len(cell_nodes), 1, 1)), cell_nodes, self.shape[axis])
+        matrix.eliminate_zeros()
+        return matrix
 
     @cached_property
     def drawing(self) -> Drawing:
@@ -157,7 +170,7 @@ def box(
         cells: how many along each axis: one number, or one for each axis.
         spacing: the largest size of a cell, in place of `cells`.
         periodic: whether each axis wraps around.
-        order: of the elements, 1 or 2. Order 1 is the usual lattice.
+        order: of the elements: up to 12, or 8 in three dimensions. Order 1 is the usual lattice.
     """
     ends = _checked_bounds(bounds)
     order = checked_order(order)

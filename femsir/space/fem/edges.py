@@ -131,10 +131,15 @@ def _directional_links(domain: Domain) -> list[_DirectionalLinks]:
     def part(a: int, b: int, of_size: bool, stiffness: sparse.sparray) -> _DirectionalLinks:
         return _DirectionalLinks(a, b, of_size, domain.copies.shared_links(links_of(stiffness, scales)))
 
-    along = [assembled(mixed_derivatives, conforming, a=a, b=a) for a in axes]
+    def products(a: int, b: int) -> sparse.csr_array:
+        if isinstance(conforming, Grid):
+            return conforming.derivative_products(a, b)
+        return assembled(mixed_derivatives, conforming, a=a, b=b)
+
+    along = [products(a, a) for a in axes]
     parts = [part(a, a, False, along[a]) for a in axes]
     for a, b in itertools.combinations(axes, 2):
-        mixed = assembled(mixed_derivatives, conforming, a=a, b=b)
+        mixed = products(a, b)
         parts.append(part(a, b, False, mixed + mixed.T))
         if isinstance(domain, Grid) and domain.order == 1:
             # Of a cell's two diagonals one would have a negative flow. This moves it onto the cell's sides.

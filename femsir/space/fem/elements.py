@@ -1,14 +1,14 @@
 """Reference elements whose nodes are a quadrature rule, so that the mass matrix is diagonal (mass lumping).
 
-On boxes they are Gauss–Lobatto tensor elements. On simplices, order 2 is P2 enriched with bubbles: 7 nodes on a
-triangle (Cohen, Joly, Roberts and Tordjman, 2001) and 15 on a tetrahedron (Geevers, Mulder and van der Vegt, 2018).
+On segments and boxes they are those of `lobatto`. On other simplices, order 2 is P2 enriched with bubbles: 7 nodes on
+a triangle (Cohen, Joly, Roberts and Tordjman, 2001) and 15 on a tetrahedron (Geevers, Mulder and van der Vegt, 2018).
 Triangles also have the orders in `lumped_triangles`.
 """
 
 import itertools
 import math
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ from scipy.spatial import Delaunay
 
 from femsir.arrays import Array
 from femsir.errors import InputError
-from femsir.space.fem.lumped_triangles import HIGH_ORDERS, LumpedTriangle
+from femsir.space.fem.lobatto import LobattoBox
+from femsir.space.fem.lumped_triangles import LumpedTriangle
 
 
 class _NodalTriP2B(skfem.ElementTriP2B):
@@ -41,14 +42,6 @@ _SIMPLEX = {
     (2, 2): (_NodalTriP2B, [1 / 20] * 3 + [2 / 15] * 3 + [9 / 20]),
     (3, 1): (skfem.ElementTetP1, [1 / 4] * 4),
     (3, 2): (skfem.ElementTetCCR, [17 / 840] * 4 + [4 / 105] * 6 + [27 / 280] * 4 + [32 / 105]),
-}
-_TENSOR = {
-    (1, 1): skfem.ElementLineP1,
-    (1, 2): skfem.ElementLineP2,
-    (2, 1): skfem.ElementQuad1,
-    (2, 2): skfem.ElementQuad2,
-    (3, 1): skfem.ElementHex1,
-    (3, 2): skfem.ElementHex2,
 }
 
 
@@ -94,28 +87,17 @@ class Element:
         On a simplex it is exact for products of gradients. On a box it is the nodal rule, with which order 1 is the
         usual lattice.
         """
-        if not self.simplex:
+        if isinstance(self.skfem, LobattoBox):
             return self.points.T, self.weights
         degree = 2 if self.is_linear else 2 * max(self.dimension, self.skfem.maxdeg - 1)
         return skfem.quadrature.get_quadrature(self.skfem.refdom, degree)
 
     def shapes(self, reference: Array) -> Array:
         """The value of each shape function (last axis) at reference points, given as (..., axis)."""
-        if isinstance(self.skfem, LumpedTriangle):
+        if isinstance(self.skfem, LumpedTriangle | LobattoBox):
             return self.skfem.shapes(reference)
         coordinates = np.moveaxis(reference, -1, 0)
-        if not self.simplex and self.dimension > 1:
-            return self._tensor_shapes(coordinates)
         return np.stack([self.skfem.lbasis(coordinates, i)[0] for i in range(len(self.weights))], axis=-1)
-
-    def _tensor_shapes(self, coordinates: Array) -> Array:
-        """As products of the line's shape functions, which is far quicker than the whole formulas."""
-        line = tensor_element(1, 1 if self.is_linear else 2)
-        line_shapes = np.moveaxis(line.shapes(coordinates[..., None]), -1, 1)  # (axis, node of the line, ...)
-        line_shapes = np.ascontiguousarray(line_shapes)
-        line_nodes = np.abs(self.points.T[..., None] - line.points[:, 0]).argmin(axis=2)  # (axis, node)
-        factors = (line_shapes[axis][line_nodes[axis]] for axis in range(self.dimension))
-        return np.moveaxis(reduce(np.multiply, factors), 0, -1)
 
     def inner_points(self, hair: float) -> Array:
         """The nodes, each moved this share of the way to the cell's centre."""
@@ -138,30 +120,33 @@ class Element:
         return reference, jacobian * math.factorial(self.dimension)
 
 
+def highest_order(dimension: int, simplex: bool) -> int:
+    """Of the elements on such cells."""
+    return (12, 5, 2)[dimension - 1] if simplex else (12, 12, 8)[dimension - 1]
+
+
 @cache
 def simplex_element(dimension: int, order: int) -> Element:
-    if dimension == 2 and order in HIGH_ORDERS:
-        triangle = LumpedTriangle(order)
-        return Element(triangle, simplex=True, points=triangle.doflocs, weights=triangle.weights)
-    _refuse_high_order(order)
-    kind, weights = _SIMPLEX[dimension, order]
-    return Element(kind(), simplex=True, points=kind.doflocs, weights=np.array(weights))
+    _check_order(order, dimension, simplex=True)
+    if (dimension, order) in _SIMPLEX:
+        kind, weights = _SIMPLEX[dimension, order]
+        return Element(kind(), simplex=True, points=kind.doflocs, weights=np.array(weights))
+    lumped = LobattoBox(1, order) if dimension == 1 else LumpedTriangle(order)
+    return Element(lumped, simplex=True, points=lumped.doflocs, weights=lumped.weights)
 
 
 @cache
 def tensor_element(dimension: int, order: int) -> Element:
-    _refuse_high_order(order)
-    kind = _TENSOR[dimension, order]
-    end_weight = 1 / 2 if order == 1 else 1 / 6  # of the trapezoidal rule, or of Simpson's
-    weights_by_axis = np.where(kind.doflocs == 0.5, 2 / 3, end_weight)
-    return Element(kind(), simplex=False, points=kind.doflocs, weights=weights_by_axis.prod(axis=1))
+    _check_order(order, dimension, simplex=False)
+    box = LobattoBox(dimension, order)
+    return Element(box, simplex=False, points=box.doflocs, weights=box.weights)
 
 
-def _refuse_high_order(order: int) -> None:
-    if order > 2:
-        raise InputError(
-            f"order must be at most 2 here, not {order}: only triangles have higher orders. Use more cells."
-        )
+def _check_order(order: int, dimension: int, simplex: bool) -> None:
+    highest = highest_order(dimension, simplex)
+    if order > highest:
+        names = ("segments", "triangles", "tetrahedra") if simplex else ("segments", "rectangles", "boxes in space")
+        raise InputError(f"order must be at most {highest} on {names[dimension - 1]}, not {order}. Use more cells.")
 
 
 def linear_pieces(element: Element) -> Array:
@@ -169,6 +154,8 @@ def linear_pieces(element: Element) -> Array:
     corner_count = len(element.corners)
     if element.is_linear:
         return np.arange(corner_count)[None]
+    if isinstance(element.skfem, LobattoBox):
+        return np.array(list(itertools.pairwise(np.argsort(element.points[:, 0]))))
     if isinstance(element.skfem, LumpedTriangle):
         equilateral = element.points @ np.array([[1, 0], [0.5, 0.75**0.5]])
         pieces = Delaunay(equilateral).simplices

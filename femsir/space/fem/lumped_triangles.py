@@ -51,7 +51,6 @@ _RULES = {
         ],
     ),
 }
-HIGH_ORDERS = tuple(_RULES)
 
 
 class LumpedTriangle(skfem.ElementH1):
