@@ -210,7 +210,8 @@ class EdgeFlows:
         """How much of a negative flow of drift a row's diffusion makes up for, on each edge."""
         room = self._steady_rooms.get(row)
         if room is None:
-            room = np.abs(self._least_flows(row, time))
+            # Above order 2 edges span a whole cell, yet a layer is resolved if it is as thick as the nodes are apart.
+            room = np.abs(self._least_flows(row, time)) * max(self.domain.order / 2, 1)
             if not self.reshapes(row):
                 self._steady_rooms[row] = room
         return room if self.mobility.diffusions[row].time_factor is None else self.time_factor(row, time) * room

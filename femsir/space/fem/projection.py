@@ -13,11 +13,12 @@ from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.space.domains.domain import Domain
-from femsir.space.fem.elements import cartesian_product
+from femsir.space.fem.elements import Element, cartesian_product
 from femsir.space.fem.quadrature import Boxes, Function, in_cells, moments, partition
 
 _HAIR = 1e-9  # the share of the way to a cell's centre that takes a node off its sides
 _LARGEST_CORRECTION = 0.01  # of a zone's mass; nodal values that miss it by more are not trusted
+_ASCENTS = 100
 _SAMPLES_PER_AXIS = {1: 64, 2: 12, 3: 5}  # by dimension, for the mean over a rough cell
 
 
@@ -48,7 +49,10 @@ def project(domain: Domain, function: Function, resolved: tuple[Boxes, Array] | 
     if rough.any():
         lumped = moments(domain, function, boxes.take(rough[boxes.cell]))[rough]
         lumped /= domain.volumes[rough, None] * domain.element.weights
-        values[rough] = _limited(lumped, means[rough, None], least[rough, None], most[rough, None])
+        bounds = (least[rough, None], most[rough, None])
+        if domain.order > 2:
+            lumped = _nearest_within(domain.element, lumped, *bounds)
+        values[rough] = _limited(lumped, means[rough, None], *bounds)
     return _with_masses(domain, domain.gather(values) / domain.weights, masses)
 
 
@@ -94,6 +98,26 @@ def _limited(values: Array, means: Array, least: Array, most: Array) -> Array:
     allowed = np.divide(room, excess, out=np.ones_like(excess), where=np.abs(excess) > np.abs(room))
     kept_share = np.abs(allowed).min(axis=1, keepdims=True)
     return np.clip(means + kept_share * excess, least, most)
+
+
+def _nearest_within(element: Element, values: Array, least: Array, most: Array) -> Array:
+    """The values, as (cell, local node), moved between the bounds with their mass and nearly their centre and spread.
+
+    At a high order a jump rings all through its cell, and `_limited` alone would leave little but the cell's mean.
+    This clips the values plus a quadratic, whose coefficients are Lagrange multipliers found by gradient ascent.
+    """
+    powers = cartesian_product(*element.dimension * [range(3)])
+    monomials = (element.points[:, None] ** powers[powers.sum(axis=1) <= 2]).prod(axis=2)  # (local node, monomial)
+    roots = np.sqrt(element.weights)[:, None]
+    quadratics = np.linalg.qr(roots * monomials)[0] / roots  # orthonormal in the cell
+    shifted = values.copy()
+    for _ in range(_ASCENTS):
+        lost_moments = (values - np.clip(shifted, least, most)) @ (roots**2 * quadratics)
+        shifted += lost_moments @ quadratics.T
+    clipped = np.clip(shifted, least, most)
+    lost = ((values - clipped) @ element.weights)[:, None]
+    room = np.where(lost > 0, most - clipped, clipped - least)
+    return clipped + lost * room / (room @ element.weights + 1e-300)[:, None]
 
 
 def _with_masses(domain: Domain, nodal: Array, cell_masses: Array) -> Array:
