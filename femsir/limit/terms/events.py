@@ -80,15 +80,15 @@ class LinearisedEvents(Linearised):
     def __init__(self, term: EventTerm, time: float, state: Array) -> None:
         self.events = term.events
         self.state = state
-        self._term = term
+        self.term = term
         self._rates = [nodal.rate(time) for nodal in term.events]
-        self._formulas = {formula: formula.at(time, state) for formula in term.formulas}
-        self._force = term.force.at(time, state) if term.force else None
-        self._exposed = self._exposure_to(self._force.channels) if self._force else None
+        self.formulas = {formula: formula.at(time, state) for formula in term.formulas}
+        self.force = term.force.at(time, state) if term.force else None
+        self._exposed = self._exposure_to(self.force.channels) if self.force else None
 
         self.hazards: dict[Event, Array] = {}
         for k, nodal in enumerate(term.events):
-            hazard = self._rate_times_formula(k)
+            hazard = self.rate_times_formula(k)
             self.hazards[nodal.event] = hazard if self._exposed is None else hazard * self._exposed[k]
 
     @cached_property
@@ -98,18 +98,18 @@ class LinearisedEvents(Linearised):
 
     def _exposure_to(self, channels: Array) -> Array:
         """From (channel, ...) to (event, ...)."""
-        exposures = self._term.exposures
+        exposures = self.term.exposures
         if exposures.shape == (1, 1) and exposures[0, 0] == 1:
             return channels
         exposed = np.zeros((len(self.events), *channels.shape[1:]))
         add_matrix_product(exposures, channels, exposed)
         return exposed
 
-    def _rate_times_formula(self, k: int) -> Array:
+    def rate_times_formula(self, k: int) -> Array:
         formula = self.events[k].formula
-        return self._rates[k] if formula is None else self._rates[k] * self._formulas[formula].value
+        return self._rates[k] if formula is None else self._rates[k] * self.formulas[formula].value
 
-    def _rate_times_exposure(self, k: int) -> Array:
+    def rate_times_exposure(self, k: int) -> Array:
         return self._rates[k] if self._exposed is None else self._rates[k] * self._exposed[k]
 
     def add_value(self, out: Array) -> None:
@@ -118,15 +118,15 @@ class LinearisedEvents(Linearised):
                 add_product(hazard, flux.origin, self.state if flux.source is None else flux.source, flux.changes, out)
 
     def add_tangent(self, perturbation: Array, out: Array) -> None:
-        exposure_changes = self._exposure_to(self._force.tangent(perturbation)) if self._force else None
-        formula_changes = {formula: linearised.tangent(perturbation) for formula, linearised in self._formulas.items()}
+        exposure_changes = self._exposure_to(self.force.tangent(perturbation)) if self.force else None
+        formula_changes = {formula: linearised.tangent(perturbation) for formula, linearised in self.formulas.items()}
         for k, nodal in enumerate(self.events):
             # The change of the hazard is a sum of factors, as (node,), times changes, as (node, column).
             hazard_changes = []
             if exposure_changes is not None:
-                hazard_changes.append((self._rate_times_formula(k), exposure_changes[k]))
+                hazard_changes.append((self.rate_times_formula(k), exposure_changes[k]))
             if nodal.formula is not None:
-                hazard_changes.append((self._rate_times_exposure(k), formula_changes[nodal.formula]))
+                hazard_changes.append((self.rate_times_exposure(k), formula_changes[nodal.formula]))
             for flux in nodal.fluxes:
                 if flux.source is None:
                     add_product(self.hazards[nodal.event], flux.origin, perturbation, flux.changes, out)
@@ -138,17 +138,17 @@ class LinearisedEvents(Linearised):
 
     def add_feedback(self, psi: Array, out: Array) -> None:
         self._add_to_origins(psi, out, leaving=False)
-        for formula, linearised in self._formulas.items():
+        for formula, linearised in self.formulas.items():
             gain = np.zeros((1, *psi.shape[1:]))
             for k, nodal in enumerate(self.events):
                 if nodal.formula is formula:
-                    self._add_gain(k, self._rate_times_exposure(k), psi, FIRST_ROW, gain)
+                    self._add_gain(k, self.rate_times_exposure(k), psi, FIRST_ROW, gain)
             linearised.add_adjoint(gain[0], out)
-        if self._force:
-            gains = np.zeros((len(self._force.channels), *psi.shape[1:]))
-            for k, channels in enumerate(self._term.exposed_channels):
-                self._add_gain(k, self._rate_times_formula(k), psi, channels, gains)
-            self._force.add_adjoint(gains, out)
+        if self.force:
+            gains = np.zeros((len(self.force.channels), *psi.shape[1:]))
+            for k, channels in enumerate(self.term.exposed_channels):
+                self._add_gain(k, self.rate_times_formula(k), psi, channels, gains)
+            self.force.add_adjoint(gains, out)
 
     def _add_to_origins(self, psi: Array, out: Array, leaving: bool) -> None:
         """Add hazard · jump to the origin of the events in which it loses the individual, or of the births."""

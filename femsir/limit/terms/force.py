@@ -98,27 +98,27 @@ class LinearisedForce:
     """The force at one state. `channels` is its value, as (channel, node)."""
 
     def __init__(self, term: ForceOfInfection, product: OptionalProduct, state: Array) -> None:
-        self._term = term
+        self.term = term
         self._exponent = term.force.exponent
-        self._inner = product if term.force.at_target else None
-        self._outer = None if term.force.at_target else product
+        self.inner = product if term.force.at_target else None
+        self.outer = None if term.force.at_target else product
 
         channels = len(term.least_crowd)
         nodes = state.shape[1]
         sums = np.empty((2 * channels, nodes))
         by_rows(_positive_sums, nodes, 2 * state.size, term.weights, state, sums)
-        self._cases = _applied(self._inner, sums[:channels])
-        self._crowd = term.crowd_in_reach(self._outer, sums[channels:]) if self._exponent else sums[channels:]
+        self._cases = _applied(self.inner, sums[:channels])
+        self._crowd = term.crowd_in_reach(self.outer, sums[channels:]) if self._exponent else sums[channels:]
 
         self._scale, quotient = np.empty((2, channels, nodes))  # 1 / Wᵉ, and the cases times that
         arguments = (self._cases, self._crowd, term.least_crowd, self._exponent, self._scale, quotient)
         by_rows(_divide, nodes, 5 * quotient.size, *arguments)
-        self.channels = _applied(self._outer, quotient)
+        self.channels = _applied(self.outer, quotient)
 
     @cached_property
-    def _slopes(self) -> tuple[Array, Array]:
+    def slopes(self) -> tuple[Array, Array]:
         """The derivatives of cases / max(crowd, least · cases)ᵉ by the cases and the crowd, as (channel, node, 1)."""
-        is_capped = self._crowd < self._term.least_crowd[:, None] * self._cases
+        is_capped = self._crowd < self.term.least_crowd[:, None] * self._cases
         feels_crowd = ~is_capped & (self._scale > 0) & (self._exponent > 0)
         prevalence = np.divide(self._cases, self._crowd, out=np.zeros(is_capped.shape), where=feels_crowd)
         by_cases = self._scale * (1 - self._exponent * is_capped)
@@ -127,21 +127,21 @@ class LinearisedForce:
 
     def tangent(self, perturbation: Array) -> Array:
         """What a perturbation of the state adds to the channels, as (channel, node, column)."""
-        by_cases, by_crowd = self._slopes
-        sums = np.zeros((len(self._term.weights), *perturbation.shape[1:]))
-        add_matrix_product(self._term.weights, perturbation, sums)
+        by_cases, by_crowd = self.slopes
+        sums = np.zeros((len(self.term.weights), *perturbation.shape[1:]))
+        add_matrix_product(self.term.weights, perturbation, sums)
         cases, crowd = np.split(sums, 2)
-        change = by_cases * _applied(self._inner, cases)
+        change = by_cases * _applied(self.inner, cases)
         if self._exponent:
-            change += by_crowd * _applied(self._outer, crowd, transpose=True)
-        return _applied(self._outer, change)
+            change += by_crowd * _applied(self.outer, crowd, transpose=True)
+        return _applied(self.outer, change)
 
     def add_adjoint(self, gain: Array, out: Array) -> None:
         """The adjoint of `tangent`, given what a unit of each channel is worth, as (channel, node, column)."""
-        by_cases, by_crowd = self._slopes
-        case_weights, crowd_weights = np.split(self._term.weights, 2)
-        inner = self._term.for_adjoint(self._inner, gain.size // gain.shape[1])
-        outer = self._term.for_adjoint(self._outer, gain.size // gain.shape[1])
+        by_cases, by_crowd = self.slopes
+        case_weights, crowd_weights = np.split(self.term.weights, 2)
+        inner = self.term.for_adjoint(self.inner, gain.size // gain.shape[1])
+        outer = self.term.for_adjoint(self.outer, gain.size // gain.shape[1])
         gain = _applied(outer, gain, transpose=True)
         add_matrix_product(case_weights.T.copy(), _applied(inner, gain * by_cases, transpose=True), out)
         if self._exponent:

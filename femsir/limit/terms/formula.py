@@ -63,25 +63,25 @@ class LinearisedFormula:
         self.value = formula.nodal.value(self._inputs)
 
     @cached_property
-    def _slopes(self) -> FormulaSlopes:
+    def slopes(self) -> FormulaSlopes:
         return self._formula.nodal.slopes(self._inputs)
 
     def tangent(self, perturbation: Array) -> Array:
         """What a perturbation of the state adds to the value, as (node, column)."""
         change = np.zeros((1, *perturbation.shape[1:]))
-        for slope, rows in zip(self._slopes.by_density, self._formula.density_rows, strict=True):
+        for slope, rows in zip(self.slopes.by_density, self._formula.density_rows, strict=True):
             add_product(slope, rows, perturbation, FIRST_ROW, change)
-        if len(self._slopes.by_total):
+        if len(self.slopes.by_total):
             total_changes = self._totals @ perturbation[: self._model_rows].reshape(self._totals.shape[1], -1)
-            change += self._slopes.by_total.T @ total_changes
+            change += self.slopes.by_total.T @ total_changes
         return change[0]
 
     def add_adjoint(self, gain: Array, out: Array) -> None:
         """The adjoint of `tangent`, given what a unit of the value is worth at each node, as (node, column)."""
-        for slope, rows in zip(self._slopes.by_density, self._formula.density_rows, strict=True):
+        for slope, rows in zip(self.slopes.by_density, self._formula.density_rows, strict=True):
             add_product(slope, FIRST_ROW, gain[None], rows, out)
-        if len(self._slopes.by_total):
+        if len(self.slopes.by_total):
             weights = self._formula.weights
-            total_gains = (self._slopes.by_total * weights) @ gain
+            total_gains = (self.slopes.by_total * weights) @ gain
             by_row = (self._totals.T @ total_gains).reshape(self._model_rows, *gain.shape)
             out[: self._model_rows] += by_row / weights[:, None]
