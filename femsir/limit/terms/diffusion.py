@@ -4,7 +4,7 @@ This is the stiff term, so it can also be solved for. Like every term it acts on
 linear, and so is its own tangent.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ class ScaledOperator(NamedTuple):
 
     factor: float
     operator: Any
+    is_noisy: bool = True
 
 
 class DiffusionOperator:
@@ -44,7 +45,7 @@ class DiffusionOperator:
         self._parts = parts(False)
         self.is_steady = is_steady
         self.stiffness = np.zeros(size)
-        for row, (factor, operator) in self._parts.items():
+        for row, (factor, operator, _) in self._parts.items():
             self.stiffness[row] = factor * operator.resolvent.radius
 
     @classmethod
@@ -64,13 +65,13 @@ class DiffusionOperator:
     def value(self, row: int, block: Array, out: Array) -> None:
         """Write the diffusion of a row's (node, column) block into `out`."""
         if row in self._parts:
-            factor, operator = self._parts[row]
+            factor, operator, _ = self._parts[row]
             operator.apply(factor, block, out)
         else:
             out[:] = 0
 
     def _solver(self, row: int, shift: float, often: bool = False) -> Resolvent:
-        factor, operator = self._parts[row]
+        factor, operator, _ = self._parts[row]
         return operator.resolvent(shift * factor, often)
 
     def solve(
@@ -137,8 +138,9 @@ class DiffusionOperator:
 
     def add_noise(self, state: Array, psi: Array, out: Array) -> None:
         """Add Q ψ, where ψᵀ Q ψ = Σ ∫ 2 u ∇ψᵀ D ∇ψ is the rate at which diffusion adds variance."""
-        for row, (factor, operator) in self._parts.items():
-            operator.add_energy(factor, state[row], psi[row], out[row])
+        for row, (factor, operator, is_noisy) in self._parts.items():
+            if is_noisy:
+                operator.add_energy(factor, state[row], psi[row], out[row])
 
 
 def _no_parts(adjoint: bool) -> dict[int, ScaledOperator]:
@@ -151,13 +153,16 @@ class DiffusionTerm:
     Args:
         accuracy: the relative accuracy to which implicit steps are solved.
         switches: the times at which it may jump.
+        passengers: further rows, each with the density row that it diffuses like. They have no noise.
 
     Attributes:
         rows: those that diffuse at some time.
         in_time: whether it changes with time.
     """
 
-    def __init__(self, flows: EdgeFlows, size: int, accuracy: float, switches: Array) -> None:
+    def __init__(
+        self, flows: EdgeFlows, size: int, accuracy: float, switches: Array, passengers: Mapping[int, int] | None = None
+    ) -> None:
         diffusions = flows.mobility.diffusions
         self.rows = [row for row in range(len(diffusions)) if flows.moves(row)]
         self.in_time = any(diffusions[row].in_time for row in self.rows)
@@ -165,6 +170,7 @@ class DiffusionTerm:
         self._size = size
         self._accuracy = accuracy
         self._switches = switches
+        self._passengers = passengers or {}
         self._steady = None if self.in_time else self._operator(0.0)
 
     def at(self, time: float) -> DiffusionOperator:
@@ -182,10 +188,12 @@ class DiffusionTerm:
     def _operator(self, time: float) -> DiffusionOperator:
         def parts(adjoint: bool) -> dict[int, ScaledOperator]:
             factors = {row: self._flows.time_factor(row, time) for row in self.rows}
-            return {
+            own = {
                 row: ScaledOperator(factor, self._flows.operator(row, self._accuracy, time, adjoint))
                 for row, factor in factors.items()
                 if factor > 0
             }
+            carried = self._passengers.items()
+            return own | {row: own[carrier]._replace(is_noisy=False) for row, carrier in carried if carrier in own}
 
         return DiffusionOperator(self._size, parts, is_steady=not self.in_time)
