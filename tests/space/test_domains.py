@@ -138,7 +138,7 @@ def test_a_tilted_surface_is_refused_not_flattened():
         (lambda: fs.box(SQUARE, (3, 4, 5)), "each of the 2 axes"),
         (lambda: fs.box(SQUARE, 2.5), "whole number"),
         (lambda: fs.box(SQUARE, 4, periodic="yes"), "true or false"),
-        (lambda: fs.box(SQUARE, 4, order=3), "at most 2"),
+        (lambda: fs.box(SQUARE, 4, order=13), "12"),
         (lambda: fs.box(CUBE, 10**6), "the limit is"),
         (lambda: fs.disc(spacing=1e-9), "the limit is"),
         (lambda: fs.box(SQUARE, 4).interpolate(np.ones(81), [2, 0]), "outside the domain"),

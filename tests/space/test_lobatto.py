@@ -55,3 +55,23 @@ def test_a_stored_box_of_high_order_has_the_same_nodes(tmp_path):
     sides = points[cells[:, 2], :2] - points[cells[:, 0], :2]
     assert sides.min() > 0
     assert sides.prod(axis=1).sum() == pytest.approx(domain.measure)
+
+
+@pytest.mark.parametrize(
+    ("options", "allowed"),
+    [
+        ({"kernel": fs.kernels.Gaussian(0.15)}, 5e-5),
+        ({"drift": ["0.3*sin(2*pi*y)", 0.2]}, 2e-4),
+        ({"infected": "0.2*((x - 0.3)**2 + (y - 0.4)**2 < 0.05)"}, 3e-3),
+    ],
+)
+def test_a_few_cells_of_order_8_give_the_epidemic_of_a_fine_mesh(options, allowed):
+    def cases(domain, kernel=None, drift=None, infected="0.05*(1.01 + cos(2*pi*x)*sin(2*pi*y))"):
+        motion = {"diffusion": 0.01, "drift": drift}
+        compartments = {"S": fs.Compartment(initial=1, **motion), "I": fs.Compartment(initial=infected, **motion)}
+        observe = {"seen": {"I": "1 + sin(2*pi*y)*cos(2*pi*x)"}}
+        model = fs.Model(domain, compartments, [fs.Infection("S", "I", rate=2, kernel=kernel)], observe=observe)
+        return fs.solve(model, [1]).series["seen"]
+
+    fine = cases(fs.torus(SQUARE, 32), **options)
+    assert cases(fs.torus(SQUARE, 4, order=8), **options) == pytest.approx(fine, rel=allowed)

@@ -23,7 +23,7 @@ _VTK_CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], 
 
 
 class Grid(Domain):
-    """A box of equal cells. Its nodes are a lattice, with the last axis varying fastest, and evenly spaced up to order 2.
+    """A box of equal cells. Its nodes are a lattice (an even one up to order 2), with the last axis varying fastest.
 
     Attributes:
         cells, cell_size: the number and the length of the cells along each axis.
