@@ -103,7 +103,7 @@ class Pipeline:
 
     def _solve(self) -> None:
         with writers.LimitWriter(self._folder) as writer:
-            self._made["limit"] = solve_watched(self._model, None, None, self._progress, writer)
+            self._made["limit"] = solve_watched(self._model, None, None, None, self._progress, writer)
 
     def _find_threshold(self) -> None:
         """At time 0 only, which is what decides whether the first cases take off."""

@@ -36,6 +36,9 @@ def print_summary(file: Path, model: Model, results: Sequence[Any], validation: 
     _print_heading(file, model)
     if limit := views.limit:
         print(f"limit: {limit.steps:,} time steps")
+        if limit.error is not None:
+            print(f"  chosen for an accuracy of {limit.accuracy:g}: {repr(limit.model.domain).strip('<>')}")
+            print(f"  tolerance {limit.tolerance:.1g}, estimated error {limit.error:.1e}")
     if noise := views.noise:
         print(f"fluctuations: {noise.population:,} individuals, {noise.start} start")
     if runs := views.runs:

@@ -27,6 +27,7 @@ from femsir.model.description import Description, Weights
 from femsir.model.run import DefaultStart, overridden, population_of
 from femsir.runtime.resources import check_memory
 from femsir.space.data.source import DataSource
+from femsir.space.domains.domain import Domain
 from femsir.space.fem.quadrature import partition
 
 # About how many copies of the state a solve holds at once.
@@ -61,6 +62,7 @@ class CompiledModel:
         self.file = description.file
         self.scenario = description.scenario
         self.inputs = description.inputs
+        self._as_given: CompiledModel | None = None
         population, memo = _population(description, memo or Memo())
         with watching_reads() as read:
             self.scope = _scope(description, description.reference_population or population, memo)
@@ -158,6 +160,24 @@ class CompiledModel:
             return self
         return self._on(self.lattice if order == 1 else self._discretised(order))
 
+    def on_mesh(self, domain: Domain) -> "CompiledModel":
+        """The same epidemic on another mesh of the same place."""
+        given_domain = self.description.given_domain or self.description.domain
+        with collected_warnings():  # they were given when it was first made
+            twin = CompiledModel(replace(self.description, domain=domain, given_domain=given_domain))
+        twin._as_given = self.as_given
+        return twin
+
+    @property
+    def as_given(self) -> "CompiledModel":
+        """The model on the user's own mesh: itself, unless it was made by `on_mesh`."""
+        given_domain = self.description.given_domain
+        if given_domain is None:
+            return self
+        if self._as_given is None:
+            self._as_given = _compiled_again(replace(self.description, domain=given_domain, given_domain=None))
+        return self._as_given
+
     def started_from(self, densities: Array) -> "CompiledModel":
         """With another start, as (density row, node), for the limit only: runs are still drawn from the given one."""
         return self._on(self.discretisation.started_from(densities))
@@ -210,14 +230,17 @@ class CompiledModel:
         return self.discretisation.observation_operator([self.observations.terms(what) for what in observables])
 
 
-def _compiled_again(description: Description, order: int) -> CompiledModel:
+def _compiled_again(description: Description, order: int | None = None) -> CompiledModel:
     with collected_warnings():  # they were given when it was first made
-        return CompiledModel(description).at_order(order)
+        return CompiledModel(description).at_order(order or description.domain.order)
 
 
 def _scope(description: Description, population: int | None, memo: Memo) -> Scope:
     groups = list(description.groups)
-    scope = Scope(description.domain, groups, description.compartments, population, description.run.begin, memo)
+    begin = description.run.begin
+    scope = Scope(
+        description.domain, groups, description.compartments, population, begin, memo, description.given_domain
+    )
     for name, value in description.parameters.items():
         scope.define_parameter(name, value)
     for name in description.random:

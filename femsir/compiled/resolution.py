@@ -1,7 +1,7 @@
 """Warnings for a mesh too coarse for the model's kernels, fronts or borders, or too small for its population."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -26,10 +26,47 @@ _MOST_MISPLACED = 0.02  # the share of a region's people that may end on the wro
 _MOST_AT_BOUNDS = 1e-4  # the share of the population that may reach the outermost cells of an open domain
 
 
+class _Scale(NamedTuple):
+    """Something narrow in a model: what it is, how wide, and what goes wrong if the cells are too large for it."""
+
+    what: str
+    width: float
+    cells_per_width: Mapping[int, float]
+    outcome: str
+
+    def largest_spacing(self, order: int) -> float:
+        return self.width * self.cells_per_width[order]
+
+
+def probe_times(until: float) -> Array:
+    return until * _PROBES
+
+
 def check_mesh(model: CompiledModel, until: float) -> None:
     """Warn about each infection, pull and border that the model's mesh cannot resolve in a run of this length."""
     domain = model.domain
-    times = until * (_PROBES if model.in_time else _PROBES[-1:])
+    for scale in _scales(model, until):
+        if domain.spacing > (largest := scale.largest_spacing(domain.order)):
+            warn(
+                f"{scale.what} is too narrow for the mesh: about {scale.width:.2g} wide, on cells of "
+                f"{domain.spacing:.2g} at order {domain.order}. {scale.outcome} "
+                f"Use more cells (spacing {largest:.2g} or less), or ask for an accuracy."
+            )
+    if domain.conforming is not domain:
+        _check_borders(model, _times_to_look_at(model, until), until)
+
+
+def largest_spacing(model: CompiledModel, until: float, order: int) -> float:
+    """That resolves the model's fronts and kernels at this order. It is infinite if there are none."""
+    return min((scale.largest_spacing(order) for scale in _scales(model, until)), default=np.inf)
+
+
+def _times_to_look_at(model: CompiledModel, until: float) -> Array:
+    return probe_times(until) if model.in_time else probe_times(until)[-1:]
+
+
+def _scales(model: CompiledModel, until: float) -> Iterator[_Scale]:
+    times = _times_to_look_at(model, until)
     infections: dict[str, list[Event]] = {}
     for event in model.infections:
         infections.setdefault(event.key, []).append(event)
@@ -39,16 +76,14 @@ def check_mesh(model: CompiledModel, until: float) -> None:
         kernels = dict.fromkeys(event.force.kernel for event in events if event.force)
         if None in kernels:
             width = _Front(model, events, until).least_width(times)
-            _check_width(domain, f"the front of {key}", width, _CELLS_PER_FRONT, wrong_speed)
-        _check_kernels(domain, list(kernels), times, wrong_speed)
+            yield _Scale(f"the front of {key}", width, _CELLS_PER_FRONT, wrong_speed)
+        yield from _narrowest_kernel(list(kernels), times, wrong_speed)
     for kernel in model.mobility.kernels:
-        _check_kernels(domain, [kernel], times, "The drift will be wrong.")
-    if domain.conforming is not domain:
-        _check_borders(model, times, until)
+        yield from _narrowest_kernel([kernel], times, "The drift will be wrong.")
 
 
-def _check_kernels(domain: Domain, kernels: Sequence[Any], times: Array, outcome: str) -> None:
-    """Only functions of the distance are checked here, and only the narrowest is named."""
+def _narrowest_kernel(kernels: Sequence[Any], times: Array, outcome: str) -> Iterator[_Scale]:
+    """Only functions of the distance have a width."""
     widths = [
         (radial.width, kernel.key)
         for kernel in kernels
@@ -58,16 +93,7 @@ def _check_kernels(domain: Domain, kernels: Sequence[Any], times: Array, outcome
     ]
     if widths:
         width, key = min(widths)
-        _check_width(domain, key, width, _CELLS_PER_KERNEL, outcome)
-
-
-def _check_width(domain: Domain, what: str, width: float, cells_per_width: Mapping[int, float], outcome: str) -> None:
-    largest_spacing = width * cells_per_width[domain.order]
-    if domain.spacing > largest_spacing:
-        warn(
-            f"{what} is too narrow for the mesh: about {width:.2g} wide, on cells of {domain.spacing:.2g} at order "
-            f"{domain.order}. {outcome} Use more cells (spacing {largest_spacing:.2g} or less)."
-        )
+        yield _Scale(key, width, _CELLS_PER_KERNEL, outcome)
 
 
 def _check_borders(model: CompiledModel, times: Array, until: float) -> None:
@@ -218,10 +244,11 @@ class Escape:
         # Each node's weight in the outermost cells: at each end of each axis, and last at any of them.
         self._layers = np.zeros((0, len(domain.nodes)))
         if isinstance(domain, Grid) and domain.unbounded:
-            centres = domain.origins + domain.cell_size / 2
-            is_outermost = np.abs(centres[:, :, None] - domain.bounds) < domain.cell_size[:, None]  # (cell, axis, end)
-            layers = [*is_outermost.reshape(len(centres), -1).T, is_outermost.any(axis=(1, 2))]
-            self._layers = np.array([domain.gather(layer[:, None]) for layer in layers])
+            # Cells of a high order are wide, so only a part of each counts.
+            depth = 1.001 * domain.cell_size * min(2 / domain.order, 1)
+            is_outermost = np.abs(domain.nodes[:, :, None] - domain.bounds) < depth[:, None]  # (node, axis, end)
+            layers = [*is_outermost.reshape(len(domain.nodes), -1).T, is_outermost.any(axis=(1, 2))]
+            self._layers = np.array(layers) * domain.weights
         self._largest_shares = np.zeros(len(self._layers))
 
     def watch(self, densities: Array) -> None:

@@ -72,6 +72,15 @@ class Start:
             return float(self.domain.weights @ field.nodal)
         return float(self.partitions[field][0].mass.sum())
 
+    @property
+    def rough_rows(self) -> list[int]:
+        """The density rows that jump inside a cell."""
+        return [row for row, field in enumerate(self.fields) if field.in_space and self._is_rough(field)]
+
+    def _is_rough(self, field: Field) -> bool:
+        self.mass_of(field)
+        return bool(self.partitions[field][1].any())
+
     def density_of(self, rows: Sequence[int]) -> Field:
         """The sum of these rows' initial densities, as shares of the population."""
         note_read(self._parameters)

@@ -39,10 +39,17 @@ class CellFinder:
 
 
 class MeshData:
-    """Makes the nodes of a syntax tree that refer to one domain."""
+    """Makes the nodes of a syntax tree that refer to one domain.
 
-    def __init__(self, domain: Domain) -> None:
+    Attributes:
+        given_domain: the one that the user's arrays are for.
+        has_arrays: whether there has been any.
+    """
+
+    def __init__(self, domain: Domain, given_domain: Domain | None = None) -> None:
         self.domain = domain
+        self.given_domain = given_domain or domain
+        self.has_arrays = False
         self.axes = tuple("xyz"[: domain.dimension])
         self.finder = CellFinder(domain)
         self.names = [*domain.point_data, *domain.cell_data, *domain.regions]
@@ -106,12 +113,13 @@ class MeshData:
         return External(interpolate, self.axes)
 
     def as_nodal(self, given: Any) -> tuple[Domain, Array]:
-        """An array from the user, with the domain (ours, or its order-1 twin) at whose nodes it is."""
+        """An array from the user, with the domain (the given one, or its order-1 twin) at whose nodes it is."""
         try:
             values = np.array(given, dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"expected a number or an expression, not {shown(given)}.") from None
-        return self.domain.nodal_values(values)
+        self.has_arrays = True
+        return self.given_domain.nodal_values(values)
 
 
 def _entry(kind: str, name: str | None, known: Mapping[str, Array]) -> Array:

@@ -46,6 +46,7 @@ class Scope:
         population: N, if it is known.
         begin: the date of time 0, if there is one.
         memo: what an earlier scope built and this one may use again.
+        given_domain: the one that arrays of nodal values are for, if it is another.
 
     Attributes:
         group: the number of the group whose values of the parameters are meant; None where that is no one group.
@@ -59,15 +60,21 @@ class Scope:
         population: int | None = None,
         begin: datetime.date | None = None,
         memo: Memo | None = None,
+        given_domain: Domain | None = None,
     ) -> None:
         self.domain = domain
         self.groups = tuple(groups)
         self.group: int | None = None
         self.names = Names(compartments)
         self.memo = memo or Memo()
-        self._mesh = self.memo.remembered("mesh data", partial(MeshData, domain))
+        self._mesh = self.memo.remembered("mesh data", partial(MeshData, domain, given_domain))
         self._population = population
         self._begin = begin
+
+    @property
+    def has_arrays(self) -> bool:
+        """Whether any field was given by its values at the nodes."""
+        return self._mesh.has_arrays
 
     def define_parameter(self, name: str, value: Any) -> None:
         """A number, an expression in earlier parameters, or a table of those with an entry for each group."""
@@ -269,7 +276,9 @@ class Scope:
         domain, unchecked = self._mesh.as_nodal(given)
         values = Field("", External(lambda _: unchecked, axes), axes, signed)(domain.nodes)
         expression = self._mesh.interpolant(domain, values, floor=-np.inf if signed else 0.0)
-        nodal = values if domain is self.domain else self.domain.from_linear(values)
+        nodal = None
+        if self._mesh.given_domain is self.domain:
+            nodal = values if domain is self.domain else self.domain.from_linear(values)
         finder = self._mesh.finder if CELL in expression.uses else None
         return Field(key, expression, axes, signed, nodal, finder)
 

@@ -32,6 +32,7 @@ class Description:
         scenario: its contents, with any values that were overridden or replaced.
         inputs: every file that was read for it.
         reference_population: if given, head counts in seeds and arrivals are shares of this N, whatever a run's is.
+        given_domain: the user's own, if `domain` was chosen in its place. Arrays of nodal values are for this one.
     """
 
     domain: Domain
@@ -50,6 +51,7 @@ class Description:
     scenario: dict[str, Any] | None = None
     inputs: tuple[Path, ...] = ()
     reference_population: int | None = None
+    given_domain: Domain | None = None
 
     def __post_init__(self) -> None:
         expect("domain", self.domain, Domain, "a domain, such as torus([(0, 1)], cells=64)")

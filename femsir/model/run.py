@@ -15,6 +15,8 @@ from femsir.errors import InputError, choice, located, number, positive, shown, 
 from femsir.expressions.dates import as_date, days_since
 
 MAX_TIMES = 100_000
+LEAST_TOLERANCE = 1e-12
+BEST_ACCURACY = 1e-9
 STARTS = ("random", "fixed-counts", "fixed")
 ENGINES = ("free", "mesh", "leap")
 
@@ -36,6 +38,12 @@ class Run:
         engine: "free", "mesh" or "leap"; by default "free" if the model allows it, and otherwise "mesh".
         tolerance: the relative error allowed in one time step.
         begin: the date of time 0. Time is then in days.
+        accuracy: the largest relative error of the limit, for which `solve` then chooses the mesh and the tolerance.
+
+    Example:
+        >>> import femsir as fs
+        >>> fs.Run(begin="2014-05-12", until="2014-06-09", every=7).until
+        28.0
     """
 
     until: float | None = None
@@ -45,6 +53,7 @@ class Run:
     engine: str | None = None
     tolerance: float = 1e-5
     begin: datetime.date | None = None
+    accuracy: float | None = None
 
     def __post_init__(self) -> None:
         if self.begin is not None:
@@ -63,7 +72,11 @@ class Run:
         choice("start", self.start, STARTS)
         if self.engine is not None:
             choice("engine", self.engine, ENGINES)
-        number("tolerance", self.tolerance, least=1e-12, most=0.1)
+        number("tolerance", self.tolerance, least=LEAST_TOLERANCE, most=0.1)
+        if self.accuracy is not None and number("accuracy", self.accuracy, least=0, most=0.5) < BEST_ACCURACY:
+            raise InputError(
+                f"accuracy: {self.accuracy:g} is out of reach. The best that can be had is {BEST_ACCURACY:g}."
+            )
 
 
 def _date_in(until: Any) -> Any:

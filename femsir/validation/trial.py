@@ -19,7 +19,7 @@ from femsir.validation.prediction import Prediction
 from femsir.validation.request import MOST_TIMES, Request, thinned
 from femsir.validation.response import response_comparisons
 from femsir.validation.sizing import POPULATION_RATIO, chosen_size, least_population
-from femsir.validation.variants import at_order, in_shares, solved_like
+from femsir.validation.variants import as_given, at_order, in_shares, solved_like
 
 _MOST_TIMES_WITH_MEMORY = 5  # there each time costs a sweep over the length of an illness
 _PILOT_POPULATION = 1000
@@ -80,7 +80,8 @@ class Trial:
         if limit:
             limit = solved_like(limit, model, request.progress, request.times)
         else:
-            limit = solve(model, request.times, progress=request.progress)
+            tolerance = None if self.engine == "free" else model.run.tolerance  # which keeps the lattice's own mesh
+            limit = solve(model, request.times, tolerance=tolerance, progress=request.progress)
         reused = noise is not None and noise.limit is limit and noise.start == request.run.start
         most_times = _MOST_TIMES_WITH_MEMORY if model.compiled.stays else MOST_TIMES
         frames = np.union1d([0], thinned(np.arange(len(request.times)), most_times))
@@ -136,7 +137,7 @@ class Trial:
         """The shift and the variance that rounding at the nodes, and scattering around them, give each observable."""
         limit, names = self._prediction.limit, self._request.names
         exact = solved_like(limit, limit.model, False, np.zeros(1))
-        at_start = replace(self._request, particle_model=in_shares(self._request.model), times=exact.times)
+        at_start = replace(self._request, particle_model=in_shares(as_given(self._request.model)), times=exact.times)
         runs = at_start.simulate(self.simulated, 8, 0, engine=self.engine)
         shifts = np.abs([runs.mean(name)[0] - exact.series[name][0] for name in names])
         variances = self.simulated * np.array([runs.std(name)[0] for name in names]) ** 2

@@ -11,7 +11,13 @@ from femsir.limit.result import Limit, solve
 
 def at_order(model: Model, order: int) -> Model:
     """At order 1 this is the very system that the mesh and leap engines run."""
-    return _variant(model, model.compiled.at_order(order))
+    compiled = model.compiled.as_given if order == 1 else model.compiled
+    return _variant(model, compiled.at_order(order))
+
+
+def as_given(model: Model) -> Model:
+    """On the user's own mesh, which is the engines' whatever mesh was chosen for the limit."""
+    return _variant(model, model.compiled.as_given)
 
 
 def without_random_rates(model: Model) -> Model:

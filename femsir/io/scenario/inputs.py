@@ -26,6 +26,7 @@ _FIELD_KEYS = {
     "raster": _Keys(("raster",), ("units", "band", "spread", "nodata")),
     "timeline": _Keys(("timeline", "value"), ("time", "between", "start")),
 }
+_DEFAULT_CELLS = 32
 _SIZE = ("cells", "spacing", "order")
 _DOMAIN_KEYS = {
     "mesh": _Keys(("mesh",), ("order", "periodic", "mend")),
@@ -63,8 +64,11 @@ def field_of(key: str, given: Any, folder: Path, begin: datetime.date | None = N
         return districts(file, **table)
 
 
-def domain_of(given: dict[str, Any], folder: Path) -> Domain:
-    """The ``[domain]`` table, whose files are named from the `folder`."""
+def domain_of(given: dict[str, Any], folder: Path, needs_size: bool = True) -> Domain:
+    """The ``[domain]`` table, whose files are named from the `folder`.
+
+    With an accuracy a shape needs no size, since only the engines then use its mesh.
+    """
     checked_table("domain", given, _every_key(_DOMAIN_KEYS))
     with located("domain"):
         kind = _only_one(given, ("shape", "mesh", "outline"), 'shape = "torus"')
@@ -80,6 +84,9 @@ def domain_of(given: dict[str, Any], folder: Path) -> Domain:
 
             return outline(folder / as_path(table.pop("outline")), **table)
         del table["shape"]
+        if not needs_size and not table.keys() & {"cells", "spacing"}:
+            is_3d = isinstance(table.get("bounds"), list) and len(table["bounds"]) == 3
+            table["cells"] = _DEFAULT_CELLS // 2 if is_3d else _DEFAULT_CELLS
         if kind == "disc":
             from femsir.space.meshing.triangulation import disc
 

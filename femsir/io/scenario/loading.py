@@ -93,7 +93,7 @@ def _description(scenario: dict[str, Any], folder: Path) -> Description:
         run=run,
         data=data,
         estimate=_priors("estimate", scenario.get("estimate", {})),
-        domain=domain_of(checked_table("domain", scenario["domain"]), folder),
+        domain=domain_of(checked_table("domain", scenario["domain"]), folder, needs_size=run.accuracy is None),
     )
 
 

@@ -19,7 +19,7 @@ from femsir.compiled.model import Model
 from femsir.errors import InputError, warn
 from femsir.io.files import UNFINISHED, check_writable, locked, utf8, write_bytes, write_text
 from femsir.io.store.record import RECORD, Contents, Entry, as_json, digest, new_record, read_record, stand_in
-from femsir.io.store.stored_domain import DOMAIN, encoded_domain
+from femsir.io.store.stored_domain import DOMAIN, encoded_domain, mesh_file
 from femsir.io.store.vtk import frame_file
 from femsir.model.run import Run
 from femsir.runtime.resources import check_disk
@@ -40,7 +40,7 @@ VIEWS = {
     "limit": View(("limit.csv",), "fields", ignores=("population", "start", "engine")),
     "fluctuations": View(("std.csv", "reliable.csv"), ignores=("engine",), made_from=("limit",)),
     "paths": View(("paths.csv",), "paths", ignores=("engine",), made_from=("limit",)),
-    "particles": View(("runs.csv", "events.csv"), "individuals"),
+    "particles": View(("runs.csv", "events.csv"), "individuals", ignores=("accuracy",)),
     "threshold": View(("threshold.csv",), "threshold", ignores=("population", "start", "engine")),
     "sensitivity": View(("sensitivity.csv", "sensitivity.vtu"), ignores=("population", "start", "engine")),
     "search": View(("search.csv",)),
@@ -53,7 +53,7 @@ VIEWS = {
     "report": View(("report.html",), made_from=("limit", "fluctuations", "particles", "validation", "fit")),
 }
 _OF_A_LATER_RELEASE = View(())
-_MINOR_FILES = ("events.csv", "fit.npz", "forecast.npz")
+_MINOR_FILES = ("events.csv", ".npz")
 
 
 @contextmanager
@@ -80,22 +80,23 @@ class Folder:
     """Nothing in it changes until a view is begun, so a run that is refused loses no earlier result.
 
     Attributes:
+        model: on the user's own mesh, whatever mesh was chosen for an accuracy.
         record: the contents of ``run.json``.
         written: the main files of the views that have been finished.
     """
 
     def __init__(self, path: Path, model: Model) -> None:
         self.path = path
-        self.model = model
+        self.model = model if model.description.given_domain is None else Model.of(model.compiled.as_given)
         self.written: list[Path] = []
-        self._wanted = new_record(model)
+        self._wanted = new_record(self.model)
         if os.path.lexists(path / RECORD):
             try:
                 self.record = read_record(path)
             except InputError as error:
                 raise InputError(f"{error} Nothing was overwritten; choose another folder, or empty it.") from None
         else:
-            self.record = new_record(model)
+            self.record = new_record(self.model)
             self._refuse_if_present([DOMAIN])
         self._outdated = set(self.record.get("outdated", ()))
 
@@ -129,13 +130,23 @@ class Folder:
                     "Move it, or choose another folder."
                 )
 
-    def begin(self, view: str, settings: dict[str, Any], frames: int = 0, size: float = 0) -> None:
-        """Make way for a view with this many frames and about this many bytes."""
+    def begin(
+        self, view: str, settings: dict[str, Any], frames: int = 0, size: float = 0, model: Model | None = None
+    ) -> None:
+        """Make way for a view with this many frames and about this many bytes.
+
+        If its fields are of a `model` whose mesh was chosen for an accuracy, that mesh is kept beside them.
+        """
         settings = settings | {"femsir": __version__}
+        mesh = encoded_domain(model.domain) if model and model.description.given_domain else None
+        if mesh:
+            settings |= {"files": [*VIEWS[view].files, mesh_file(view)], "mesh": digest(mesh)}
         entry = _new_entry(view, frames) | settings
         self.check(entry)
-        self._remove_views([view, *self._stale_beside(view, settings)], size)
+        self._remove_views([view, *self._stale_beside(view, {"mesh": None} | settings)], size)
         self._enter(view, entry)
+        if mesh:
+            self.write(mesh_file(view), lambda: [mesh])
 
     def reopen(self, view: str, settings: dict[str, Any]) -> None:
         """Add to a view that the folder has."""
@@ -163,7 +174,7 @@ class Folder:
         self._replace_outdated_files()
         self._save_record()
         names = [*entry["files"], *(f"{series}.pvd" for series in entry["series"])]
-        self.written += [self.contents.file(name) for name in names if name not in _MINOR_FILES]
+        self.written += [self.contents.file(name) for name in names if not name.endswith(_MINOR_FILES)]
 
     def put(self, view: str, contents: str | bytes) -> None:
         """Write a view that is a single file."""

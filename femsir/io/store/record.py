@@ -20,8 +20,9 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.compiled.model import Model
 from femsir.errors import InputError, located
-from femsir.io.store.model_info import as_record, info_of
+from femsir.io.store.model_info import as_record
 from femsir.io.text import read_text
+from femsir.results.model_info import info_of
 from femsir.runtime.executors import packed
 from femsir.version import __version__
 

@@ -15,6 +15,11 @@ from femsir.space.domains.simplices import Simplices
 DOMAIN = "domain.npz"
 
 
+def mesh_file(view: str) -> str:
+    """Where a view keeps the mesh of its fields, if that is not the folder's."""
+    return f"{view}_{DOMAIN}"
+
+
 def encoded_domain(domain: Any) -> bytes:
     """The bytes of an .npz file. The regions are in it too, since they decide which nodes have copies."""
     arrays = {"order": domain.order, "unbounded": domain.unbounded, "periodic": domain.periodic, "cells": domain.cells}

@@ -155,6 +155,7 @@ class Domain(Mesh):
         domain.cell_data = dict(other.cell_data)
         domain.point_data = dict(other.point_data)
         domain.source_interpolation = other.source_interpolation
+        domain.circle = other.circle
         return domain
 
     @cached_property
@@ -197,6 +198,9 @@ class Domain(Mesh):
         """The finite-element function with these nodal values, at points (a row each) of the domain."""
         points = self.as_points(points)
         cells, reference = self.locate(points)
+        if self.circle:  # the rim's sides cut a little off the disc
+            in_disc = (cells < 0) & (self.distance(points, self.circle.centre) <= self.circle.radius * (1 + 1e-12))
+            cells[in_disc], reference[in_disc] = self.locate_near(points[in_disc])
         if (cells < 0).any():
             raise InputError(
                 f"the point {points[cells < 0][0].tolist()} is outside the domain, "
@@ -204,6 +208,14 @@ class Domain(Mesh):
             )
         local_values = self._on_copies(values)[..., self.cell_nodes[cells]]
         return (local_values * self.element.shapes(reference)).sum(axis=-1)
+
+    def interpolation(self, points: Array) -> sparse.csr_array:
+        """The matrix that takes nodal values to these points. One that is outside gets the nearest value."""
+        cells, reference = self.locate_near(points)
+        shapes = self.element.shapes(reference)  # (point, local node)
+        starts = np.arange(0, shapes.size + 1, shapes.shape[1])
+        entries = (shapes.ravel(), self.cell_nodes[cells].ravel(), starts)
+        return sparse.csr_array(entries, shape=(len(points), len(self.nodes)))
 
     def from_linear(self, values: Array) -> Array:
         """The nodal values of the function that has these values at the nodes of order 1."""

@@ -1,7 +1,7 @@
 """The geometry of a domain: its cells, and where points lie among them. It does not depend on the elements."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,11 @@ from femsir.space.kernels.radial import Radial
 
 if TYPE_CHECKING:
     from femsir.space.domains.geography import MapProjection
+
+
+class Circle(NamedTuple):
+    centre: Array
+    radius: float
 
 
 class Mesh(ABC):
@@ -25,6 +30,7 @@ class Mesh(ABC):
     volumes: Array  # (cell,)
     map_projection: "MapProjection | None" = None
     unbounded: bool = False  # whether the bounds only cut a window out of all space
+    circle: Circle | None = None  # the rim, if the mesh stands for a disc
 
     @abstractmethod
     def locate(self, points: Array) -> tuple[Array, Array]:

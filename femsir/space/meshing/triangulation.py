@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from femsir.arrays import Array
 from femsir.errors import InputError, number, positive, shown, warn, whole
 from femsir.space.domains.domain import Domain, check_size, checked_order, nodes_per_vertex
+from femsir.space.domains.mesh import Circle
 from femsir.space.domains.simplices import Simplices
 from femsir.space.meshing.borders import divided, longer_side, side_lengths, sides_of
 from femsir.space.meshing.mending import mended
@@ -56,9 +57,23 @@ def disc(
     radius = positive("radius", radius)
     order = checked_order(order)
     spacing = chosen_spacing(spacing, cells, 2 * radius, np.pi * radius**2, order)
-    angles = np.linspace(0, 2 * np.pi, max(12, int(np.ceil(2 * np.pi * radius / spacing))), endpoint=False)
-    rim = middle + radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    return triangulate(shapely.Polygon(rim), spacing, order)
+    sides = max(12, int(np.ceil(2 * np.pi * radius / spacing)))
+    return _regular_polygon(Circle(middle, radius), radius, sides, spacing, order)
+
+
+def disc_of_true_area(circle: Circle, spacing: float, order: int) -> Domain:
+    """A polygon that has the disc's area. An inscribed one would make every density too high, by O(spacing²)."""
+    sides = max(24, int(np.ceil(2 * np.pi * circle.radius / spacing)))
+    angle = 2 * np.pi / sides
+    return _regular_polygon(circle, circle.radius * np.sqrt(angle / np.sin(angle)), sides, spacing, order)
+
+
+def _regular_polygon(circle: Circle, corner_distance: float, sides: int, spacing: float, order: int) -> Domain:
+    angles = np.linspace(0, 2 * np.pi, sides, endpoint=False)
+    rim = circle.centre + corner_distance * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    domain = triangulate(shapely.Polygon(rim), spacing, order)
+    domain.circle = circle
+    return domain
 
 
 def chosen_spacing(spacing: Any, cells: Any, span: float, area: float, order: int) -> float:

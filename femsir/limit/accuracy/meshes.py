@@ -1,0 +1,167 @@
+"""The meshes to choose among: a ladder of them for each kind of domain.
+
+A shape is meshed afresh, at a high order. Any other mesh keeps its cells: the order rises, and then every cell is cut.
+So each rung is finer than the last everywhere, even in a small district, and no error can hide from a comparison.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from femsir.arrays import Array
+from femsir.compiled.compiled_model import CompiledModel
+from femsir.compiled.resolution import largest_spacing, probe_times
+from femsir.space.domains.domain import Domain, nodes_per_vertex
+from femsir.space.domains.grid import Grid
+from femsir.space.fem.projection import project
+from femsir.space.fem.quadrature import partition
+
+_DISC_ORDER = 4  # 5 is no more accurate for its cost
+_FEWEST_NODES_ACROSS = {1: 32, 2: 20, 3: 12}  # by dimension, along the longest axis
+_MOST_NODES_ACROSS_AT_FIRST = {1: 4000, 2: 250, 3: 40}
+_FIRST_SPACING = 1.8  # as a multiple of the largest that resolves the kernels and the fronts
+_LEAST_SHARE_OF_PEAK = 0.7  # that the nodes must show of a rate, or a hot spot could be averaged away on every rung
+
+
+class Rung(NamedTuple):
+    """A mesh. Its `fineness` is in proportion to the number of nodes along a line."""
+
+    domain: Domain
+    fineness: float
+
+
+class Ladder(Protocol):
+    """Attributes:
+    best_rate: the highest power of the fineness with which errors are trusted to fall.
+    """
+
+    best_rate: float
+
+    def first(self) -> Rung: ...
+
+    def finer(self, rung: Rung, factor: float) -> Rung:
+        """A rung that is about so many times as fine."""
+
+
+def ladder_for(model: CompiledModel, until: float, accuracy: float) -> Ladder:
+    domain = model.domain
+    is_tied_to_cells = model.scope.has_arrays or domain.regions or domain.cell_data or domain.point_data
+    if isinstance(domain, Grid) and not is_tied_to_cells:
+        return _Boxes(model, until, accuracy)
+    if domain.circle and not is_tied_to_cells:
+        return _Discs(model, until)
+    return _Subdivisions(model, until)
+
+
+class _Shapes:
+    """A box or a disc, whose `fineness` is its number of cells along the longest axis."""
+
+    def __init__(self, model: CompiledModel, until: float, order: int) -> None:
+        self.best_rate = order + 2.0
+        self._model = model
+        self._until = until
+        self._order = order
+
+    def _rung(self, cells: float) -> Rung:
+        raise NotImplementedError
+
+    def first(self) -> Rung:
+        domain = self._model.domain
+        spacing = _FIRST_SPACING * largest_spacing(self._model, self._until, self._order)
+        most_cells = _MOST_NODES_ACROSS_AT_FIRST[domain.dimension] / self._order
+        cells = np.clip(
+            domain.lengths.max() / spacing, _FEWEST_NODES_ACROSS[domain.dimension] / self._order, most_cells
+        )
+        rung = self._rung(cells)
+        for rate in _rates_in_space(self._model, self._until):
+            peak = partition(domain, rate)[0].most.max()
+            while rung.fineness < most_cells and project(rung.domain, rate).max() < _LEAST_SHARE_OF_PEAK * peak:
+                rung = self.finer(rung, 1.5)
+        return rung
+
+    def finer(self, rung: Rung, factor: float) -> Rung:
+        return self._rung(factor * rung.fineness)
+
+
+class _Boxes(_Shapes):
+    def __init__(self, model: CompiledModel, until: float, accuracy: float) -> None:
+        # High orders pay only where the solution is smooth.
+        is_smooth = not model.start.rough_rows and not model.mobility.drifting
+        order = 4 if not is_smooth or accuracy > 3e-3 or model.domain.dimension == 3 else 6
+        super().__init__(model, until, order)
+
+    def _rung(self, cells: float) -> Rung:
+        lengths = self._model.domain.lengths
+        return self._with_cells(np.maximum(np.ceil(cells * lengths / lengths.max() - 1e-9), 2))
+
+    def finer(self, rung: Rung, factor: float) -> Rung:
+        assert isinstance(rung.domain, Grid)
+        return self._with_cells(np.ceil(factor * rung.domain.cells - 1e-9))
+
+    def _with_cells(self, counts: Array) -> Rung:
+        given = self._model.domain
+        grid = Grid(given.bounds, counts.astype(int).tolist(), given.periodic, self._order)
+        grid.unbounded = given.unbounded
+        return Rung(grid, float(counts.max()))
+
+
+class _Discs(_Shapes):
+    def __init__(self, model: CompiledModel, until: float) -> None:
+        super().__init__(model, until, _DISC_ORDER)
+
+    def _rung(self, cells: float) -> Rung:
+        from femsir.space.meshing.triangulation import disc_of_true_area  # the mesher is slow to load
+
+        circle = self._model.domain.circle
+        assert circle is not None
+        return Rung(disc_of_true_area(circle, 2 * circle.radius / cells, self._order), cells)
+
+
+class _Subdivisions:
+    best_rate = 3.0  # corners and borders limit the smoothness
+
+    def __init__(self, model: CompiledModel, until: float) -> None:
+        self._model = model
+        self._until = until
+
+    def _choices(self) -> Iterator[tuple[int, int, float]]:
+        """The parts of each edge, the order and the fineness of every rung, from the coarsest."""
+        dimension = self._model.domain.dimension
+        is_grid = isinstance(self._model.domain, Grid)
+        highest = 2 if dimension == 3 and not is_grid else 4
+        rising_orders = [(1, order) for order in range(1, highest)]
+        for parts, order in itertools.chain(rising_orders, zip(itertools.count(1), itertools.repeat(highest))):
+            nodes_along_edge = order if is_grid else nodes_per_vertex(dimension, order) ** (1 / dimension)
+            yield parts, order, parts * nodes_along_edge
+
+    def first(self) -> Rung:
+        def is_worth_solving(parts: int, order: int, fineness: float) -> bool:
+            largest = _FIRST_SPACING * largest_spacing(self._model, self._until, order)
+            return parts > 1 or self._model.domain.spacing <= largest
+
+        return self._rung(*next(choice for choice in self._choices() if is_worth_solving(*choice)))
+
+    def finer(self, rung: Rung, factor: float) -> Rung:
+        wanted = max(0.9 * factor, 1.2) * rung.fineness
+        return self._rung(*next(choice for choice in self._choices() if choice[2] >= wanted))
+
+    def _rung(self, parts: int, order: int, fineness: float) -> Rung:
+        from femsir.space.meshing.subdivision import subdivided
+
+        return Rung(subdivided(self._model.domain, parts, order), fineness)
+
+
+def _rates_in_space(model: CompiledModel, until: float) -> Iterator[partial[Array]]:
+    """Each rate that varies with the place, as a function of it; at a few times, if it varies with those too."""
+    for rate in dict.fromkeys(event.rate for event in model.events if event.rate.in_space):
+        for time in probe_times(until) if rate.in_time else [0.0]:
+            yield partial(rate, time=time)
+
+
+def nodes_after(rung: Rung, factor: float) -> float:
+    """About how many nodes a rung would have that is so many times as fine."""
+    return len(rung.domain.nodes) * math.pow(factor, rung.domain.dimension)

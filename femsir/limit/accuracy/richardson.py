@@ -1,0 +1,41 @@
+"""Richardson's estimate of the error on the finest of several meshes.
+
+If the error is C·s⁻ʳ at the fineness s, then a mesh g times as fine as the last has the error d / (gʳ − 1), where d is
+the difference between the two. Three meshes show the rate r.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from femsir.arrays import Array
+
+_LEAST_RATE = 1.0  # assumed until a better one is seen
+_TRUST = 0.85  # the share of an observed rate that is counted on
+_MOST_GAIN = 7.0  # over the last difference, which may hide a part that converges slowly
+
+
+class Estimate(NamedTuple):
+    """For each quantity: the error on the finest mesh, and the rate at which it was seen to fall."""
+
+    errors: Array
+    rates: Array
+
+
+def estimate(finenesses: Sequence[float], differences: Sequence[Array], best_rate: float) -> Estimate:
+    """From two or more meshes, coarsest first, and the `differences` between each and the one before."""
+    growth = finenesses[-1] / finenesses[-2]
+    latest = differences[-1]
+    if len(differences) == 1:
+        return Estimate(latest / min(growth**_LEAST_RATE - 1, 1), np.full(len(latest), best_rate))
+
+    candidates = np.linspace(0.1, best_rate / _TRUST, 200)
+    coarse, middle, fine = np.power.outer(np.array(finenesses[-3:]) / finenesses[-2], -candidates)
+    ratios = (coarse - middle) / (middle - fine)  # of the two differences, at each rate; it rises with the rate
+    rates = np.interp(differences[-2] / (latest + 1e-300), ratios, candidates)
+
+    # A difference that fell faster than any rate explains may be small by chance.
+    credible = np.maximum(latest, np.sqrt(latest * differences[-2] / ratios[-1]))
+    gains = np.minimum(growth ** np.maximum(_TRUST * rates, _LEAST_RATE) - 1, _MOST_GAIN)
+    return Estimate(credible / gains, rates)
