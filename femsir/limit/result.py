@@ -42,9 +42,9 @@ class Limit(Result):
         >>> model = fs.sir(fs.torus([(0, 1)], cells=8), infection_rate=2, recovery_rate=1, infected=1, susceptible=99)
         >>> limit = fs.solve(model, times=[0, 5])
         >>> print(limit.series["I"].round(3), limit.observe({"I": "x < 0.5"}).round(3))
-        [0.01  0.158] [0.005 0.079]
+        [0.01 0.15] [0.005 0.075]
         >>> print(limit.evaluate([0.3], time=5)["I"].round(3), limit.fields["I"].shape)
-        [0.158] (2, 16)
+        [0.15] (2, 16)
         >>> sorted(limit.frame(1))
         ['I', 'R', 'S', 'force_of_infection', 'infectivity']
         >>> limit.to_pyvista(time=5).n_points

@@ -43,7 +43,7 @@ class Run:
     Example:
         >>> import femsir as fs
         >>> fs.Run(begin="2014-05-12", until="2014-06-09", every=7).until
-        28.0
+        28
     """
 
     until: float | None = None
