@@ -6,8 +6,10 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.runtime.jit import inlined
+from femsir.runtime.records import record
 
 
+@record
 class Buckets(NamedTuple):
     """A permutation of the items 0, 1, 2, ... that keeps each bucket's members together.
 
@@ -50,7 +52,7 @@ def enlarged(buckets: Buckets, extra: int) -> Buckets:
 @inlined
 def move_to_bucket(buckets: Buckets, item: int, target: int) -> None:
     """Move an item, with one swap for each boundary between buckets that it crosses."""
-    members, slots, starts, bucket_of = buckets
+    members, slots, starts, bucket_of = buckets.members, buckets.slots, buckets.starts, buckets.bucket_of
     bucket = np.int64(bucket_of[item])
     while bucket != target:
         if bucket < target:

@@ -19,6 +19,7 @@ from femsir.arrays import Array
 from femsir.runtime.intrinsics import either
 from femsir.runtime.jit import inlined, integer, subroutine, unsigned
 from femsir.runtime.random_numbers import uniform
+from femsir.runtime.records import record
 from femsir.space.domains.domain import Domain
 from femsir.space.fem.elements import cartesian_product
 
@@ -39,6 +40,7 @@ def ceiling(starts: Array, values: Array, end: float) -> Ceiling:
     return Ceiling(np.append(starts, end), np.maximum.accumulate(values[::-1])[::-1])
 
 
+@record
 class Bins(NamedTuple):
     """A grid of bins over the domain. An *offset* is one of the steps from a bin to those that a kernel can reach.
 

@@ -20,6 +20,7 @@ from femsir.arrays import Array
 from femsir.errors import InputError
 from femsir.expressions.switches import inside
 from femsir.runtime.jit import inlined
+from femsir.runtime.records import record
 
 # In place of a point, for a function that does not need it.
 NOWHERE = (0.0, 0.0, 0.0)
@@ -144,6 +145,7 @@ class Epochs:
         return lower, upper
 
 
+@record
 class EnvelopeTable(NamedTuple):
     """Several envelopes, one after another, for compiled code.
 

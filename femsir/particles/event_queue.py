@@ -11,11 +11,13 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.runtime.jit import inlined, subroutine
+from femsir.runtime.records import record
 
 NO_TICKET = -1
 UNUSED = -1
 
 
+@record
 class EventQueue(NamedTuple):
     """The tickets for a part of one run.
 

@@ -18,10 +18,12 @@ from femsir.compiled.events.formulas import Input, RateFormula
 from femsir.expressions.tree import Call, Expression
 from femsir.particles.intervals import ADD, Interval, code_of, of_intervals, of_numbers
 from femsir.runtime.jit import subroutine
+from femsir.runtime.records import record
 
 _CONSTANT = -1  # in place of an operation's code
 
 
+@record
 class Programs(NamedTuple):
     """The programs of several formulas, one after another.
 

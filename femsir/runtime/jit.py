@@ -12,6 +12,7 @@ import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 from femsir.runtime.caches import spare_folder
+from femsir.runtime.compiler import SinglePassCompiler
 from femsir.runtime.fingerprints import field_names, fingerprint
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,7 +23,13 @@ integer: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 
 # Kernels allocate nothing, so reference counting is off: it would dominate the event loops.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": SinglePassCompiler,
+}
 
 
 class _Index(IndexDataCacheFile):
@@ -106,8 +113,3 @@ def subroutine(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A `subroutine` of an inner loop."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
-
-
-def spliced(function: Function) -> Function:
-    """A part of one compiled function, written apart only to be read. Not being compiled by itself, it saves time."""
-    return numba.njit(inline="always", no_cpython_wrapper=True, **_OPTIONS)(function)

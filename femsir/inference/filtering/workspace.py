@@ -10,8 +10,10 @@ from femsir.inference.reduction.network import (
     Scratch,
     new_scratch,
 )
+from femsir.runtime.records import record
 
 
+@record
 class Workspace(NamedTuple):
     """Room for one pass. Moments are kept in one vector: the mean, and then the covariance row after row.
 

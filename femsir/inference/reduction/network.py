@@ -11,11 +11,13 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.particles.formulas import Programs, evaluate, new_stack
 from femsir.runtime.jit import compiled, subroutine
+from femsir.runtime.records import record
 
 # The kinds of a rate's inputs.
 FIELD, DENSITY, TOTAL, RANDOM = range(4)
 
 
+@record
 class Reactions(NamedTuple):
     """The flux of a reaction in a patch is factor · rate · count of the origin · (exposure @ channels, if it infects).
 
@@ -37,6 +39,7 @@ class Reactions(NamedTuple):
     exposures: Array
 
 
+@record
 class Rates(NamedTuple):
     """Each rate is a program of a few inputs.
 
@@ -55,6 +58,7 @@ class Rates(NamedTuple):
     random_entries: Array
 
 
+@record
 class Channels(NamedTuple):
     """Those of every `Force`, with weights of head counts as (channel, stage).
 
@@ -69,6 +73,7 @@ class Channels(NamedTuple):
     exponents: Array
 
 
+@record
 class Network(NamedTuple):
     """What stays the same throughout a run.
 
@@ -92,6 +97,7 @@ class Network(NamedTuple):
     random_noise: Array
 
 
+@record
 class Couplings(NamedTuple):
     """Matrices between patches, which are held constant over a short interval.
 
@@ -105,6 +111,7 @@ class Couplings(NamedTuple):
     hops: Array
 
 
+@record
 class Scratch(NamedTuple):
     """Room for what one state's fluxes are made from.
 

@@ -18,7 +18,7 @@ from femsir.particles.contacts import tabulate
 from femsir.particles.free.motion.brownian import clock_reading, folded, side_of
 from femsir.particles.free.rules import LISTED, NONE, SKIPPED, Pools, Rules
 from femsir.particles.free.state import CHUNK, LEAST_SPARE_SLOTS, CellLists, People, bin_at, bucket_of, update
-from femsir.runtime.jit import inlined, integer, spliced, subroutine, unsigned
+from femsir.runtime.jit import inlined, integer, subroutine, unsigned
 from femsir.runtime.random_numbers import fill_normal
 
 _unsigned_32: Callable[[Any], int] = np.uint32  # type: ignore[assignment]
@@ -33,7 +33,7 @@ def sort_into_lists(rules: Rules, people: People, lists: CellLists, rng: Array, 
         _bound_crowds(rules, lists)
 
 
-@spliced
+@inlined
 def _find_keys(rules: Rules, people: People, lists: CellLists, rng: Array, time: float) -> int:
     """Put the candidates and their keys in `lists.sorting`, and return their number.
 
@@ -67,7 +67,7 @@ def _find_keys(rules: Rules, people: People, lists: CellLists, rng: Array, time:
     return count
 
 
-@spliced
+@inlined
 def _update_in_box(rules: Rules, people: People, lists: CellLists, rng: Array, chunk: Array, bins: Array) -> None:
     """`update` and `bin_at` for several individuals, in plain loops over one axis at a time, which is faster."""
     places = people.places
@@ -120,7 +120,7 @@ def _fill_lists(lists: CellLists, count: int, are_open: bool) -> None:
         filled[key] += 1
 
 
-@spliced
+@inlined
 def _bound_crowds(rules: Rules, lists: CellLists) -> None:
     pools = rules.pools
     for pool in range(len(pools.kernel)):
@@ -151,7 +151,7 @@ def slot_at(pools: Pools, starts: Array, pool: int, bin_: int, share: float) -> 
     return first + integer(share * (end - first))
 
 
-@spliced
+@inlined
 def relist(rules: Rules, people: People, lists: CellLists, who: int, before: int) -> bool:
     """Follow the move of someone, who is up to date, out of the bucket `before`. Returns whether there was room."""
     pools = rules.pools

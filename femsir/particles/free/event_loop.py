@@ -38,7 +38,7 @@ from femsir.particles.free.state import (
     vacant_bucket,
 )
 from femsir.particles.free.totals import Totals, bound_rates, follow_outcome, formula_exceeds, has_failed
-from femsir.runtime.jit import compiled, inlined, integer, spliced, unsigned
+from femsir.runtime.jit import compiled, inlined, integer, unsigned
 from femsir.runtime.random_numbers import uniform
 
 
@@ -79,7 +79,7 @@ def advance(
     return time, events
 
 
-@spliced
+@inlined
 def _needs_caller(rules: Rules, state: State, totals: Totals | None) -> bool:
     """Whether the log, the vacant places or the newcomers are used up, or a formula has failed."""
     if 0 < len(state.log.entries) == state.log.length[0] or has_failed(totals):
@@ -92,7 +92,7 @@ def _needs_caller(rules: Rules, state: State, totals: Totals | None) -> bool:
     return head_count(state.people, vacant_bucket(state.people)) == 0
 
 
-@spliced
+@inlined
 def _run_window(
     rules: Rules,
     state: State,
@@ -156,7 +156,7 @@ def _run_window(
     return end, events
 
 
-@spliced
+@inlined
 def _take_from_queue(rules: Rules, state: State, queue: EventQueue, rng: Array) -> tuple[int, int, int]:
     """Whose event is next in the queue, or NONE if it is void; and its channel, or its outcome if it ends a stay."""
     ticket, leaving = take_next(queue)
@@ -175,7 +175,7 @@ def _take_from_queue(rules: Rules, state: State, queue: EventQueue, rng: Array) 
     return NONE, NONE, NONE
 
 
-@spliced
+@inlined
 def _is_accepted(
     rules: Rules, state: State, totals: Totals | None, rng: Array, ask: Any, event: int, who: int, time: float
 ) -> bool:
@@ -203,7 +203,7 @@ def _put(people: People, who: int, point: Array, cell: int) -> None:
     people.cells[who] = cell
 
 
-@spliced
+@inlined
 def _carry_out(
     rules: Rules,
     state: State,
@@ -258,7 +258,7 @@ def _pass_ticket(
     return True
 
 
-@spliced
+@inlined
 def _record(rules: Rules, state: State, outcome: int, who: int, time: float) -> None:
     log, people = state.log, state.people
     if rules.outcomes.is_infection[outcome]:

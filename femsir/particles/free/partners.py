@@ -10,13 +10,13 @@ from femsir.particles.free.motion.brownian import separation
 from femsir.particles.free.proposals import Batch
 from femsir.particles.free.rules import NONE, Rules
 from femsir.particles.free.state import CellLists, People, State, bin_at, bucket_of, position_of, update
-from femsir.runtime.jit import integer, spliced, subroutine, unsigned
+from femsir.runtime.jit import inlined, integer, subroutine, unsigned
 from femsir.runtime.random_numbers import uniform
 
 _LEAST_FLIPS = 256  # before it is asked whether looking at every candidate would be quicker
 
 
-@spliced
+@inlined
 def find_partner(
     rules: Rules, state: State, batch: Batch, rng: Array, ask: Any, channel: int, k: int, case: int, time: float
 ) -> int:
@@ -65,7 +65,7 @@ def find_partner(
     return _search(rules, state, rng, ask, pool, here, case, time, flips)
 
 
-@spliced
+@inlined
 def _ring(rules: Rules, people: People, kernel: int, case: int, other: int) -> tuple[int, int]:
     """The number of a kernel's envelope, and its site for two individuals; NONE if they are out of reach."""
     functions = rules.functions
@@ -75,7 +75,7 @@ def _ring(rules: Rules, people: People, kernel: int, case: int, other: int) -> t
     return envelope, ring if ring < functions.table.sites[unsigned(envelope)] - 1 else NONE
 
 
-@spliced
+@inlined
 def _kernel_exceeds(
     rules: Rules, people: People, rng: Array, ask: Any, kernel: int, case: int, other: int, time: float, bound: float
 ) -> bool:
@@ -87,7 +87,7 @@ def _kernel_exceeds(
     return exceeds(rules.functions.table, ask, envelope, time, ring, target, source, uniform(rng) * bound)
 
 
-@spliced
+@inlined
 def _slots_in_reach(rules: Rules, lists: CellLists, pool: int, here: int) -> int:
     count = 0
     for there in rules.bins.around[here]:
@@ -121,7 +121,7 @@ def _search(
     return NONE
 
 
-@spliced
+@inlined
 def _sum_kernel(
     rules: Rules, state: State, rng: Array, ask: Any, pool: int, here: int, case: int, time: float, is_exact: bool
 ) -> tuple[int, float, float, float]:

@@ -15,13 +15,15 @@ from femsir.particles.free.cell_lists import slot_at
 from femsir.particles.free.rules import NONE, Channels, Rules
 from femsir.particles.free.state import People, State, bin_at, head_count, vacant_bucket
 from femsir.runtime.intrinsics import either, prefetch
-from femsir.runtime.jit import inlined, integer, spliced, subroutine, unsigned
+from femsir.runtime.jit import inlined, integer, subroutine, unsigned
 from femsir.runtime.random_numbers import fill_exponential, fill_uniform, streams
+from femsir.runtime.records import record
 
 _BATCH_SIZE = 64
 _AT_ONCE = 4  # candidates that are drawn ahead for a contact that may need many
 
 
+@record
 class Batch(NamedTuple):
     """The next proposals, and the first candidates of those that are contacts.
 
@@ -108,7 +110,7 @@ def draw_batch(rules: Rules, state: State, batch: Batch, rng: Array, time: float
     return count
 
 
-@spliced
+@inlined
 def _draw_proposers(rules: Rules, people: People, batch: Batch, count: int) -> None:
     fill_uniform(batch.streams, batch.shares[: 2 * count])
     for k in range(count):
@@ -123,7 +125,7 @@ def _draw_proposers(rules: Rules, people: People, batch: Batch, count: int) -> N
         _prefetch_individual(people, batch.proposers[k])
 
 
-@spliced
+@inlined
 def _draw_candidates(rules: Rules, state: State, batch: Batch, count: int) -> None:
     lists = state.lists
     pool_of = rules.channels.pool

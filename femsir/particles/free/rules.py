@@ -11,6 +11,7 @@ from femsir.particles.contacts import Bins
 from femsir.particles.envelopes import EnvelopeTable
 from femsir.particles.formulas import Programs
 from femsir.particles.free.motion.brownian import Motion
+from femsir.runtime.records import record
 
 NONE = -1  # in place of any index
 
@@ -18,6 +19,7 @@ NONE = -1  # in place of any index
 SKIPPED, UPDATED, LISTED = range(3)
 
 
+@record
 class Outcomes(NamedTuple):
     """What can happen to someone: the model's events, and then the ends of its stays. The arrays are (outcome,).
 
@@ -42,6 +44,7 @@ class Outcomes(NamedTuple):
     of_stay: Array
 
 
+@record
 class Channels(NamedTuple):
     """The ways in which someone proposes events, sorted by the proposer's bucket.
 
@@ -68,6 +71,7 @@ class Channels(NamedTuple):
     event_of: Array
 
 
+@record
 class Pools(NamedTuple):
     """The sets in which contacts look for partners: everyone or, with a mixing matrix, one group.
 
@@ -90,6 +94,7 @@ class Pools(NamedTuple):
     are_open: bool
 
 
+@record
 class Feedback(NamedTuple):
     """The rates that read totals. A total is a sum of *terms*: a factor times a weight summed over a row, over N.
 
@@ -115,6 +120,7 @@ class Feedback(NamedTuple):
     changes: Array
 
 
+@record
 class Functions(NamedTuple):
     """The model's functions of place and time: the events' rates, those in `Feedback`, and last the kernels.
 
@@ -135,6 +141,7 @@ class Functions(NamedTuple):
     rings: Array
 
 
+@record
 class Rules(NamedTuple):
     """All of the above.
 

@@ -10,11 +10,13 @@ from femsir.particles.contacts import Bins, bin_of
 from femsir.particles.free.motion.brownian import Motion, Vector, catch_up, coordinates
 from femsir.particles.free.rules import Functions, Rules
 from femsir.runtime.jit import inlined, unsigned
+from femsir.runtime.records import record
 
 CHUNK = 256  # individuals who are moved together in sorting
 LEAST_SPARE_SLOTS = 3  # an open list has these, and a quarter as many again as its members
 
 
+@record
 class People(NamedTuple):
     """The individuals, vacant ones included.
 
@@ -30,6 +32,7 @@ class People(NamedTuple):
     tickets: Array
 
 
+@record
 class CellLists(NamedTuple):
     """Those whom a contact can reach, by the bin that they were in at the last sort. A *key* is bin × lists + list.
 
@@ -56,6 +59,7 @@ class CellLists(NamedTuple):
     readings: Array
 
 
+@record
 class Newcomers(NamedTuple):
     """Where the next arrivals will land, drawn ahead for each source.
 
@@ -69,6 +73,7 @@ class Newcomers(NamedTuple):
     taken: Array
 
 
+@record
 class Log(NamedTuple):
     """What has happened.
 
@@ -83,6 +88,7 @@ class Log(NamedTuple):
     first_infections: Array
 
 
+@record
 class State(NamedTuple):
     """All of the above.
 

@@ -20,7 +20,8 @@ from femsir.particles.formulas import enclose, new_stack
 from femsir.particles.free.rules import NONE, Feedback, Functions, Rules
 from femsir.particles.free.state import People, State, head_count, position_of, site_at, update, vacant_bucket
 from femsir.particles.intervals import Interval
-from femsir.runtime.jit import inlined, integer, spliced, subroutine
+from femsir.runtime.jit import inlined, integer, subroutine
+from femsir.runtime.records import record
 
 _SLACK = 1 / 16  # how far a total may move before the bounds are renewed, relative to its value
 _WASTE = 2.0  # how much that slack may raise a bound
@@ -28,6 +29,7 @@ _SUMS_ALLOWED = 30  # over those who move, for each individual and each event
 _ROUND_OFF = 1e-12  # a formula that is no further below zero is taken as zero
 
 
+@record
 class Totals(NamedTuple):
     """The totals that rates read.
 
@@ -92,7 +94,7 @@ def bound_rates(rules: Rules, state: State, totals: Totals | None, demand: Array
             demand[bucket] += rate
 
 
-@spliced
+@inlined
 def _bound_formulas(rules: Rules, state: State, totals: Totals, slack: float, time: float) -> bool:
     """Allow each total this much slack, and bound the formulas. Returns whether the bounds are tight enough."""
     for total in range(len(totals.present)):
@@ -133,7 +135,7 @@ def _highest(rules: Rules, totals: Totals, event: int, ranges: Array) -> float:
     return enclose(feedback.programs, event, lows, highs, totals.stack)[1]
 
 
-@spliced
+@inlined
 def _can_happen(rules: Rules, people: People, event: int) -> bool:
     origin = rules.outcomes.origin[event]
     if origin == vacant_bucket(people):
@@ -244,7 +246,7 @@ def formula_exceeds(
     return False
 
 
-@spliced
+@inlined
 def _measured(
     rules: Rules, people: People, totals: Totals, rng: Array, ask: Any, total: int, time: float, is_exact: bool
 ) -> Interval:

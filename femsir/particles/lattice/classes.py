@@ -11,6 +11,7 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.particles.buckets import Buckets, consecutive_buckets, move_to_bucket
 from femsir.runtime.jit import inlined, integer, subroutine, unsigned
+from femsir.runtime.records import record
 
 _CLASSES = 128
 # An entry stays in its class down to this share of the limit, so that it does not go to and fro.
@@ -18,6 +19,7 @@ _SLACK = 0.4
 MANY = 1e18  # more than any head count, and less than the largest integer
 
 
+@record
 class Classes(NamedTuple):
     """The entries, by their rates: head count × the rate of each member. Class 0 has those at rest.
 
@@ -90,7 +92,9 @@ def draw_entries(classes: Classes, uniforms: Array, places: Array, entries: Arra
 
     `places` is a working array. Returns the sum of the limits, which is the rate of such proposals.
     """
-    members, _, starts, class_of = classes.buckets
+    members = classes.buckets.members
+    starts = classes.buckets.starts
+    class_of = classes.buckets.bucket_of
     limits = classes.limits
     if starts[1] == len(members):
         return 0.0

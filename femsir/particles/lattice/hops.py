@@ -19,6 +19,7 @@ from femsir.expressions.switches import inside
 from femsir.particles.lattice.functions import Functions
 from femsir.particles.lattice.rules import NOT_PLAIN, Rules
 from femsir.runtime.jit import compiled, inlined, unsigned
+from femsir.runtime.records import record
 from femsir.space.fem.upwinding import upwinded
 
 NOT_THINNED = -1
@@ -32,6 +33,7 @@ _DIFFUSION_CHANGE = 0.05
 _CACHE_BYTES = 2**27
 
 
+@record
 class HopTable(NamedTuple):
     """For a stretch of time. A row hops along an edge at its `factor` times the edge's rate in its `pattern`.
 

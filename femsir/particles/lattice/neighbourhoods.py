@@ -18,6 +18,7 @@ from femsir.particles.contacts import Ceiling, ceiling, make_bins
 from femsir.particles.envelopes import Envelope, unbounded
 from femsir.particles.lattice.functions import Functions
 from femsir.particles.lattice.pairs import Pairs, make_pairs
+from femsir.runtime.records import record
 from femsir.space.domains.domain import Domain
 from femsir.space.fem.elements import cartesian_product
 from femsir.space.kernels.convolution import Convolution
@@ -30,6 +31,7 @@ _KERNEL_SLABS = 128
 _NEIGHBOURS_PER_NODE = 32
 
 
+@record
 class Neighbourhoods(NamedTuple):
     """All the kernels, for a stretch of time. Their bins are numbered one kernel after another.
 

@@ -7,10 +7,12 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.runtime.jit import inlined, integer
+from femsir.runtime.records import record
 from femsir.space.domains.domain import Domain
 from femsir.space.kernels.convolution import Convolution
 
 
+@record
 class Pairs(NamedTuple):
     """Several `Convolution`s and their FFT grids, padded to three axes.
 

@@ -14,12 +14,14 @@ from femsir.particles.lattice.hops import HopTable
 from femsir.runtime.intrinsics import either
 from femsir.runtime.jit import inlined, integer, unsigned
 from femsir.runtime.random_numbers import fill_exponential, fill_uniform, streams
+from femsir.runtime.records import record
 
 MOST_AHEAD = 64
 NO_HOP = -1
 _STOCK = 256
 
 
+@record
 class Proposals(NamedTuple):
     """The next proposals, and the random numbers for them.
 

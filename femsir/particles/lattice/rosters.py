@@ -7,8 +7,10 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.particles.event_queue import UNUSED
 from femsir.runtime.jit import inlined, subroutine
+from femsir.runtime.records import record
 
 
+@record
 class Rosters(NamedTuple):
     """Lists in one arena. A list that outgrows its room moves to twice as much at the arena's end.
 

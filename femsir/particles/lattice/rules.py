@@ -8,12 +8,14 @@ from typing import NamedTuple
 from femsir.arrays import Array
 from femsir.particles.envelopes import EnvelopeTable
 from femsir.particles.formulas import Programs
+from femsir.runtime.records import record
 
 NO_FORMULA = NO_SOURCE = NOT_PLAIN = LOCAL = -1
 # What an input of a formula is.
 FIELD, DENSITY, TOTAL = range(3)
 
 
+@record
 class Events(NamedTuple):
     """First the events that happen at a rate, and then the ends of the durations.
 
@@ -42,6 +44,7 @@ class Events(NamedTuple):
     ending: Array
 
 
+@record
 class Channels(NamedTuple):
     """The channels of all the forces of infection, those with a kernel first.
 
@@ -80,6 +83,7 @@ class Channels(NamedTuple):
     headroom: Array
 
 
+@record
 class Sums(NamedTuple):
     """The weighted head counts that are kept at each node: pools, crowds, and the densities that formulas read.
 
@@ -104,6 +108,7 @@ class Sums(NamedTuple):
     kernel_cap: Array
 
 
+@record
 class Totals(NamedTuple):
     """The observables that formulas read.
 
@@ -121,6 +126,7 @@ class Totals(NamedTuple):
     first_envelope: int
 
 
+@record
 class Formulas(NamedTuple):
     """The rates that read the state.
 
@@ -135,6 +141,7 @@ class Formulas(NamedTuple):
     index: Array  # type: ignore[assignment]
 
 
+@record
 class Rules(NamedTuple):
     """What all the runs of a model share.
 

@@ -10,12 +10,14 @@ from femsir.particles.lattice.classes import Classes, make_classes
 from femsir.particles.lattice.neighbourhoods import Neighbourhoods
 from femsir.particles.lattice.rules import LOCAL, Rules
 from femsir.runtime.jit import inlined
+from femsir.runtime.records import record
 
 # The last axis of a quantity that is kept with its window.
 FLOOR, CAP, VALUE = range(3)
 NO_FAULT = -1
 
 
+@record
 class Bounds(NamedTuple):
     """Upper bounds on rates, which hold while every sum and total stays in its window.
 
@@ -42,6 +44,7 @@ class Bounds(NamedTuple):
     around: Array
 
 
+@record
 class State(NamedTuple):
     """What an event changes.
 

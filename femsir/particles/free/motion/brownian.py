@@ -15,6 +15,7 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.runtime.jit import inlined, integer, subroutine, unsigned
 from femsir.runtime.random_numbers import normal
+from femsir.runtime.records import record
 
 _MOST_CROSSINGS = 100_000
 
@@ -25,6 +26,7 @@ Side = tuple[float, float, bool, bool]  # an axis's start and length, and whethe
 _ZERO = (0.0, 0.0, 0.0)
 
 
+@record
 class Geometry(NamedTuple):
     """The domain for compiled code. The arrays by cell are empty unless it `is_mesh`.
 
@@ -48,6 +50,7 @@ class Geometry(NamedTuple):
     step_variances: Array
 
 
+@record
 class Motion(NamedTuple):
     """The motion that is simulated exactly.
 
