@@ -37,8 +37,8 @@ class FFTGrid:
     """
 
     def __init__(self, domain: Domain, step: float) -> None:
-        self.is_domain = isinstance(domain, Grid)
-        if isinstance(domain, Grid):
+        self.is_domain = _is_uniform(domain)
+        if isinstance(domain, Grid) and self.is_domain:
             self.blur = 0.0
             self.shape = domain.shape
             self.step = domain.cell_size / domain.order
@@ -77,6 +77,11 @@ class FFTGrid:
         return self.gathering.T.tocsr()
 
 
+def _is_uniform(domain: Domain) -> bool:
+    """Whether the nodes are evenly spaced. Gauss–Lobatto nodes of an order above 2 are not."""
+    return isinstance(domain, Grid) and domain.order <= 2
+
+
 def _point_count(steps: float, periodic: bool) -> int:
     """The number of grid points along an axis that is so many steps long."""
     if periodic:
@@ -91,12 +96,12 @@ def quadratic_splines(offsets: Array) -> Array:
 
 def fft_grid_step(domain: Domain, radial: Radial) -> float:
     """A step that resolves the kernel and shrinks with the mesh."""
-    if isinstance(domain, Grid):
+    if _is_uniform(domain):
         return domain.spacing
+    detail = domain.spacing if domain.order <= 2 else domain.spacing / domain.order
+    wanted = min(radial.width / 8, detail)
     if radial.smooth:  # it gains nothing from more than 48 steps to its width, however fine the mesh
-        wanted = min(radial.width / 3, max(domain.spacing, radial.width / 48))
-    else:
-        wanted = min(radial.width / 8, domain.spacing)
+        wanted = min(radial.width / 3, max(detail, radial.width / 48))
     affordable = (domain.lengths.prod() / _MOST_POINTS) ** (1 / domain.dimension)
     step = max(wanted, affordable, domain.spacing / (4 * domain.order))
     # Rounded down to a quarter of an octave, so that similar kernels share a grid.
