@@ -7,7 +7,7 @@ variable of the law of Chernoff (1964), which falls only like N^−⅓ and is of
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import InitVar, asdict, dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from scipy import sparse
 from femsir.arrays import Array
 from femsir.errors import InputError
 from femsir.model.description import Weights
+from femsir.results.base import Result, Tables
+from femsir.results.table import Table
 
 if TYPE_CHECKING:
     from femsir.fluctuations.result import Fluctuations
@@ -28,7 +30,7 @@ _RESOLVED = 100  # a peak is resolved once its second difference is this many ti
 
 
 @dataclass(frozen=True)
-class Peak:
+class Peak(Result):
     """When an observable is highest in the limit, and how high. Made by `Fluctuations.peak`.
 
     Attributes:
@@ -39,6 +41,15 @@ class Peak:
     height: float
     time_std: float
     height_std: float
+    population: InitVar[int | None] = None  # it is kept beside the four numbers, for `to_pandas` in people
+
+    def __post_init__(self, population: int | None) -> None:
+        vars(self)["population"] = population
+
+    def _tables(self) -> Tables:
+        numbers = {name: np.array(value) for name, value in asdict(self).items()}
+        population = vars(self)["population"]
+        return {"peak": lambda: Table([], numbers, amounts=["height", "height_std"], population=population)}
 
 
 class _Zoom(NamedTuple):
@@ -64,7 +75,7 @@ def peak_of(noise: "Fluctuations", observable: str | Weights, at_times: Callable
 
     if _is_sharp(values, top):  # a switch or a fixed duration sets the time, and chance does not
         variance = covariances(picking[[top]])[0, 0]
-        return Peak(float(grid[top]), float(values[top]), 0.0, math.sqrt(max(variance, 0)))
+        return Peak(float(grid[top]), float(values[top]), 0.0, math.sqrt(max(variance, 0)), noise.population)
 
     curve = scipy.interpolate.CubicSpline(grid, values)
     turns = [time for time in curve.derivative().roots(extrapolate=False) if abs(time - grid[top]) < step]
@@ -81,7 +92,7 @@ def peak_of(noise: "Fluctuations", observable: str | Weights, at_times: Callable
     diffusivity = max(np.trace(increments) / 2 - slope_variance * step**2, 0) / step
     curvature = max(float(np.interp(time, grid[1:-1], -np.diff(values, 2))), 1e-100) / step**2
     variance = slope_variance / curvature**2 + _CHERNOFF * (4 * diffusivity / curvature**2) ** (2 / 3)
-    return Peak(float(time), float(curve(time)), math.sqrt(variance), float(height_std))
+    return Peak(float(time), float(curve(time)), math.sqrt(variance), float(height_std), noise.population)
 
 
 def _is_sharp(values: Array, top: int) -> bool:

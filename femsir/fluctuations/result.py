@@ -22,6 +22,9 @@ from femsir.fluctuations.reliability import reliability
 from femsir.limit.result import Limit, solve
 from femsir.model.description import Weights
 from femsir.model.run import frame_at, overridden, population_of
+from femsir.results.base import Result, Tables, table_of
+from femsir.results.builders import flags_table, series_table
+from femsir.results.table import Table
 from femsir.runtime.resources import check_memory
 from femsir.runtime.threads import using_workers
 
@@ -31,7 +34,7 @@ _LOOSER = 100
 _OBSERVABLES_IN_A_SWEEP = 12
 
 
-class Fluctuations:
+class Fluctuations(Result):
     """How far a population of N strays from the limit, by the central limit theorem. Made by `fluctuate`.
 
     An observable is given by its name or by weights such as ``{"I": "x < 0.5"}``. Each figure is computed when
@@ -189,6 +192,22 @@ class Fluctuations:
         """The same fluctuations at other output times."""
         limit = _solved_again(self.limit, self.population, times, self._workers, self._progress)
         return Fluctuations(limit, self.population, self.start, self._workers, self._progress)
+
+    def _tables(self) -> Tables:
+        model = self.limit.model
+        return {
+            "std": lambda: series_table(model, self.times, self.series, self.population),
+            "reliable": lambda: flags_table(model, self.times, {name: self.reliable(name) for name in self.series}),
+            "limit": lambda: series_table(model, self.times, self.limit.series, self.population),
+        }
+
+    def _summary(self) -> Table:
+        return table_of(self, "std" if "series" in vars(self) else "limit")
+
+    def _remarks(self) -> str:
+        if "series" in vars(self):
+            return "These are the standard deviations."
+        return "This is the limit. The standard deviations are computed when they are first used."
 
     def __repr__(self) -> str:
         return f"<Fluctuations of {self.population:,} individuals with a {self.start} start, about {self.limit!r}>"
