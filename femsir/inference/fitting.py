@@ -14,9 +14,12 @@ from femsir.inference.filtering.schedule import schedule
 from femsir.inference.forecasting import forecasts
 from femsir.inference.likelihood import Likelihood
 from femsir.inference.posterior import FINE, ROUGH, Draws, Search, importance_draws, laplace, normal_draws
-from femsir.inference.results import Estimate, Forecast
+from femsir.inference.results import FITTED_SERIES, Estimate, Forecast
 from femsir.inference.review import review
+from femsir.inference.tables import fitted_table, records_table
 from femsir.model.run import seed_of
+from femsir.results.base import Result, Tables
+from femsir.results.table import Table, time_axis
 from femsir.runtime.executors import checked_executor
 from femsir.runtime.progress import progress_bar
 from femsir.runtime.threads import using_workers
@@ -27,7 +30,7 @@ _DRAWS_KEPT = 2000
 Watch = Callable[[dict[str, float], float], None]
 
 
-class Fit:
+class Fit(Result):
     """What the data say about a model's parameters. Made by `fit`.
 
     Attributes:
@@ -137,6 +140,21 @@ class Fit:
         with located(self.model.description.file), using_workers(workers):
             *_, finished = forecasts(self._search, ahead, origins, seed, None, progress)
         return finished
+
+    def _tables(self) -> Tables:
+        estimates = [(name, *estimate) for name, estimate in self.estimates.items()]
+        draw_count = len(next(iter(self.draws.values()), ()))
+        each_time = time_axis(self.course.times, self.model.run.begin)
+        return {
+            "estimates": lambda: records_table(("parameter", *Estimate._fields), estimates, keys=1),
+            "fitted": lambda: fitted_table(self.model, self.fitted, FITTED_SERIES),
+            "draws": lambda: Table([{"draw": np.arange(draw_count)}], self.draws),
+            "course": lambda: Table([each_time], {"reproduction_number": self.course.reproduction_number}),
+        }
+
+    def _remarks(self) -> str:
+        doubts = [f"{note[:1].upper()}{note[1:]}" for note in self.notes]
+        return " ".join([f"Method: {self.method}.", *doubts])
 
     def __repr__(self) -> str:
         estimates = [
