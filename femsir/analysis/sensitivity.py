@@ -147,7 +147,7 @@ def sensitivity(
         derivatives, maps = _derivatives(limit, names, progress)
     keys = mapped_rates(limit.trajectory.system)
     return Sensitivity(
-        model,
+        limit.model,
         float(limit.times[-1]),
         {name: float(limit.series[name][-1]) for name in names},
         dict(model.parameters),

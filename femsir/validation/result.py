@@ -22,7 +22,7 @@ from femsir.validation.request import Request, checked_particle_model, names_to_
 from femsir.validation.summary import summary_of
 from femsir.validation.tables import comparison_table, overview_table
 from femsir.validation.trial import Trial
-from femsir.validation.variants import in_shares, without_random_rates
+from femsir.validation.variants import as_given, in_shares, without_random_rates
 
 # Runs that had random rates are replaced by at most so many without them.
 _MOST_REPLACED_RUNS = 8
@@ -167,7 +167,7 @@ def validate(
         else:
             compared_times = times_to_compare(source, output_times(run, times))
 
-        particle_model = checked_particle_model(source if particles is None else particles, source)
+        particle_model = checked_particle_model(as_given(source) if particles is None else particles, source)
         if made and particle_model.compiled.random_fields:
             runs = min(len(made), _MOST_REPLACED_RUNS)
             made = None

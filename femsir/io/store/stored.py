@@ -20,9 +20,9 @@ from femsir.io.scenario.sweeps import Sweep
 from femsir.io.store.inference.fits import StoredFit
 from femsir.io.store.inference.forecasts import stored_forecast
 from femsir.io.store.inference.sensitivities import stored_sensitivity
-from femsir.io.store.model_info import from_record
+from femsir.io.store.model_info import ModelInfo, from_record
 from femsir.io.store.record import RECORD, Contents, read_record
-from femsir.io.store.stored_domain import DOMAIN, read_domain
+from femsir.io.store.stored_domain import DOMAIN, mesh_file, read_domain
 from femsir.io.store.stored_frames import PinnedFile
 from femsir.io.store.stored_views import StoredFluctuations, StoredLimit, stored_paths, stored_runs, stored_threshold
 from femsir.io.store.sweep_tables import stored_sweep
@@ -79,20 +79,26 @@ class Results(Result):
             self._model = from_record(self.record, partial(_read_domain, PinnedFile(folder / DOMAIN)))
         self._read_views(contents)
 
+    def _model_of(self, contents: Contents, view: str) -> ModelInfo:
+        """With the mesh of the view's fields, which is its own if it was chosen for an accuracy."""
+        if mesh_file(view) not in self.record["views"][view]["files"]:
+            return self._model
+        return from_record(self.record, partial(_read_domain, PinnedFile(contents.file(mesh_file(view)))))
+
     def _read_views(self, contents: Contents) -> None:
         try:
             if entry := contents.entry("limit"):
-                self.limit = StoredLimit(contents, self._model, entry)
+                self.limit = StoredLimit(contents, self._model_of(contents, "limit"), entry)
                 if entry["complete"] and (entry := contents.entry("fluctuations")):
                     self.fluctuations = StoredFluctuations(contents, self.limit, entry)
             if entry := contents.entry("particles"):
                 self.runs = stored_runs(contents, self._model, entry)
             if entry := contents.entry("paths"):
-                self.paths = stored_paths(contents, self._model, entry)
+                self.paths = stored_paths(contents, self._model_of(contents, "paths"), entry)
             if entry := contents.entry("threshold"):
-                self.threshold = stored_threshold(contents, self._model, entry)
+                self.threshold = stored_threshold(contents, self._model_of(contents, "threshold"), entry)
             if entry := contents.entry("sensitivity"):
-                self.sensitivity = stored_sensitivity(contents, self._model, entry)
+                self.sensitivity = stored_sensitivity(contents, self._model_of(contents, "sensitivity"), entry)
             if contents.entry("fit"):
                 self.fit = StoredFit(contents, self._model)
             if entry := contents.entry("forecast"):
@@ -109,7 +115,7 @@ class Results(Result):
     @property
     def domain(self) -> Domain:
         """The mesh that the results are on. It is read when it is first used."""
-        return self._model.domain
+        return (self.limit.model if self.limit else self._model).domain
 
     @property
     def _views(self) -> list[Any]:

@@ -40,6 +40,8 @@ class StoredLimit(Limit):
         self.model = model
         self.steps = entry.get("steps", 0)
         self.tolerance = entry["tolerance"]
+        self.accuracy = entry.get("accuracy")
+        self.error = entry.get("error")
         self._frames = FieldFrames(frame_paths(folder.path, "fields", len(self.times)), model)
 
     @cached_property

@@ -50,9 +50,10 @@ class LimitWriter(Autosaving):
         parts = self._encoder.encoded(fields)
         if frame == 0:
             settings = {"times": times_digest(limit.times), "tolerance": limit.tolerance}
+            settings |= {} if limit.error is None else {"accuracy": limit.accuracy, "error": limit.error}
             state_bytes = sum(values.nbytes for values in fields.values())  # the solver spools its states here too
             frame_bytes = sum(map(len, parts)) + state_bytes
-            self._folder.begin("limit", settings, len(limit.times), len(limit.times) * frame_bytes)
+            self._folder.begin("limit", settings, len(limit.times), len(limit.times) * frame_bytes, limit.model)
         write_frame(self._folder.path, "fields", frame, parts)
         self._frames_written = frame + 1
         self.grown()
@@ -117,7 +118,7 @@ def _begin_with_fields(
         if frame == 0:
             table_bytes = _BYTES_PER_NUMBER * sum(values.size for values in result.series.values())
             size = count * sum(map(len, parts)) + table_bytes
-            folder.begin(view, {"times": times_digest(result.times), **settings}, count, size)
+            folder.begin(view, {"times": times_digest(result.times), **settings}, count, size, result.model)
         write_frame(folder.path, view, frame, parts)
     write_index(folder.path, view, result.times)
 

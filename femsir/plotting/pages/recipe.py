@@ -18,7 +18,8 @@ def recipe(views: Views, validation: Mapping[str, Any] | None) -> str:
         lines.append("model = ...  # as built in Python")
 
     if limit := views.limit:
-        lines.append(f"limit = fs.solve(model, {_times(limit.times)}, tolerance={limit.tolerance!r})")
+        control = f"accuracy={limit.accuracy!r}" if limit.accuracy else f"tolerance={limit.tolerance!r}"
+        lines.append(f"limit = fs.solve(model, {_times(limit.times)}, {control})")
     if noise := views.noise:
         lines.append(f"noise = fs.fluctuate(limit, {noise.population}, start={noise.start!r})")
     if threshold := views.threshold:

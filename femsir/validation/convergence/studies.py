@@ -144,7 +144,7 @@ def convergence(
     def views() -> Iterator[Limit | Runs]:
         """Each mesh's limit, or else each size's runs, one after another."""
         if not head_counts:
-            yield from (solve(each, times) for each in models)
+            yield from (_solved(each, times) for each in models)
             return
         seeds = np.random.SeedSequence(seed).generate_state(len(models) * runs, np.uint64).reshape(-1, runs)
         chosen_engine = engine or ("mesh" if cell_counts else None)
@@ -158,11 +158,11 @@ def convergence(
     with using_workers(workers), progress_bar("convergence", view_count, progress) as advance:
         if reference is None and cell_counts:
             finest = checked_model(build(2 * max(cell_counts)))
-            reference = solve(at_order(finest, max(finest.domain.order, 2)), times)
+            reference = _solved(at_order(finest, max(finest.domain.order, 2)), times)
         for view in views():
             if reference is None:
                 on_nodes = isinstance(view, Runs) and view.engine != "free"
-                reference = solve(at_order(models[0], 1) if on_nodes else models[0], times)
+                reference = _solved(at_order(models[0], 1) if on_nodes else models[0], times)
             distances.append(distance(view, reference, times[0], **measure))
             advance(1)
 
@@ -203,6 +203,11 @@ def fitted_power(sizes: Array, errors: Array, standard_errors: Array, runs: int)
     if scatter <= stats.chi2.ppf(0.95, degrees_of_freedom) * np.mean(noise**2):
         return slope, float(stats.t.ppf(0.975, 2 * (runs - 1)) * np.linalg.norm(x * noise) / (x @ x))
     return slope, float(stats.t.ppf(0.975, degrees_of_freedom) * np.sqrt(scatter / degrees_of_freedom / (x @ x)))
+
+
+def _solved(model: Model, times: Array) -> Limit:
+    """On the model's own mesh, even if its run asks for an accuracy."""
+    return solve(model, times, tolerance=model.run.tolerance)
 
 
 def _sizes(key: str, values: Iterable[int] | None, most: float) -> list[int]:

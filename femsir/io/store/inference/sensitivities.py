@@ -23,7 +23,7 @@ def write_sensitivity(folder: Folder, sensitivity: Sensitivity) -> None:
         "values": dict(sensitivity.values),
         "parameters": dict(sensitivity.parameters),
     }
-    folder.begin("sensitivity", settings, size=sum(map(len, maps)))
+    folder.begin("sensitivity", settings, size=sum(map(len, maps)), model=sensitivity.model)
     folder.write("sensitivity.csv", lambda: [csv_rows([_COLUMNS, *rows])])
     folder.write("sensitivity.vtu", lambda: maps)
     folder.finish("sensitivity")
