@@ -17,7 +17,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="femsir",
         description="Spatial stochastic epidemics: the limit, its fluctuations and particle runs.",
-        epilog="Start with: femsir demo",
+        epilog="Start with: femsir demo, or femsir new",
     )
     parser.add_argument("--version", action="version", version=f"femsir {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)

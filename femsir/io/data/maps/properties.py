@@ -31,6 +31,7 @@ class Properties:
         numbers: each numeric property, as (feature,). It is NaN where a feature has no value.
         head_counts: the names of those that seem to count people.
         districts: the features of each named district. It is empty if nothing names them.
+        naming: the property that names them, if any.
     """
 
     def __init__(self, columns: dict[str, list[Any]], count: int, names: str | None, source: Path) -> None:
@@ -39,12 +40,12 @@ class Properties:
         self._texts = {key: [_text(value) for value in column] for key, column in columns.items()}
         self._textual = [key for key, column in columns.items() if any(isinstance(v, str) and v for v in column)]
         with located("names"):
-            self._naming = self._likely_naming() if names is None else choice("property", names, columns)
+            self.naming = self._likely_naming() if names is None else choice("property", names, columns)
         found = {key: self._as_numbers(key, column) for key, column in columns.items()}
         self.numbers = {key: values for key, values in found.items() if values is not None}
         self.head_counts = [key for key in self.numbers if is_head_count(key)]
 
-        groups = self._grouped(range(count), self._naming) if self._naming else {}
+        groups = self._grouped(range(count), self.naming) if self.naming else {}
         # Naming counties by their state joins them on purpose.
         self._joins_on_purpose = names is not None and len(groups) <= 2 * count / 3
         self.districts: dict[str, list[int]] = {}
@@ -148,7 +149,7 @@ class Properties:
         written = [k for k, text in enumerate(self._texts[key]) if typed[k] is None and not is_missing(text)]
         if written:
             texts = [self._texts[key][feature] for feature in written]
-            is_code = key == self._naming or _CODE.search(key) or any(re.match(r"0\d", text) for text in texts)
+            is_code = key == self.naming or _CODE.search(key) or any(re.match(r"0\d", text) for text in texts)
             if is_code or not _is_about_the_place(key):
                 return None
             values[written] = self._read(key, texts)
