@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from html import escape
 from typing import Any
 
@@ -68,7 +69,7 @@ def _first_rows(table: Table) -> tuple[str, list[str]]:
 
 def _as_shown(table: Table, names: Sequence[str]) -> Table:
     """These series alone, in people if the population is known."""
-    some = Table(**vars(table) | {"series": {name: table.series[name] for name in names}})
+    some = replace(table, series={name: table.series[name] for name in names})
     return some if table.population is None else some.in_units(PEOPLE)
 
 
