@@ -15,6 +15,8 @@ from femsir.errors import InputError, choice, positive, whole
 from femsir.fluctuations.spde.sampler import Sampler, SamplingJob, age_step_for_paths, batch_width
 from femsir.limit.result import Limit
 from femsir.model.run import frame_at, seed_of
+from femsir.results.base import Result, Tables
+from femsir.results.builders import field_table, series_table
 from femsir.runtime.executors import checked_executor, distributed
 from femsir.runtime.progress import progress_bar
 from femsir.runtime.resources import check_memory
@@ -31,8 +33,10 @@ class PathSettings(NamedTuple):
     scale: float | None
 
 
-class Paths:
+class Paths(Result):
     """Independent sample paths of u + η/√N. Made by `Fluctuations.sample`.
+
+    Its tables are "paths" and "fields".
 
     Attributes:
         model, times, population, start, scale: what was sampled.
@@ -83,6 +87,12 @@ class Paths:
     def frame(self, index: int) -> dict[str, Array]:
         """The nodal fields that are written for one output."""
         return self._frames[index]
+
+    def _tables(self) -> Tables:
+        return {
+            "paths": lambda: series_table(self.model, self.times, self.series, self.population),
+            "fields": lambda: field_table(self.model, self.times, self._stacked, self.population),
+        }
 
     def __len__(self) -> int:
         return len(next(iter(self.series.values())))
