@@ -1,6 +1,6 @@
 """Integrating a system, and what is kept of that for the views that are computed about the limit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,14 +10,19 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.compiled.layout import NOBODY
 from femsir.compiled.stays import Stay
+from femsir.limit.age.phases import phase_system
 from femsir.limit.age.profiles import at_ages
-from femsir.limit.age.richardson import scheme_for, solve_with_memory
+from femsir.limit.age.richardson import OVER_THE_RUN, scheme_for, solve_with_memory
+from femsir.limit.stepper import Step
 from femsir.limit.system import System
 from femsir.limit.terms.events import LinearisedEvents
 from femsir.runtime.progress import progress_bar
 from femsir.runtime.spool import Spool
 
 _SAMPLED_FRAMES = 20
+# Error bars need fewer digits than the limit, and each phase costs them a row, so they have a fit of their own.
+_LOOSER_FIT = 30
+_LOOSEST_FIT = 1e-3
 
 
 class Cohorts(NamedTuple):
@@ -44,7 +49,7 @@ class Trajectory:
         times: the output times.
         states: the state at each of those, as (row, node). `states.array` is all of them, as (time, row, node).
         steps: how many time steps were taken.
-        age_step: the finest step of age that was used; 0 for a Markov model.
+        phased: for a model whose stays are followed by phases, the trajectory of that Markov system.
         step_sizes: for a Markov model, the size of step that was tried first after each of the system's breakpoints.
     """
 
@@ -54,20 +59,40 @@ class Trajectory:
         self.system = system
         self.times = times
         self.steps = 0
-        self.age_step = 0.0
+        self.phased: Trajectory | None = None
         self.step_sizes: list[float] = []
 
     def integrate(self, progress: bool) -> Iterator[Array]:
         """The state at each output time, as soon as it is stored."""
-        if self.system.compiled.stays:
-            self.states, self.age_step = solve_with_memory(self.system, self.times, progress)
-            self.steps = round(self.times[-1] / self.age_step)
-            yield from self.states
-        else:
+        if not self.system.compiled.stays:
             yield from self._integrate_markov(progress)
+        else:
+            self.phased = self._by_phases(self.system.tolerance, progress)
+            if self.phased:
+                self.states = self._without_phases(self.phased.states)
+                self.steps = self.phased.steps
+            else:
+                self.states, self.age_step = solve_with_memory(self.system, self.times, progress)
+                self.steps = round(self.times[-1] / self.age_step)
+            yield from self.states
         self.system.escape.report()
 
-    def _integrate_markov(self, progress: bool) -> Iterator[Array]:
+    @cached_property
+    def age_step(self) -> float:
+        """The finest step of age that cohorts need; 0 for a Markov model. After phases, that takes another solve."""
+        return solve_with_memory(self.system, self.times, progress=False)[1] if self.system.compiled.stays else 0.0
+
+    @cached_property
+    def markov(self) -> "Trajectory | None":
+        """That of a Markov system with the same fluctuations, if there is one. It may have further rows."""
+        if not self.system.compiled.stays:
+            return self
+        if self.phased is None or self.system.compiled.layout.infectivities:  # their noise needs more than their means
+            return None
+        goal = min(_LOOSER_FIT * self.system.tolerance, _LOOSEST_FIT)
+        return self._by_phases(goal, progress=False) or self.phased
+
+    def _integrate_markov(self, progress: bool, watch: Callable[[Step], None] | None = None) -> Iterator[Array]:
         system = self.system
         state = system.initial_state
         stepper = system.stepper(system.tolerance)
@@ -82,6 +107,8 @@ class Trajectory:
                     for step in system.steps(stepper, start, end, state):
                         self.steps += 1
                         advance(step.end - step.start)
+                        if watch:
+                            watch(step)
                     state = step.after[..., 0]
                 self._restarts[index] = state
                 if end == self.times[frame]:
@@ -89,6 +116,36 @@ class Trajectory:
                         self.states[frame] = state
                     frame += 1
                     yield state
+
+    def _by_phases(self, goal: float, progress: bool) -> "Trajectory | None":
+        """None if the stays have no phases, or if those turn out not to be accurate enough."""
+        system = phase_system(self.system, self.times, goal)
+        if system is None:
+            return None
+        totals = {0.0: system.watched_totals(system.initial_state)}
+
+        def watch(step: Step) -> None:
+            totals[step.end] = system.watched_totals(step.after[..., 0])
+
+        phased = Trajectory(system, self.times)
+        for _ in phased._integrate_markov(progress, watch):
+            pass
+        error = system.error_after_troughs(np.array(list(totals)), np.array(list(totals.values())))
+        return phased if error <= OVER_THE_RUN * goal else None
+
+    def _without_phases(self, with_phases: Spool) -> Spool:
+        """The model's rows. Where no density can be negative, the errors of a fit make no count or infectivity so."""
+        system = self.system
+        layout = system.compiled.layout
+        states = Spool(len(self.times), system.initial_state.shape)
+        least = np.zeros_like(system.initial_state)
+        for frame, phased_state in enumerate(with_phases):
+            state = phased_state[: layout.size]
+            if len(system.positivity.rows) == layout.densities:
+                np.maximum(state, least, out=state)
+                least[layout.counter_rows] = state[layout.counter_rows]
+            states[frame] = state
+        return states
 
     def restart(self, index: int) -> Array:
         """A Markov model's state at one of the system's breakpoints."""

@@ -20,7 +20,7 @@ from femsir.runtime.spool import Spool
 MAX_TICKS = 1_000_000
 
 # The error allowed over the whole run, as a multiple of the tolerance for one step.
-_OVER_THE_RUN = 30
+OVER_THE_RUN = 30
 _MOST_HALVINGS = 10
 
 Stack = TypeVar("Stack", Array, Spool)
@@ -44,7 +44,7 @@ def solve_with_memory(system: System, times: Array, progress: bool) -> tuple[Spo
             gaps = np.maximum(gaps, np.abs(ours - theirs) @ system.weights)
         return float((gaps / (sizes + 1e-14)).max())
 
-    goal = _OVER_THE_RUN * system.tolerance
+    goal = OVER_THE_RUN * system.tolerance
     outputs, step = extrapolated(compute, gap, goal, first_step(system.compiled, times), times[-1])
     for frame, state in enumerate(outputs):
         system.accept(system.time_at(times[frame]), state)
