@@ -30,4 +30,7 @@ def progress_bar(title: str, total: float, show: bool) -> Iterator[Advance]:
 
 def _is_watched() -> bool:
     """Whether messages go to a terminal or a notebook, where a bar can be drawn over itself."""
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    notebook = sys.modules.get("ipykernel.iostream")
+    if notebook and isinstance(sys.stderr, notebook.OutStream):
+        return True
+    return sys.stderr is not None and sys.stderr.isatty()
