@@ -3,7 +3,7 @@
 Events are proposed at a bound on their rate, and accepted if a uniform level lies below the true value: thinning, as
 in Lewis and Shedler (1979). A table of lower and upper bounds, the envelope, settles nearly every case. Only a level
 between the two calls back into Python for the value. So any expression or callable is simulated exactly, and changing
-one compiles nothing.
+one compiles nothing. A kernel of two points has no lower bound, so it brings machine code of its own if it can.
 
 A *site* is whatever an engine bounds a function on: a node, a cell, or a range of distances.
 """
@@ -19,11 +19,13 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.errors import InputError
 from femsir.expressions.switches import inside
+from femsir.runtime.intrinsics import call_at
 from femsir.runtime.jit import inlined
 from femsir.runtime.records import record
 
 # In place of a point, for a function that does not need it.
 NOWHERE = (0.0, 0.0, 0.0)
+Point = tuple[float, float, float]
 
 _TABLE_SIZE = 2**20
 _LEAST_SLABS = 64
@@ -44,6 +46,7 @@ class Envelope(NamedTuple):
         key: where the user wrote the function.
         edges: (slab,) when each slab begins.
         low, high: (slab, site)
+        address: of machine code that gives `exact` from the two points alone; 0 if there is none.
     """
 
     key: str
@@ -51,6 +54,7 @@ class Envelope(NamedTuple):
     low: Array
     high: Array
     exact: Exact
+    address: int = 0
 
     def slabs(self, start: float, end: float) -> slice:
         """The slabs that meet an interval of time."""
@@ -154,6 +158,7 @@ class EnvelopeTable(NamedTuple):
         bounds: (slab and site, 2) all their lower and upper bounds.
         first_edge, first_bound: (envelope + 1,) where each envelope begins in those two.
         sites: (envelope,) how many sites each has.
+        addresses: (envelope,) of their machine code.
     """
 
     edges: Array
@@ -161,6 +166,7 @@ class EnvelopeTable(NamedTuple):
     bounds: Array
     first_bound: Array
     sites: Array
+    addresses: Array
 
 
 def packed(envelopes: Sequence[Envelope]) -> EnvelopeTable:
@@ -172,6 +178,7 @@ def packed(envelopes: Sequence[Envelope]) -> EnvelopeTable:
         bounds=np.concatenate([np.empty((0, 2)), *bounds]),
         first_bound=np.cumsum([0, *map(len, bounds)]),
         sites=np.array([envelope.low.shape[1] for envelope in envelopes], dtype=np.int64),
+        addresses=np.array([envelope.address for envelope in envelopes], dtype=np.int64),
     )
 
 
@@ -237,16 +244,21 @@ def bounds_at(table: EnvelopeTable, index: int, time: float, site: int) -> tuple
 
 
 @inlined
+def exact_value(
+    table: EnvelopeTable, ask: Any, index: int, time: float, site: int, point: Point, other: Point, bound: float
+) -> float:
+    """Function number `index`. If its machine code gives no value from 0 to `bound`, Python says what is wrong."""
+    if table.addresses[index]:
+        value = call_at(table.addresses[index], point, other)
+        if 0 <= value <= bound:
+            return value
+    return ask(index, time, site, *point, *other)
+
+
+@inlined
 def exceeds(
-    table: EnvelopeTable,
-    ask: Any,
-    index: int,
-    time: float,
-    site: int,
-    point: tuple[float, float, float],
-    other: tuple[float, float, float],
-    level: float,
+    table: EnvelopeTable, ask: Any, index: int, time: float, site: int, point: Point, other: Point, level: float
 ) -> bool:
     """Whether function number `index` is above `level`."""
     low, high = bounds_at(table, index, time, site)
-    return level < low or (level < high and level < ask(index, time, site, *point, *other))
+    return level < low or (level < high and level < exact_value(table, ask, index, time, site, point, other, high))

@@ -85,7 +85,7 @@ class SinglePassCompiler(Compiler):
 
     def compile_extra(self, function: Any) -> Any:
         state = self.state
-        is_subroutine = state.flags.no_cpython_wrapper
+        is_subroutine = state.flags.no_cpython_wrapper and state.flags.no_cfunc_wrapper
         library = _Subroutine if is_subroutine else _Kernel
         state.library = library(state.targetctx.codegen(), function.__qualname__)
         state.library.enable_object_caching()

@@ -1,4 +1,4 @@
-"""Instructions that numba does not offer: prefetching, a choice with no branch, and arithmetic on eight numbers.
+"""Instructions that numba lacks: prefetching, a choice with no branch, a call by address, and vectors of eight.
 
 LLVM maps the eight onto whatever vector registers the processor has. Its own vectoriser does poorly on the short
 loops of a sparse solver, and cannot keep sums in registers across an outer loop.
@@ -64,6 +64,18 @@ def either(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
         return chosen
 
     return types.int64(types.boolean, types.int64, types.int64), generate
+
+
+@intrinsic
+def call_at(typing: Any, address: Any, first: Any, second: Any) -> Any:
+    """Call the C function at this address, which takes the doubles in two tuples and returns a double."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        numbers = [number for point in arguments[1:] for number in cgutils.unpack_tuple(builder, point)]
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * len(numbers))
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), numbers)
+
+    return types.float64(types.int64, first, second), generate
 
 
 @intrinsic

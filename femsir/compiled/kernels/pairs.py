@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.compiled.kernels.machine_code import address_of
 from femsir.errors import InputError, located, shown, warn
 from femsir.space.domains.domain import Domain
-from femsir.space.kernels.pairwise import DistanceBound, PairProduct, random_points
+from femsir.space.kernels.pairwise import DistanceBound, PairProduct, random_pairs, random_points
 from femsir.space.kernels.radial import Radial
+
+_CHECKED_PAIRS = 2048  # at which machine code must agree with the function
+_SLOW_FROM = 10_000  # individuals, if Python is called for each candidate
 
 
 class PairKernel:
@@ -48,6 +52,19 @@ class PairKernel:
                 "is above all its samples, so it has a peak too narrow to simulate. Widen the peak, or cap it."
             )
         return value
+
+    def address(self, population: int) -> int:
+        """Of machine code for `at`, or 0 if there can be none. That is worth a warning if the population is large."""
+        targets, sources, _ = random_pairs(self._domain, 2**18)
+        targets, sources = targets[:, :_CHECKED_PAIRS], sources[:, :_CHECKED_PAIRS]
+        address = address_of(self._function, targets, sources, self.between(targets, sources))
+        if not address and population >= _SLOW_FROM:
+            warn(
+                f"{self.key} cannot be compiled, so Python is called for each pair who might meet, which makes runs "
+                "tens of times slower. Write it with numpy's arithmetic, comparisons and np.where, or so that "
+                "numba.njit accepts it."
+            )
+        return address
 
     @cached_property
     def _bound(self) -> DistanceBound:

@@ -34,7 +34,7 @@ def make_rules(model: CompiledModel, breakpoints: Array, population: int) -> tup
 
     fields = functions_of(model)
     sites = _Sites(domain, coarse=any(field.in_time and field.in_space for field in fields))
-    kernels = [_KernelRings(kernel, domain, breakpoints) for kernel in kernels_of(model)]
+    kernels = [_KernelRings(kernel, domain, breakpoints, population) for kernel in kernels_of(model)]
     field_envelopes = [sites.envelope(field, breakpoints) for field in fields]
     envelopes = field_envelopes + [kernel.envelope for kernel in kernels]
     axes = 0 if motion.geometry.is_mesh else domain.dimension
@@ -128,7 +128,7 @@ class _KernelRings:
         ceiling: a bound at all times.
     """
 
-    def __init__(self, kernel: AnyKernel, domain: Domain, breakpoints: Array) -> None:
+    def __init__(self, kernel: AnyKernel, domain: Domain, breakpoints: Array, population: int) -> None:
         self._kernel = kernel
         self._periods = np.where(domain.periodic, domain.lengths, np.inf).tolist()
         radials = [kernel.radial(time) for time in (_sample_times(breakpoints) if kernel.in_time else [0.0])]
@@ -140,6 +140,8 @@ class _KernelRings:
         self._distances = np.minimum(np.linspace(0, reach, 2 * count + 1), radials[0].longest)  # edges and middles
 
         self.envelope = enveloped(kernel.key, self._extremes, self._exact, breakpoints if kernel.in_time else None)
+        if isinstance(kernel, PairKernel):
+            self.envelope = self.envelope._replace(address=kernel.address(population))
         self.ceiling: Ceiling = ceiling(np.arange(count) / self.rings, self.envelope.high.max(axis=0)[:-1], reach)
 
     def _extremes(self, time: float) -> tuple[Array, Array]:

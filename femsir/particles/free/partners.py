@@ -4,7 +4,7 @@ from typing import Any
 
 from femsir.arrays import Array
 from femsir.particles.contacts import gives_up, late_success, pick
-from femsir.particles.envelopes import bounds_at, exceeds
+from femsir.particles.envelopes import bounds_at, exact_value, exceeds
 from femsir.particles.free.cell_lists import slot_at, slots_of
 from femsir.particles.free.motion.brownian import separation
 from femsir.particles.free.proposals import Batch
@@ -146,7 +146,8 @@ def _sum_kernel(
                 continue
             low, high = bounds_at(rules.functions.table, envelope, time, ring)
             if is_exact and low < high:
-                low = high = ask(envelope, time, ring, *position_of(people, other), *position_of(people, case))
+                target, source = position_of(people, other), position_of(people, case)
+                low = high = exact_value(rules.functions.table, ask, envelope, time, ring, target, source, high)
             least += low
             most += high
             if uniform(rng) * most < high:

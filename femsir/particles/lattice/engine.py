@@ -41,7 +41,7 @@ class MeshEngine(Engine):
 
         binding = Binding(model, functions)
         self._kernel_times, self._kernels = neighbourhoods_in_time(
-            model.lattice, binding.kernels, breakpoints, functions
+            model.lattice, binding.kernels, breakpoints, functions, population
         )
         self._totals = binding.totals
         self._timetables: dict[int, Timetable] = {}  # of the runs that are going on, by their keys

@@ -23,7 +23,7 @@ from femsir.space.domains.domain import Domain
 from femsir.space.fem.elements import cartesian_product
 from femsir.space.kernels.convolution import Convolution
 
-# Where a kernel's value comes from: the `Pairs`, a call into Python, or the bound itself.
+# Where a kernel's value comes from: the `Pairs`, the user's function, or the bound itself.
 CONVOLUTION, ASKED, TRAVEL = range(3)
 
 # A kernel that changes continuously in time is held at its midpoint value on this many parts of the run.
@@ -38,6 +38,7 @@ class Neighbourhoods(NamedTuple):
     Attributes:
         kind: (kernel,) CONVOLUTION, ASKED or TRAVEL.
         number: (kernel,) its number in the `pairs`, or among the functions that can be asked for.
+        points: (node, 3) where those functions are taken; empty if there are none.
         first_bin: (kernel + 1,)
         bin_of: (kernel, node)
         listed: (kernel, node) the nodes in the order of their bins.
@@ -51,6 +52,7 @@ class Neighbourhoods(NamedTuple):
     kind: Array
     number: Array
     pairs: Pairs
+    points: Array
     first_bin: Array
     bin_of: Array
     listed: Array
@@ -71,11 +73,11 @@ class Binned(NamedTuple):
 
 
 def neighbourhoods_in_time(
-    lattice: Discretisation, kernels: Sequence[AnyKernel], breakpoints: Array, functions: Functions
+    lattice: Discretisation, kernels: Sequence[AnyKernel], breakpoints: Array, functions: Functions, population: int
 ) -> tuple[Array, list[Neighbourhoods]]:
     """The times at which the discrete kernels change, from 0 on, and the kernels from each of them."""
     pair_kernels = [kernel for kernel in kernels if isinstance(kernel, PairKernel) and _kind(kernel) == ASKED]
-    asked = {kernel: functions.add(_between_nodes(kernel, lattice.domain)) for kernel in pair_kernels}
+    asked = {kernel: functions.add(_between_nodes(kernel, lattice.domain, population)) for kernel in pair_kernels}
     edges = breakpoints
     if any(kernel.in_time for kernel in kernels):
         edges = merged(breakpoints, np.linspace(0, breakpoints[-1], _KERNEL_SLABS + 1))
@@ -122,10 +124,12 @@ def _neighbourhoods(
     first_listed = (sizes.cumsum() - sizes) % len(domain.nodes)
     bounds = sparse.block_diag([part.bounds for part in parts] or [(sparse.csr_array((0, 0)))], format="csr")
     nodes_in_reach = (bounds > 0) @ sizes
+    points = domain.sample_points if asked else domain.nodes[:0]
     return Neighbourhoods(
         kind=np.array([_kind(kernel) for kernel in kernels], np.int64),
         number=np.array(numbers, np.int64),
         pairs=make_pairs(domain, convolutions),
+        points=np.ascontiguousarray(np.pad(points, [(0, 0), (0, 3 - domain.dimension)])),
         first_bin=first_bin,
         bin_of=bin_of,
         listed=np.argsort(bin_of, axis=1, kind="stable"),
@@ -174,11 +178,11 @@ def _by_region(domain: Domain, kernel: TravelKernel) -> Binned:
     return Binned(bin_of, sparse.csr_array(typical @ sparse.csr_array(kernel.matrix.T) @ typical.T))
 
 
-def _between_nodes(kernel: PairKernel, domain: Domain) -> Envelope:
-    """A function of two points, to be asked for by the case's node as the site and the other's as a coordinate."""
+def _between_nodes(kernel: PairKernel, domain: Domain, population: int) -> Envelope:
+    """A function of two points, which the neighbourhoods bound."""
 
-    def exact(time: float, case: int, points: Array) -> float:
-        target, source = domain.sample_points[[int(points[0, 0]), case]]
+    def exact(time: float, site: int, points: Array) -> float:
+        target, source = points[:, : domain.dimension]
         return kernel.at(target, source, domain.distance(target[None], source)[0])
 
-    return unbounded(kernel.key, exact)
+    return unbounded(kernel.key, exact)._replace(address=kernel.address(population))

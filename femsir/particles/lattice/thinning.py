@@ -6,7 +6,7 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.particles.contacts import gives_up, late_success, pick
-from femsir.particles.envelopes import NOWHERE, bounds_at, exceeds
+from femsir.particles.envelopes import NOWHERE, bounds_at, exact_value, exceeds
 from femsir.particles.formulas import enclose
 from femsir.particles.lattice.bounds import load, load_bound
 from femsir.particles.lattice.neighbourhoods import ASKED, CONVOLUTION, Neighbourhoods
@@ -125,18 +125,18 @@ def _contact(rules: Rules, kernels: Neighbourhoods, state: State, rng: Array, as
         node = integer(kernels.listed[kernel, kernels.first_listed[b] + pick(within, uniform(rng))])
         volume = rules.volumes[node]
         stands = _load_stands(channels, channel, state.sums, state.kernel_windows, node, volume, uniform(rng))
-        if stands and uniform(rng) * kernels.bound[slot] < _kernel_value(kernels, ask, kernel, slot, case, node):
+        if stands and uniform(rng) * kernels.bound[slot] < _kernel_value(rules, kernels, ask, kernel, slot, case, node):
             return node
         if gives_up(rng, power, flips):
             return REJECTED
-    node, crowd = _search_neighbours(kernels, state.sums, channels.pool[channel], rng, ask, kernel, case)
+    node, crowd = _search_neighbours(rules, kernels, state.sums, channels.pool[channel], rng, ask, kernel, case)
     heads = crowd / rules.population / around[len(around) - 1]
     return node if uniform(rng) < late_success(heads, power, kernels.patience[home]) else REJECTED
 
 
 @subroutine
 def _search_neighbours(
-    kernels: Neighbourhoods, sums: Array, pool: int, rng: Array, ask: Any, kernel: int, case: int
+    rules: Rules, kernels: Neighbourhoods, sums: Array, pool: int, rng: Array, ask: Any, kernel: int, case: int
 ) -> tuple[int, float]:
     """One node drawn in proportion to kernel × pool, and the sum of that over all the nodes in reach."""
     home = kernels.bin_of[kernel, case]
@@ -146,7 +146,7 @@ def _search_neighbours(
         b = kernels.neighbour[slot]
         for node in kernels.listed[kernel, kernels.first_listed[b] : kernels.last_listed[b]]:
             if sums[node, pool, VALUE] > 0:
-                weight = _kernel_value(kernels, ask, kernel, slot, case, node) * sums[node, pool, VALUE]
+                weight = _kernel_value(rules, kernels, ask, kernel, slot, case, node) * sums[node, pool, VALUE]
                 total += weight
                 if uniform(rng) * total < weight:
                     chosen = node
@@ -154,11 +154,16 @@ def _search_neighbours(
 
 
 @inlined
-def _kernel_value(kernels: Neighbourhoods, ask: Any, kernel: int, slot: int, case: int, node: int) -> float:
+def _kernel_value(
+    rules: Rules, kernels: Neighbourhoods, ask: Any, kernel: int, slot: int, case: int, node: int
+) -> float:
     if kernels.kind[kernel] == CONVOLUTION:
         return pair_weight(kernels.pairs, kernels.number[kernel], case, node)
     if kernels.kind[kernel] == ASKED:
-        return ask(kernels.number[kernel], 0.0, case, float(node), 0.0, 0.0, *NOWHERE)
+        points = kernels.points
+        target = (points[node, 0], points[node, 1], points[node, 2])
+        source = (points[case, 0], points[case, 1], points[case, 2])
+        return exact_value(rules.envelopes, ask, kernels.number[kernel], 0.0, case, target, source, kernels.bound[slot])
     return kernels.bound[slot]
 
 
