@@ -177,10 +177,17 @@ class Fluctuations(Result):
         if combinations is None:
             combinations = sparse.eye_array(sum(weights.shape[2] for weights in probes.values()), format="csr")
         request = Request(combinations, together)
-        covariances = memory_covariances if self._compiled.stays else markov_covariances
         tolerance = min(_LOOSER * self.limit.tolerance, 0.01)
         with located(self._compiled.file), using_workers(self._workers):
-            scaled = covariances(self.limit.trajectory, self.start, probes, request, tolerance, self._progress)
+            markov = self.limit.trajectory.markov
+            if markov is None:
+                scaled = memory_covariances(
+                    self.limit.trajectory, self.start, probes, request, tolerance, self._progress
+                )
+            else:
+                phase_rows = len(markov.system.initial_state) - self._compiled.layout.size
+                padded = {frame: np.pad(phi, ((0, phase_rows), (0, 0), (0, 0))) for frame, phi in probes.items()}
+                scaled = markov_covariances(markov, self.start, padded, request, tolerance, self._progress)
         return scaled / self.population
 
     def _deviations(self, observables: Sequence[str | Weights], frames: Sequence[int]) -> Array:
