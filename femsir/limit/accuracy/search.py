@@ -4,6 +4,8 @@ The tolerance is settled first, on the coarsest mesh, where solving is cheap. Fi
 tolerance, so that their differences show the error in space alone. The estimate is the sum of the two errors.
 """
 
+from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +24,9 @@ MOST_NODES = 2_000_000
 _SHARE_OF_TIME = 0.35  # of the accuracy, that the time steps may take
 _TIGHTENING = 8.0  # of the tolerance, between two solves
 _LEAST_GROWTH, _FIRST_GROWTH, _MOST_GROWTH = 1.25, 1.5, 2.2  # of the fineness, between two solves
-_ENOUGH_TO_JUDGE = 10_000  # nodes; on fewer, slow convergence may only mean that nothing is resolved yet
+_ENOUGH_TO_JUDGE = 40_000  # nodes; on fewer, slow convergence may only mean that nothing is resolved yet
 _MOST_FAILURES = 3
+_ACCURACY_OF_KERNELS = 1e-3  # about what their usual grid reaches
 
 
 class Choice(NamedTuple):
@@ -36,7 +39,14 @@ class Choice(NamedTuple):
 def search(model: CompiledModel, times: Array, accuracy: float, progress: bool) -> Choice:
     """A solve of the model whose estimated error is within the accuracy."""
     ladder = ladder_for(model, float(times[-1]), accuracy)
-    rung, trial = _first_solve(model, ladder, times, accuracy, progress)
+
+    def solve_on(rung: Rung, refinement: float, tolerance: float) -> Trial:
+        # Kernels have a grid of their own. Its error would go unseen if it were the same on every rung.
+        domain = copy(rung.domain)
+        domain.kernel_detail = refinement**0.75 * max(_ACCURACY_OF_KERNELS / accuracy, 1) ** 0.25
+        return Trial(model.on_mesh(domain), times, tolerance, progress)
+
+    rung, trial = _first_solve(ladder, solve_on, accuracy)
     trial, tolerance, time_errors = _settle_tolerance(trial, accuracy, progress)
     allowed = accuracy - time_errors
 
@@ -47,7 +57,7 @@ def search(model: CompiledModel, times: Array, accuracy: float, progress: bool) 
     while True:
         rung = ladder.finer(rung, growth)
         coarser = trial
-        trial = Trial(model.on_mesh(rung.domain), times, tolerance, progress)
+        trial = solve_on(rung, rung.fineness / finenesses[0], tolerance)
         finenesses.append(rung.fineness)
         differences.append(trial.differences(coarser, accuracy))
         found = estimate(finenesses, differences, ladder.best_rate)
@@ -66,17 +76,17 @@ def search(model: CompiledModel, times: Array, accuracy: float, progress: bool) 
 
 
 def _first_solve(
-    model: CompiledModel, ladder: Ladder, times: Array, accuracy: float, progress: bool
+    ladder: Ladder, solve_on: Callable[[Rung, float, float], Trial], accuracy: float
 ) -> tuple[Rung, Trial]:
     """On a mesh that resolves nothing the solution may blow up, which says nothing against the model."""
     rung = ladder.first()
     tolerance = max(accuracy / _TIGHTENING**2 * 2, LEAST_TOLERANCE * _TIGHTENING)
     for _ in range(_MOST_FAILURES - 1):
         try:
-            return rung, Trial(model.on_mesh(rung.domain), times, tolerance, progress)
+            return rung, solve_on(rung, 1.0, tolerance)
         except InputError:
             rung = ladder.finer(rung, _FIRST_GROWTH)
-    return rung, Trial(model.on_mesh(rung.domain), times, tolerance, progress)
+    return rung, solve_on(rung, 1.0, tolerance)
 
 
 def _settle_tolerance(loose: Trial, accuracy: float, progress: bool) -> tuple[Trial, float, Array]:

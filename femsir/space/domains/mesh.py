@@ -30,6 +30,7 @@ class Mesh(ABC):
     volumes: Array  # (cell,)
     map_projection: "MapProjection | None" = None
     unbounded: bool = False  # whether the bounds only cut a window out of all space
+    kernel_detail: float = 1.0  # how many times as finely as usual kernels are sampled
     circle: Circle | None = None  # the rim, if the mesh stands for a disc
 
     @abstractmethod
