@@ -24,6 +24,7 @@ from femsir.space.kernels.radial import Radial
 # So whatever is below this share of the largest result is taken as zero.
 _ROUND_OFF = 2.0**-47
 _MOST_POINTS = 2**23  # of an FFT grid
+_POINTS_AT_ONCE = 2**17  # the columns that are transformed together have about so many, and stay in the cache
 
 
 class FFTGrid:
@@ -154,11 +155,30 @@ class Convolution:
         floor = _ROUND_OFF * max(on_grid.max(), -on_grid.min())
         return self._at_nodes(on_grid, np.full(on_grid.shape[1], floor)).reshape(values.shape)
 
+    def between(self, functions: sparse.csc_array) -> Array:
+        """The matrix of ∫ fᵢ K fⱼ, for functions as (node, function). Their products never return to the nodes."""
+        masses = sparse.diags_array(self.scaling * self._weights) @ functions
+        on_grid = sparse.csc_array(masses if self.grid.is_domain else self.grid.spreading @ masses)
+        count = functions.shape[1]
+        matrix = np.empty((count, count))
+        at_once = max(_POINTS_AT_ONCE // on_grid.shape[0], 1)
+        for first in range(0, count, at_once):
+            some = slice(first, first + at_once)
+            convolved = self._convolved(on_grid[:, some].toarray(order="C"))
+            magnitudes = np.abs(convolved)
+            convolved[magnitudes <= _ROUND_OFF * magnitudes.max(axis=0)] = 0
+            matrix[:, some] = on_grid.T @ convolved
+        return matrix
+
     def _on_grid(self, values: Array) -> Array:
         """G P S M f as (grid point, column)."""
         masses = values * (self.scaling * self._weights)[:, None]
         if not self.grid.is_domain:
             masses = multiply(self.grid.spreading, masses)
+        return self._convolved(masses)
+
+    def _convolved(self, masses: Array) -> Array:
+        """G times masses on the grid, as (grid point, column)."""
         axes = tuple(range(len(self._padded_shape)))
         threads = threads_for(10 * masses.size)
         spectrum = fft.rfftn(masses.reshape(*self.grid.shape, -1), self._padded_shape, axes, workers=threads)
