@@ -100,11 +100,12 @@ def fft_grid_step(domain: Domain, radial: Radial) -> float:
     if _is_uniform(domain):
         return domain.spacing
     detail = domain.spacing if domain.order <= 2 else domain.spacing / domain.order
-    wanted = min(radial.width / 8, detail)
+    width = radial.width / domain.kernel_detail
+    wanted = min(width / 8, detail)
     if radial.smooth:  # it gains nothing from more than 48 steps to its width, however fine the mesh
-        wanted = min(radial.width / 3, max(detail, radial.width / 48))
+        wanted = min(width / 3, max(detail, width / 48))
     affordable = (domain.lengths.prod() / _MOST_POINTS) ** (1 / domain.dimension)
-    step = max(wanted, affordable, domain.spacing / (4 * domain.order))
+    step = max(wanted, affordable, domain.spacing / (4 * domain.order * domain.kernel_detail))
     # Rounded down to a quarter of an octave, so that similar kernels share a grid.
     octaves = np.floor(4 * np.log2(step / domain.spacing)) / 4
     return float(domain.spacing * 2**octaves)
