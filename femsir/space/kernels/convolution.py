@@ -30,6 +30,9 @@ _POINTS_AT_ONCE = 2**17  # the columns that are transformed together have about 
 class FFTGrid:
     """The uniform grid on which a convolution is taken, and where the domain's nodes sit on it.
 
+    Args:
+        spreads: whether to spread the nodes onto a grid of this step even if they are a grid themselves.
+
     Attributes:
         is_domain: whether the nodes are the grid. If not, each is spread over 3^d points by quadratic B-splines.
         step, shape: of the grid, along each axis.
@@ -37,8 +40,8 @@ class FFTGrid:
         blur: the variance, in steps squared, that spreading and gathering add to a kernel.
     """
 
-    def __init__(self, domain: Domain, step: float) -> None:
-        self.is_domain = _is_uniform(domain)
+    def __init__(self, domain: Domain, step: float, spreads: bool = False) -> None:
+        self.is_domain = _is_uniform(domain) and not spreads
         if isinstance(domain, Grid) and self.is_domain:
             self.blur = 0.0
             self.shape = domain.shape
