@@ -42,7 +42,7 @@ class Trial:
     def differences(self, other: "Trial", accuracy: float) -> Array:
         """The largest relative difference over time, in each observable and then in each density."""
         gaps = np.abs(self.series - other.series).max(axis=0)
-        return np.concatenate([gaps / self._series_sizes(gaps, accuracy), self._density_differences(other)])
+        return np.concatenate([gaps / self._series_sizes(gaps, accuracy), self._density_differences(other, accuracy)])
 
     def _series_sizes(self, gaps: Array, accuracy: float) -> Array:
         """What each observable's error is a share of: its largest magnitude, unless that is as good as zero."""
@@ -61,7 +61,7 @@ class Trial:
         sizes = np.maximum(sizes, has_cancelled * unsigned * min(_CANCELLED_OBSERVABLE / accuracy, 1))
         return np.maximum(sizes, _REMOTE_OBSERVABLE * if_everywhere) + 1e-300
 
-    def _density_differences(self, other: "Trial") -> Array:
+    def _density_differences(self, other: "Trial", accuracy: float) -> Array:
         """In L², by the quadrature of this solve's nodes."""
         domain = self.model.domain
         rows = self.model.layout.densities
@@ -78,7 +78,7 @@ class Trial:
             norms = np.sqrt(densities**2 @ domain.weights)
             gaps = np.sqrt((densities - others) ** 2 @ domain.weights)
             peaks = np.maximum(peaks, np.maximum(norms, gaps))
-            if time == 0:  # no mesh shows a jump inside a cell, and this one is the user's own
-                gaps[self.model.start.rough_rows] = 0
+            if time == 0 and not is_same_mesh:  # no mesh shows a jump, and this one is the user's own
+                gaps[self.model.start.jumping_rows(accuracy)] = 0
             largest = np.maximum(largest, gaps / np.maximum(norms, _FADED_DENSITY * peaks))
         return largest

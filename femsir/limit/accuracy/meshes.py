@@ -5,7 +5,6 @@ So each rung is finer than the last everywhere, even in a small district, and no
 """
 
 import itertools
-import math
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -90,7 +89,7 @@ class _Shapes:
 class _Boxes(_Shapes):
     def __init__(self, model: CompiledModel, until: float, accuracy: float) -> None:
         # High orders pay only where the solution is smooth.
-        is_smooth = not model.start.rough_rows and not model.mobility.drifting
+        is_smooth = not model.start.jumping_rows(accuracy) and not model.mobility.drifting
         order = 4 if not is_smooth or accuracy > 3e-3 or model.domain.dimension == 3 else 6
         super().__init__(model, until, order)
 
@@ -160,8 +159,3 @@ def _rates_in_space(model: CompiledModel, until: float) -> Iterator[partial[Arra
     for rate in dict.fromkeys(event.rate for event in model.events if event.rate.in_space):
         for time in probe_times(until) if rate.in_time else [0.0]:
             yield partial(rate, time=time)
-
-
-def nodes_after(rung: Rung, factor: float) -> float:
-    """About how many nodes a rung would have that is so many times as fine."""
-    return len(rung.domain.nodes) * math.pow(factor, rung.domain.dimension)

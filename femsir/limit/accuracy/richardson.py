@@ -39,3 +39,14 @@ def estimate(finenesses: Sequence[float], differences: Sequence[Array], best_rat
     credible = np.maximum(latest, np.sqrt(latest * differences[-2] / ratios[-1]))
     gains = np.minimum(growth ** np.maximum(_TRUST * rates, _LEAST_RATE) - 1, _MOST_GAIN)
     return Estimate(credible / gains, rates)
+
+
+def trend(finenesses: Sequence[float], differences: Sequence[Array]) -> Estimate:
+    """As `estimate`, from a straight line through the last few differences. It is slower to change its mind.
+
+    It needs three differences or more, and is meant for errors that fall slowly and unevenly, as they do at a jump.
+    """
+    count = min(len(differences), 4)
+    logarithms = np.log(np.array(differences[-count:]) + 1e-300)  # (mesh, quantity)
+    slopes, intercepts = np.polyfit(np.log(np.array(finenesses[-count - 1 : -1]) / finenesses[-1]), logarithms, 1)
+    return Estimate(np.exp(intercepts), -slopes)

@@ -14,8 +14,8 @@ from femsir.arrays import Array
 from femsir.compiled.compiled_model import CompiledModel
 from femsir.errors import InputError, warn
 from femsir.limit.accuracy.differences import Trial
-from femsir.limit.accuracy.meshes import Ladder, Rung, ladder_for, nodes_after
-from femsir.limit.accuracy.richardson import Estimate, estimate
+from femsir.limit.accuracy.meshes import Ladder, Rung, ladder_for
+from femsir.limit.accuracy.richardson import Estimate, estimate, trend
 from femsir.limit.trajectory import Trajectory
 from femsir.model.run import LEAST_TOLERANCE
 
@@ -24,7 +24,9 @@ MOST_NODES = 2_000_000
 _SHARE_OF_TIME = 0.35  # of the accuracy, that the time steps may take
 _TIGHTENING = 8.0  # of the tolerance, between two solves
 _LEAST_GROWTH, _FIRST_GROWTH, _MOST_GROWTH = 1.25, 1.5, 2.2  # of the fineness, between two solves
-_ENOUGH_TO_JUDGE = 40_000  # nodes; on fewer, slow convergence may only mean that nothing is resolved yet
+# On fewer nodes, or with larger differences, slow convergence may only mean that nothing is resolved yet.
+_ENOUGH_TO_JUDGE = 40_000
+_UNRESOLVED = 0.3
 _MOST_FAILURES = 3
 _ACCURACY_OF_KERNELS = 1e-3  # about what their usual grid reaches
 
@@ -53,7 +55,6 @@ def search(model: CompiledModel, times: Array, accuracy: float, progress: bool) 
     finenesses = [rung.fineness]
     differences = []
     growth = _FIRST_GROWTH
-    doubts = 0
     while True:
         rung = ladder.finer(rung, growth)
         coarser = trial
@@ -63,12 +64,13 @@ def search(model: CompiledModel, times: Array, accuracy: float, progress: bool) 
         found = estimate(finenesses, differences, ladder.best_rate)
         if (found.errors <= allowed).all():
             break
-        growth = _next_growth(found, allowed, differences[-1] if len(differences) == 1 else None, finenesses)
-        doubts = doubts + 1 if _is_out_of_reach(rung, found, allowed) else 0
-        is_certain = doubts >= 2 and len(rung.domain.nodes) >= _ENOUGH_TO_JUDGE
-        if is_certain or nodes_after(rung, _LEAST_GROWTH) > MOST_NODES:
-            raise _refusal(trial, rung, found, time_errors, accuracy)
-        growth = min(growth, _room(rung))
+
+        outlook = trend(finenesses, differences) if len(differences) >= 3 else found
+        can_judge = len(differences) >= 3 and len(rung.domain.nodes) >= _ENOUGH_TO_JUDGE
+        is_hopeless = can_judge and differences[-1].max() < _UNRESOLVED and (_at_best(rung, outlook) > allowed).any()
+        if is_hopeless or _room(rung) < _LEAST_GROWTH:
+            raise _refusal(trial, rung, outlook, time_errors, accuracy)
+        growth = min(_next_growth(found, allowed, finenesses, differences), _room(rung))
 
     for message in trial.warnings:
         warn(message)
@@ -112,12 +114,12 @@ def _settle_tolerance(loose: Trial, accuracy: float, progress: bool) -> tuple[Tr
         loose = tight
 
 
-def _next_growth(found: Estimate, allowed: Array, first_differences: Array | None, finenesses: list[float]) -> float:
+def _next_growth(found: Estimate, allowed: Array, finenesses: list[float], differences: list[Array]) -> float:
     """How much finer the next mesh should be: enough to end the search, or else to come within one step of that."""
     rates = np.maximum(found.rates, 1.0)
     errors = found.errors
-    if first_differences is not None:  # no rate has been seen, and the cautious estimate would overshoot
-        errors = first_differences / (finenesses[1] / finenesses[0]) ** rates
+    if len(differences) == 1:  # no rate has been seen, and the cautious estimate would overshoot
+        errors = differences[0] / (finenesses[1] / finenesses[0]) ** rates
     excess = errors / allowed
     to_finish = (1.2 * excess + 1) ** (1 / rates)
     to_approach = (excess / 2.5) ** (1 / rates)
@@ -132,10 +134,6 @@ def _room(rung: Rung) -> float:
 def _at_best(rung: Rung, found: Estimate) -> Array:
     """The errors to be expected on the largest mesh."""
     return found.errors / max(_room(rung), 1) ** np.maximum(found.rates, 0.5)
-
-
-def _is_out_of_reach(rung: Rung, found: Estimate, allowed: Array) -> bool:
-    return bool((_at_best(rung, found) > allowed).any())
 
 
 def _refusal(trial: Trial, rung: Rung, found: Estimate, time_errors: Array, accuracy: float) -> InputError:
