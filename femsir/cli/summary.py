@@ -44,8 +44,12 @@ def print_summary(file: Path, model: Model, results: Sequence[Any], validation: 
     if runs := views.runs:
         print(f"particles: {repr(runs).strip('<>')}, {runs.events.sum():,} events")
 
-    print(f"\nShares of the population at t = {views.curves[0].times[-1]:g}:")
-    _print_table(_final_values(views), "observables")
+    # The people of a real place are counted. A theorem's population is a parameter, and shares are what it keeps.
+    is_real = model.domain.map_projection is not None or isinstance(model.description.run.population, str)
+    in_people = is_real and views.population is not None
+    unit = "People (the CSV files have shares)" if in_people else "Shares of the population"
+    print(f"\n{unit} at {views.moment(views.curves[0].times[-1])}:")
+    _print_table(_final_values(views, in_people), "observables")
     print_paragraph(_doubts_about_bands(views))
     print_paragraph(" ".join(outbreak_sentences(views)))
     if validation:
@@ -58,21 +62,24 @@ def _print_heading(file: Path, model: Model) -> None:
         print(textwrap.fill(line, _LINE_WIDTH, subsequent_indent="  "))
 
 
-def _final_values(views: Views) -> Columns:
+def _final_values(views: Views, in_people: bool) -> Columns:
+    def amounts(shares: Iterable[float]) -> list[str]:
+        return [f"{views.scale * share:z,.0f}" for share in shares] if in_people else _cells(shares)
+
     names = views.model.observables
     columns = {"": list(names)}
     if limit := views.limit:
-        columns["limit"] = _cells(limit.series[name][-1] for name in names)
+        columns["limit"] = amounts(limit.series[name][-1] for name in names)
     if noise := views.noise:
         marks = [" " if noise.reliable(name)[-1] else "?" for name in names]
-        deviations = _cells(noise.series[name][-1] for name in names)
+        deviations = amounts(noise.series[name][-1] for name in names)
         columns["sd"] = [cell + mark for cell, mark in zip(deviations, marks, strict=True)]
     if runs := views.runs:
-        columns["mean of runs"] = _cells(runs.mean(name)[-1] for name in names)
+        columns["mean of runs"] = amounts(runs.mean(name)[-1] for name in names)
         if len(runs) > 1:
-            columns["sd of runs"] = _cells(runs.std(name)[-1] for name in names)
+            columns["sd of runs"] = amounts(runs.std(name)[-1] for name in names)
     if limit:
-        columns["limit's peak"] = _cells(limit.series[name].max() for name in names)
+        columns["limit's peak"] = amounts(limit.series[name].max() for name in names)
         columns["at t"] = _cells(limit.times[limit.series[name].argmax()] for name in names)
     return columns
 

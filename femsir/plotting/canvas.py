@@ -5,15 +5,22 @@ from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.plotting import style
+from femsir.plotting.place_names import Place, PlaceNames
+from femsir.results.model_info import ModelInfo
 from femsir.space.domains.domain import Domain
 from femsir.space.fem.elements import cartesian_product
 
 _PIXELS = 400  # along each side
 _NO_REGION = -1
+_NAMES_ON_A_SMALL_MAP = 4
+_NAMES_ON_A_LARGE_MAP = 7
+_MOST_ALL_NAMED = 20  # so few regions are all named on a large map, where there is room
 
 
 class Canvas:
@@ -46,28 +53,61 @@ class Canvas:
             axes.set_axis_off()
         if len(self._borders):
             # The more borders there are, the finer they are drawn, so that they do not hide the map.
-            thickness = float(np.clip(2 / np.sqrt(len(domain.regions) + 1), 0.08, 0.5))
+            thickness = float(np.clip(3 / np.sqrt(len(domain.regions) + 1), 0.1, 0.5))
             lines = LineCollection(list(self._borders), colors=style.BORDERS, linewidths=thickness, rasterized=True)
             axes.add_collection(lines, autolim=False)
 
+    def finish_alone(self, axes: Any, model: ModelInfo, drawn: Any, unit: str) -> Any:
+        """Give a large map its borders, its names, a scale bar and the colour bar of what is `drawn`; return that."""
+        self.frame(axes)
+        axes.set_axis_off()
+        axes.set_anchor("N")
+        self.add_names(axes, model, is_large=True)
+        self.add_scale_bar(axes)
+        below = axes.inset_axes((0.42, -0.06, 0.52, 0.03))
+        bar = axes.figure.colorbar(drawn, cax=below, orientation="horizontal")
+        if not isinstance(bar.norm, LogNorm):
+            bar.locator = MaxNLocator(3)
+        style.label_colour_bar(bar, unit)
+        return bar
+
     def add_scale_bar(self, axes: Any) -> None:
-        """Below a geographic map, a bar of a round length near a fifth of its width."""
+        """Below a map that has no axes, a bar of a round length near a fifth of its width."""
         rough = self._domain.lengths[0] / 5
         power = 10 ** np.floor(np.log10(rough))
         length = max(digit * power for digit in (1, 2, 5) if digit * power <= rough * (1 + 1e-9))
         left = self._domain.bounds[0, 0]
-        below = axes.get_xaxis_transform()  # x in kilometres, and y as a share of the height
-        axes.plot([left, left + length], [-0.04, -0.04], color=style.BORDERS, transform=below, clip_on=False)
-        axes.text(left + 1.1 * length, -0.04, f"{length:,g} km", transform=below, fontsize=8, va="center")
+        below = axes.get_xaxis_transform()  # x in the domain's unit, and y as a share of the height
+        line = {"color": style.BORDERS, "marker": "|", "markersize": 4, "linewidth": 1, "clip_on": False}
+        axes.plot([left, left + length], [-0.04, -0.04], transform=below, **line)
+        unit = " km" if self._domain.map_projection else ""
+        axes.text(left + 1.15 * length, -0.04, f"{length:,g}{unit}", transform=below, fontsize=8, va="center")
 
-    def region_centres(self) -> Array:
-        """The centroid of each region, as (region, axis)."""
+    def add_names(self, axes: Any, model: ModelInfo, is_large: bool = False) -> None:
+        """Those of the regions with the most people or, on a map without regions, of the largest towns."""
+        if self._domain.dimension != 2:
+            return
+        places = [Place(name, np.array(point), 0.0) for name, point in model.towns.items()]
+        if len(self._domain.regions) > 1:
+            places = sorted(self._region_places, key=lambda place: (-model.regions.get(place.name, 0), -place.width))
+        most = _NAMES_ON_A_LARGE_MAP if is_large else _NAMES_ON_A_SMALL_MAP
+        if is_large and 1 < len(self._domain.regions) <= _MOST_ALL_NAMED:
+            most = len(places)
+        axes.add_artist(PlaceNames(places, most, size=7.5 if is_large else 7))
+
+    @cached_property
+    def _region_places(self) -> list[Place]:
+        """Each region at its centroid or, if that is outside it, in the nearest of its cells."""
         domain = self._domain
         middle = domain.element.points.mean(axis=0, keepdims=True)
-        centres = []
-        for cells in domain.regions.values():
-            centres.append(np.average(domain.place(cells, middle)[:, 0], axis=0, weights=domain.volumes[cells]))
-        return np.array(centres)
+        places = []
+        for name, cells in domain.regions.items():
+            centres = domain.place(cells, middle)[:, 0]
+            point = np.average(centres, axis=0, weights=domain.volumes[cells])
+            if domain.locate(point[None])[0][0] not in cells:
+                point = centres[np.linalg.norm(centres - point, axis=1).argmin()]
+            places.append(Place(name, point, float(np.sqrt(domain.volumes[cells].sum()))))
+        return places
 
     def _image(self, values_inside: Array) -> Array:
         cells, _ = self._pixels

@@ -47,20 +47,29 @@ def draw_curves(figure: Any, views: Views) -> None:
     is_crowded = len(names) > _MOST_LARGE_PANELS
     for number, name in enumerate(names):
         axes = figure.add_subplot(rows, columns, number + 1)
-        if views.noise:
-            _draw_gaussian_band(axes, views, name)
-        if views.runs:
-            _draw_runs(axes, views, name)
-        if views.limit:
-            _draw_limit(axes, views, name)
-
+        draw_observable(axes, views, name)
         style.set_title(axes, name, is_small=is_crowded)
         is_lowest = number + columns >= len(names)
         style.label_time(axes, views.begin, with_title=is_lowest or not is_crowded)
-        _label_values(axes, views, name, with_title=number % columns == 0 or not is_crowded)
+        if is_signed(views, name):
+            axes.set_ylabel(f"{unit_of(views)}, weighted")
+        elif number % columns == 0 or not is_crowded:
+            axes.set_ylabel(unit_of(views))
         if is_crowded:
             style.shrink_ticks(axes)
-    figure.legend(handles=_legend(views, names), loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(handles=legend_of(views, names), loc="outside lower center", ncols=3, frameon=False)
+
+
+def draw_observable(axes: Any, views: Views, name: str) -> None:
+    if views.noise:
+        _draw_gaussian_band(axes, views, name)
+    if views.runs:
+        _draw_runs(axes, views, name)
+    if views.limit:
+        _draw_limit(axes, views, name)
+    if views.population:
+        axes.yaxis.set_major_formatter(style.people_format())
+    style.frame_zeros(axes)
 
 
 def _grid_shape(count: int) -> tuple[int, int]:
@@ -125,17 +134,15 @@ def _draw_runs(axes: Any, views: Views, name: str) -> None:
     axes.plot(times, median, color=style.RUNS, linewidth=1.3)
 
 
-def _label_values(axes: Any, views: Views, name: str, with_title: bool) -> None:
-    unit = "people" if views.population else "share of the population"
-    is_signed = any(view.series[name].min() < -1e-9 for view in views.curves) and name not in views.model.counts
-    if with_title or is_signed:
-        axes.set_ylabel(f"{unit}, weighted" if is_signed else unit)
-    if views.population:
-        axes.yaxis.set_major_formatter(style.people_format())
-    style.frame_zeros(axes)
+def unit_of(views: Views) -> str:
+    return "people" if views.population else "share of the population"
 
 
-def _legend(views: Views, names: list[str]) -> list[Any]:
+def is_signed(views: Views, name: str) -> bool:
+    return any(view.series[name].min() < -1e-9 for view in views.curves) and name not in views.model.counts
+
+
+def legend_of(views: Views, names: list[str]) -> list[Any]:
     handles: list[Any] = []
     if views.limit:
         handles.append(Line2D([], [], color=style.LIMIT, label="limit"))

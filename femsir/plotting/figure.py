@@ -11,8 +11,10 @@ from femsir.fluctuations.result import Fluctuations
 from femsir.limit.result import Limit
 from femsir.particles.result import Runs
 from femsir.plotting.curves import curves_height, draw_curves
-from femsir.plotting.maps import draw_maps, map_height
+from femsir.plotting.maps import draw_maps, draw_region_maps, map_height
 from femsir.plotting.outbreak import draw_outbreak, outbreak_height
+from femsir.plotting.regions import templates_of
+from femsir.plotting.rendering import NotebookFigure
 from femsir.plotting.views import Views
 
 if TYPE_CHECKING:  # slow to load
@@ -22,7 +24,10 @@ _WIDTH = 13.0  # inches
 
 
 def plot(
-    *results: Limit | Fluctuations | Runs | Threshold, compartment: str | None = None, figure: Any = None
+    *results: Limit | Fluctuations | Runs | Threshold,
+    compartment: str | None = None,
+    by_region: bool = False,
+    figure: Any = None,
 ) -> Figure:
     """Draw maps of one compartment over time, and the curves of up to 25 observables. Needs no screen.
 
@@ -32,22 +37,31 @@ def plot(
 
     Args:
         results: from `solve`, `fluctuate`, `simulate` and `threshold`, in any order.
-        compartment: the one to map, such as "I" or "I.child"; by default the first that is infectious.
+        compartment: the one to map, such as "I" or "I.child"; by default the first that is infectious. An observable
+            such as "new cases in {region}" will do too, and is mapped by region.
+        by_region: whether to map each region's amount for 100,000 of its own people, in place of the densities.
         figure: an empty matplotlib figure to draw in, such as ``pyplot.figure()``; by default a new one.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=8), infection_rate=2, recovery_rate=1, infected="0.1 * x")
+        >>> figure = fs.plot(fs.solve(model, [0, 2]), compartment="R")  # figure.savefig("ring.png") writes it
     """
     views = Views.of(results)
     if compartment is None:
         compartment = views.compartment
-    choice("compartment", compartment, views.model.densities)
+    templates = templates_of(views.model)
+    by_region = choice("compartment", compartment, [*views.model.densities, *templates]) in templates or by_region
 
-    heights = [map_height(views, _WIDTH), curves_height(views)]
+    heights = [map_height(views, _WIDTH, by_region), curves_height(views)]
     if top_height := outbreak_height(views, _WIDTH):
         heights.insert(0, top_height)
-    figure = figure or Figure(dpi=120)
+    figure = figure or NotebookFigure(dpi=120)
     figure.set_size_inches(_WIDTH, sum(heights))
     figure.set_layout_engine("constrained")
     rows = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-    draw_maps(figure.add_subfigure(rows[-2]), views, compartment)
+    draw = draw_region_maps if by_region else draw_maps
+    draw(figure.add_subfigure(rows[-2]), views, compartment)
     draw_curves(figure.add_subfigure(rows[-1]), views)
     if top_height:
         draw_outbreak(figure.add_subfigure(rows[0]), views)

@@ -10,7 +10,9 @@ from femsir.limit.result import Limit
 from femsir.particles.result import Runs
 from femsir.plotting import style
 from femsir.plotting.canvas import canvas_of
+from femsir.plotting.regions import rate_image, rate_scale, region_rates, subject_of
 from femsir.plotting.views import Views
+from femsir.results.table import PER_100_000
 from femsir.space.domains.domain import Domain
 
 _MOST_PANELS = 5
@@ -32,13 +34,14 @@ def colour_scale(domain: Domain, densities: Array) -> Normalize:
     return Normalize(0, highest)
 
 
-def map_height(views: Views, width: float) -> float:
-    """What suits `draw_maps` at this width, in inches."""
+def map_height(views: Views, width: float, by_region: bool = False) -> float:
+    """What suits `draw_maps` or `draw_region_maps` at this width, in inches."""
     domain = views.model.domain
     if domain.dimension == 1:
         return 2.6
     panel_width = min((width - 1.8) / _panel_count(views), 3.2)
-    return len(views.curves) * (panel_width * shown_aspect(domain) + 0.3) + 0.35
+    rows = 1 if by_region else len(views.curves)
+    return rows * (panel_width * shown_aspect(domain) + 0.3) + 0.35
 
 
 def shown_aspect(domain: Domain) -> float:
@@ -62,7 +65,9 @@ def draw_maps(figure: Any, views: Views, compartment: str) -> None:
             if domain.dimension == 1:
                 _draw_profiles(panels, domain, densities)
             else:
-                _draw_images(panels, domain, densities, _density_unit(views), beside=grid)
+                norm = colour_scale(domain, densities)
+                images = [np.maximum(canvas_of(domain).nodal_image(each), norm.vmin or 0) for each in densities]
+                _draw_images(panels, views, images, norm, grid, _density_unit(views))
         else:
             draw = _draw_histogram if domain.dimension == 1 else _draw_individuals
             for axes, frame in zip(panels, frames, strict=True):
@@ -76,18 +81,35 @@ def draw_maps(figure: Any, views: Views, compartment: str) -> None:
         grid[0, 0].legend(fontsize=8, frameon=False)
 
 
+def draw_region_maps(figure: Any, views: Views, name: str) -> None:
+    """One row, of each region's amount for 100,000 of its people. `name` is a density's, or has {region} in it."""
+    times, rates = region_rates(views, name)
+    grid = figure.subplots(1, _panel_count(views), squeeze=False, sharex=True, sharey=True)
+    frames = _spread_frames(np.nansum(np.abs(rates), axis=1), grid.size)
+    norm = rate_scale(rates[frames])
+    _draw_images(
+        grid[0], views, [rate_image(views.model, rates[frame], norm) for frame in frames], norm, grid, PER_100_000
+    )
+    for axes, frame in zip(grid[0], frames, strict=True):
+        axes.set_title(f"{subject_of(name)}, {views.moment(times[frame])}", y=1, fontsize=10, parse_math=False)
+    _label_axes(grid, views)
+
+
 def _panel_count(views: Views) -> int:
     return min(_MOST_PANELS, *(len(view.times) for view in views.curves))
 
 
 def _shown_frames(views: Views, view: Limit | Runs, compartment: str) -> Array:
-    """Evenly spaced. If the compartment is all but empty long before the end, they stop about there."""
-    count = _panel_count(views)
-    last = len(view.times) - 1
+    totals = np.ones(len(view.times))
     if views.limit and np.array_equal(view.times, views.limit.times):
         totals = views.limit.series[views.model.compartment_of(compartment)]
-        occupied = np.flatnonzero(totals >= 0.01 * totals.max())
-        last = max(occupied[-1], count - 1) if len(occupied) else last
+    return _spread_frames(totals, _panel_count(views))
+
+
+def _spread_frames(totals: Array, count: int) -> Array:
+    """Evenly spaced. If the totals are all but 0 long before the end, they stop about there."""
+    occupied = np.flatnonzero(totals >= 0.01 * totals.max())
+    last = max(occupied[-1], count - 1) if len(occupied) else len(totals) - 1
     return np.rint(np.linspace(0, last, count)).astype(int)
 
 
@@ -112,6 +134,7 @@ def _label_axes(grid: Array, views: Views) -> None:
             vertical += f", at z = {domain.bounds[2].mean():g}"
         for axes in grid.flat:
             canvas_of(domain).frame(axes)
+        canvas_of(domain).add_names(grid[0, 0], views.model)
         if domain.map_projection:
             canvas_of(domain).add_scale_bar(grid[-1, 0])
     for axes in grid[:, 0]:
@@ -132,21 +155,12 @@ def _draw_profiles(panels: Array, domain: Domain, densities: Array) -> None:
         axes.plot(x, cell_by_cell(density[drawing.nodes]), color=style.CASES, label="limit", solid_capstyle="round")
 
 
-def _draw_images(panels: Array, domain: Domain, densities: Array, unit: str, beside: Array) -> None:
+def _draw_images(panels: Array, views: Views, images: list[Array], norm: Normalize, beside: Array, unit: str) -> None:
     """The colour bar goes `beside` all these panels, so that their columns stay in line."""
-    canvas = canvas_of(domain)
-    norm = colour_scale(domain, densities)
-    lowest, highest = norm.vmin or 0, norm.vmax or 1
-    for axes, density in zip(panels, densities, strict=True):
-        image = np.maximum(canvas.nodal_image(density), lowest)
-        drawn = canvas.show(axes, image, norm=norm, cmap=style.DENSITY_COLOURS)
-    tick_format = style.PLAIN_NUMBERS if highest > 0.1 else None
-    bar = panels[0].figure.colorbar(
-        drawn, ax=beside, pad=0.01, format=tick_format, shrink=1 / len(beside), anchor=(0, 1)
-    )
-    bar.minorticks_off()
-    bar.set_label(unit, fontsize=9)
-    bar.ax.tick_params(labelsize=8)
+    for axes, image in zip(panels, images, strict=True):
+        drawn = canvas_of(views.model.domain).show(axes, image, norm=norm, cmap=style.DENSITY_COLOURS)
+    bar = panels[0].figure.colorbar(drawn, ax=beside, pad=0.01, shrink=1 / len(beside), anchor=(0, 1))
+    style.label_colour_bar(bar, unit)
 
 
 def shown_individuals(views: Views, runs: Runs, compartment: str, frame: int) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,14 +19,17 @@ from femsir.io.store.verdicts import validation_record
 from femsir.io.text import as_path
 from femsir.limit.result import Limit
 from femsir.particles.result import Runs
-from femsir.plotting.curves import curves_height, draw_curves, drawn_observables
-from femsir.plotting.maps import draw_maps, map_height
-from femsir.plotting.outbreak import draw_outbreak, outbreak_height
+from femsir.plotting import curves, style
+from femsir.plotting.maps import draw_maps, draw_region_maps, map_height
+from femsir.plotting.outbreak import outbreak_panels
+from femsir.plotting.pages import pictures
 from femsir.plotting.pages.model_summary import place_in_words
+from femsir.plotting.pages.number_tables import arrival_rows, observable_rows, region_rows
+from femsir.plotting.pages.pictures import Panel
 from femsir.plotting.pages.recipe import recipe
 from femsir.plotting.pages.templates import filled
-from femsir.plotting.rendering import PAGE_WIDTH, page_picture
-from femsir.plotting.take_off import arrival_quantile, arrival_times, outbreak_sentences, run_quantiles, summarised_runs
+from femsir.plotting.regions import large_maps, subject_of, templates_of
+from femsir.plotting.take_off import outbreak_sentences, summarised_runs
 from femsir.plotting.views import Views
 from femsir.validation.result import Validation
 from femsir.validation.summary import overview
@@ -38,7 +41,6 @@ if TYPE_CHECKING:  # slow to load
     from femsir.inference.results import Forecast
 
 _MOST_MAPS = 5
-_MOST_POINTS_IN_A_DRAWING = 30_000  # more would take megabytes, and pixels are used
 _QUESTIONS = {
     "district": "Does each district hold the people that it should?",
     "large-N mean": "Do far larger populations centre on the limit?",
@@ -60,6 +62,12 @@ def write_report(
         file: ending in ``.html``; or a folder, to hold ``report.html``.
         results: from `solve`, `fluctuate`, `simulate`, `threshold` and `validate`, in any order. Or those of `fit` and
             `forecast`, for a page of estimates and forecasts. Stored ones will do.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=8), infection_rate=2, recovery_rate=1, infected="0.1 * x")
+        >>> fs.write_report("ring.html", fs.solve(model, [2])).name
+        'ring.html'
     """
     path = as_path(file)
     if path.is_dir() or not path.suffix:
@@ -82,6 +90,8 @@ def report_html(*results: Any, command: str | None = None) -> str:
     validation = _validation_among(results)
     views = Views.of([result for result in results if not isinstance(result, Validation | Mapping)])
     model = views.model
+    drawn = curves.drawn_observables(views)
+    region_maps = list(large_maps(views))
 
     return filled(
         "report.html.jinja",
@@ -95,13 +105,19 @@ def report_html(*results: Any, command: str | None = None) -> str:
         checks=list(overview(stored_comparisons(validation["comparisons"]))) if validation else [],
         questions=_QUESTIONS,
         outbreak_sentences=outbreak_sentences(views),
-        outbreak=_outbreak_picture(views),
-        arrivals=list(_arrival_rows(views)),
-        curves=_curves_picture(views),
+        outbreak=[pictures.large(title, draw, model.domain) for title, draw in outbreak_panels(views).items()],
+        arrivals=list(arrival_rows(views)),
+        region_maps=[pictures.large(each.title, each.draw, model.domain) for each in region_maps],
+        regions=list(region_rows(views, region_maps)),
+        region_strip=_region_strip(views) if region_maps and views.limit else None,
+        curves=_curve_gallery(views, {name: name for name in drawn if name not in model.regional}),
+        regional_curves=_curve_gallery(views, _regional_titles(views, drawn)),
+        subjects=[subject_of(template) for template in templates_of(model)],
+        legend=pictures.legend(curves.legend_of(views, drawn)),
         only_outbreaks=views.has_many_runs and not summarised_runs(views).all(),
         bands=_state_of_bands(views),
-        undrawn=len(model.observables) - len(drawn_observables(views)),
-        numbers=list(_number_rows(views)),
+        numbers=list(observable_rows(views, [name for name in model.observables if name not in model.regional])),
+        regional_numbers=list(observable_rows(views, list(model.regional))),
         maps=_maps_picture(views, views.compartment),
         other_maps={name: _maps_picture(replace(views, runs=None), name) for name in _other_mapped(views)},
     )
@@ -144,72 +160,35 @@ def _other_mapped(views: Views) -> list[str]:
     return list(names)[1:_MOST_MAPS]
 
 
-def _outbreak_picture(views: Views) -> str | None:
-    height = outbreak_height(views, PAGE_WIDTH)
-    return page_picture(partial(draw_outbreak, views=views), height) if height else None
+def _regional_titles(views: Views, drawn: Sequence[str]) -> dict[str, str]:
+    """By observable, the highest first. If all of them count the same, the region's name is enough."""
+    regional = views.model.regional
+    names = sorted(regional.keys() & drawn, key=lambda name: (-views.curves[0].series[name].max(), name))
+    are_alike = len(templates_of(views.model)) == 1
+    return {name: regional[name][1] if are_alike else name for name in names}
 
 
-def _curves_picture(views: Views) -> str:
-    points_per_panel = 3 * len(views.limit.times) if views.limit else 0
+def _curve_gallery(views: Views, titles: Mapping[str, str]) -> pictures.Gallery:
+    points = 3 * len(views.limit.times) if views.limit else 0
     if views.runs:
-        points_per_panel += len(views.runs.times) * (5 if views.has_many_runs else len(views.runs))
-    is_small = points_per_panel * len(drawn_observables(views)) < _MOST_POINTS_IN_A_DRAWING
-    return page_picture(partial(draw_curves, views=views), curves_height(views), "svg" if is_small else "png")
+        points += len(views.runs.times) * (5 if views.has_many_runs else len(views.runs))
+
+    def draw(axes: Any, name: str) -> None:
+        curves.draw_observable(axes, views, name)
+        style.label_time(axes, views.begin, with_title=False)
+
+    drawings = []
+    for name, title in titles.items():
+        drawings.append((f"{title} (weighted)" if curves.is_signed(views, name) else title, partial(draw, name=name)))
+    return pictures.gallery(drawings, points)
 
 
-def _maps_picture(views: Views, compartment: str) -> str:
-    return page_picture(partial(draw_maps, views=views, compartment=compartment), map_height(views, PAGE_WIDTH))
+def _maps_picture(views: Views, compartment: str) -> Panel:
+    draw = partial(draw_maps, views=views, compartment=compartment)
+    return pictures.strip(f"{compartment} in space, at several times", draw, map_height(views, pictures.PAGE_WIDTH))
 
 
-def _amount(views: Views, share: float) -> str:
-    """A share in the unit that is shown."""
-    value = views.scale * float(share)
-    if views.population and abs(value) < 0.005:  # a trace of a person is none
-        return "0"
-    digits = f"{abs(value):,.0f}" if abs(value) >= 100 else f"{abs(value):.3g}"
-    return f"−{digits}" if value < 0 else digits
-
-
-def _number_rows(views: Views) -> Iterator[tuple[str, dict[str, str]]]:
-    """Each observable, and its cells by their headings."""
-    for name in views.model.observables:
-        cells = {}
-        if limit := views.limit:
-            series = limit.series[name]
-            cells["highest"] = _amount(views, series.max())
-            cells["reached"] = views.moment(limit.times[series.argmax()])
-            cells["limit at the end"] = _amount(views, series[-1])
-        if noise := views.noise:
-            reliable = views.reliable(name)
-            is_reliable = reliable is None or reliable[-1]
-            cells["limit at the end"] += f" ± {_amount(views, noise.series[name][-1])}" if is_reliable else " ± ?"
-        if runs := views.runs:
-            cells["runs at the end"] = _runs_at_the_end(views, runs, name)
-        yield name, cells
-
-
-def _runs_at_the_end(views: Views, runs: Runs, name: str) -> str:
-    if views.has_many_runs:
-        median, low, high = (_amount(views, share) for share in run_quantiles(views, name, [0.5, 0.05, 0.95])[:, -1])
-        return f"{median} ({low} to {high})"
-    mean = _amount(views, runs.mean(name)[-1])
-    return f"{mean} ± {_amount(views, runs.std(name)[-1])}" if len(runs) > 1 else mean
-
-
-def _arrival_rows(views: Views) -> Iterator[tuple[str, dict[str, str]]]:
-    """Each region in the order in which it is reached, and its cells by their headings."""
-    times = arrival_times(views)
-    if times is None:
-        return
-    levels = {"median": 0.5, "early (5%)": 0.05, "late (95%)": 0.95} if views.has_many_runs else {"median": 0.5}
-    quantiles = {heading: arrival_quantile(times, level) for heading, level in levels.items()}
-    regions = list(views.model.domain.regions)
-    for region in np.argsort(quantiles["median"], kind="stable"):
-        cells = {heading: _arrival(views, values[region]) for heading, values in quantiles.items()}
-        yield regions[region], {"reached in": f"{np.isfinite(times[:, region]).mean():.0%}"} | cells
-
-
-def _arrival(views: Views, time: float) -> str:
-    if np.isinf(time):
-        return "not reached"
-    return views.moment(np.floor(time)) if views.begin else f"{float(f'{time:.3g}'):g}"
+def _region_strip(views: Views) -> Panel:
+    draw = partial(draw_region_maps, views=views, name=views.compartment)
+    height = map_height(views, pictures.PAGE_WIDTH, by_region=True)
+    return pictures.strip(f"{views.compartment} per 100,000 in each region, at several times", draw, height)

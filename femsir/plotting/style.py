@@ -19,6 +19,8 @@ DENSITY_COLOURS = "YlOrRd"
 PLAIN_NUMBERS = "{x:,.10g}"
 
 _LONGEST_SMALL_TITLE = 28
+# With fewer, matplotlib finds no interval for some spans.
+_MOST_DATE_TICKS = {dates.YEARLY: 5, dates.MONTHLY: 5, dates.DAILY: 6, dates.HOURLY: 6, dates.MINUTELY: 6}
 
 
 def along_time(begin: datetime.date | None, times: Array) -> Array:
@@ -29,13 +31,21 @@ def along_time(begin: datetime.date | None, times: Array) -> Array:
 def label_time(axes: Any, begin: datetime.date | None, with_title: bool = True) -> None:
     """Finish a plot whose horizontal axis is `along_time`."""
     if begin:
-        locator = dates.AutoDateLocator(minticks=2, maxticks=6)
+        locator = dates.AutoDateLocator(minticks=2, maxticks=_MOST_DATE_TICKS)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=with_title))
     elif with_title:
         axes.set_xlabel("time")
     axes.margins(x=0)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def label_colour_bar(bar: Any, unit: str) -> None:
+    bar.minorticks_off()
+    if 0.1 < bar.norm.vmax < 1e7:
+        bar.formatter = ticker.StrMethodFormatter(PLAIN_NUMBERS)
+    bar.set_label(unit, fontsize=9, parse_math=False)
+    bar.ax.tick_params(labelsize=8)
 
 
 def set_title(axes: Any, title: str, is_small: bool = False) -> None:
@@ -65,6 +75,14 @@ def people_format() -> ticker.Formatter:
         return text.replace("-", "−", 1) if value < 0 else text
 
     return ticker.FuncFormatter(written)
+
+
+def rounded(value: float) -> str:
+    """To three digits, or to a whole number if it has more. NaN is left empty."""
+    if np.isnan(value):
+        return ""
+    digits = f"{abs(value):,.0f}" if abs(value) >= 100 else f"{abs(value):.3g}"
+    return f"−{digits}" if value < 0 else digits
 
 
 def counted(number: int, noun: str) -> str:

@@ -11,7 +11,10 @@ import numpy as np
 from femsir.compiled.model import Model
 from femsir.errors import InputError
 from femsir.model.run import Run
+from femsir.space.data.places import Places
 from femsir.space.domains.domain import Domain
+
+_MOST_TOWNS = 40
 
 
 class NotStored(InputError, AttributeError):
@@ -37,6 +40,7 @@ class ModelInfo:
         incidences: those that count since the output before.
         regional: for each observable that was made from a name with {region} in it, that name and the region.
         regions: the share of the population in each region at time 0.
+        towns: on a map without regions, where the largest named places of its fields are, the largest first.
         run: the defaults of the computations.
         file, scenario: the scenario's path and its contents after overrides, or None for a model made in Python.
         get_domain: gives `domain`, which a folder reads only when it is first used.
@@ -51,6 +55,7 @@ class ModelInfo:
     incidences: tuple[str, ...]
     regional: Mapping[str, tuple[str, str]]
     regions: Mapping[str, float]
+    towns: Mapping[str, tuple[float, float]]
     run: Run
     file: str | None
     scenario: dict[str, Any] | None
@@ -108,6 +113,7 @@ def info_of(model: Model | ModelInfo) -> ModelInfo:
         incidences=tuple(compress(model.observables, compiled.observations.are_incidences(*model.observables))),
         regional=dict(compiled.observations.regional),
         regions=_region_shares(model),
+        towns=_largest_towns(model),
         run=model.run,
         file=compiled.file,
         scenario=compiled.scenario,
@@ -120,3 +126,20 @@ def _region_shares(model: Model) -> dict[str, float]:
         return {}
     people = model.compiled.start.cell_people()
     return {name: float(people[cells].sum()) for name, cells in model.domain.regions.items()}
+
+
+def _largest_towns(model: Model) -> dict[str, tuple[float, float]]:
+    domain = model.domain
+    tables = [field for field in model.description.fields.values() if isinstance(field, Places) and field.names]
+    if domain.dimension != 2 or len(domain.regions) > 1 or not tables:
+        return {}
+    places = tables[0]
+    if len(set(places.names)) <= len(places.names) / 2:  # those are no names, but the like of a country's code
+        return {}
+    points = domain.from_lonlat(places.points) if places.geographic else places.points[:, :2]
+    is_in_view = ((domain.bounds[:, 0] <= points) & (points <= domain.bounds[:, 1])).all(axis=1)
+    by_size = np.argsort(-places.values, kind="stable")
+    towns: dict[str, tuple[float, float]] = {}
+    for row in by_size[is_in_view[by_size]][:_MOST_TOWNS]:
+        towns.setdefault(places.names[row], (float(points[row, 0]), float(points[row, 1])))
+    return towns

@@ -1,9 +1,7 @@
-import base64
 import sys
 import tomllib
 from functools import cache
 from html.parser import HTMLParser
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -26,7 +24,7 @@ run = { until = 2, every = 1, population = 500 }
 class Page(HTMLParser):
     def __init__(self, file):
         super().__init__()
-        self.tags, self.links, self.text, self.blocks = [], [], "", []
+        self.tags, self.links, self.text, self.blocks, self.captions = [], [], "", [], []
         self.feed(file.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
@@ -37,6 +35,8 @@ class Page(HTMLParser):
         self.text += data
         if self.tags[-1:] == ["pre"] and data.strip():
             self.blocks.append(data)
+        if self.tags[-1:] == ["figcaption"]:
+            self.captions.append(data)
 
 
 @cache
@@ -56,8 +56,8 @@ def test_the_page_stands_alone_keeps_text_as_text_and_reproduces_itself(tmp_path
     assert "script" not in page.tags
     for words in ("<img src=x>&", "S' +é → I", "2 * (x<3)", verdict.summary, "500 individuals"):
         assert words in page.text
-    drawing = next(link for link in page.links if link.startswith("data:image/svg"))
-    assert {"S' +é", "people"} <= set(ElementTree.fromstring(base64.b64decode(drawing.split(",")[1])).itertext())
+    assert page.captions[:2] == ["S' +é", "I"]
+    assert "The curves are in people" in page.text
 
     monkeypatch.chdir(tmp_path)
     recipe, scenario = page.blocks
@@ -82,7 +82,8 @@ def test_stored_results_in_three_dimensions_make_a_report_without_pyvista(tmp_pa
     fs.write_results(tmp_path, fs.solve(model, [1]), fs.simulate(model, [1], population=100, engine="mesh"))
     page = Page(fs.write_report(tmp_path, *fs.load_results(tmp_path)))
     assert "on a slice through the middle" in page.text
-    assert page.tags.count("img") == 2
+    assert page.captions[-1] == "U in space, at several times"
+    assert page.tags.count("img") == len(model.observables) + 1
 
 
 def test_axes_count_people_only_when_the_population_is_known():

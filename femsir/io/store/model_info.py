@@ -25,6 +25,7 @@ def as_record(info: ModelInfo) -> dict[str, Any]:
         "incidences": info.incidences,
         "regional": info.regional,
         "regions": info.regions,
+        "towns": info.towns,
     }
 
 
@@ -42,6 +43,7 @@ def from_record(record: Mapping[str, Any], get_domain: Callable[[], Domain]) -> 
         counts=tuple(record.get("counts", record["compartments"])),
         incidences=tuple(record.get("incidences", ())),
         regions={name: float(share) for name, share in dict(record.get("regions", {})).items()},
+        towns={name: (float(x), float(y)) for name, (x, y) in dict(record.get("towns", {})).items()},
         regional={name: (template, region) for name, (template, region) in dict(record.get("regional", {})).items()},
         run=Run(**run),
         file=record["scenario_file"],

@@ -1,6 +1,5 @@
 """The page of a fit, of a forecast, or of both."""
 
-import datetime
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -10,60 +9,95 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.inference.fitting import Fit
-from femsir.inference.results import Forecast
-from femsir.plotting import inference
+from femsir.inference.results import QUANTILES, Forecast, Prediction
+from femsir.plotting import inference, style
 from femsir.plotting.maps import shown_aspect
+from femsir.plotting.pages import pictures
+from femsir.plotting.pages.model_summary import place_in_words
+from femsir.plotting.pages.number_tables import Row
+from femsir.plotting.pages.pictures import Gallery, Panel
 from femsir.plotting.pages.templates import filled
-from femsir.plotting.rendering import PAGE_WIDTH, page_picture
+from femsir.plotting.regions import draw_rates, has_regions, per_100_000
 from femsir.plotting.views import moment
-from femsir.results.model_info import info_of
+from femsir.results.model_info import ModelInfo, info_of
+from femsir.results.table import EVERYWHERE
 
-_PANELS_IN_A_PICTURE = 25
-_MOST_FITTED_PICTURES = 6  # of one table
+_MOST_FITTED = 150  # locations of one table
+_MOST_FANS = 25
+_MOST_POSTERIORS = 25
 _MOST_RATES = 3
+_MOST_LINES = 50
+_MOST_HORIZONS = 4
 
-Rows = list[tuple[str, dict[str, str]]]  # a name for each row, and its cells by their headings
 
+class Target(NamedTuple):
+    """What is shown of one table of counts. Its locations come with those that have the most cases first."""
 
-class Gallery(NamedTuple):
-    """The pictures of one table's locations, those with the most cases first."""
-
-    target: str
-    pictures: list[str]
+    name: str
+    gallery: Gallery
     undrawn: int
+    maps: list[Panel]
+    rows: Sequence[Row] = ()
 
 
 def fit_html(fit: Fit | None, forecast: Forecast | None, model: Any, command: str | None = None) -> str:
     """`model` is the one that was fitted, or else any that has its mesh and its names."""
-    contents: dict[str, Any] = {"fit": fit, "forecast": forecast}
+    info = info_of(model)
+    contents: dict[str, Any] = {"fit": fit, "forecast": forecast, "opening": _opening(fit, forecast, info)}
+    contents["legends"] = {
+        "posterior": pictures.legend(inference.POSTERIOR_LEGEND),
+        "fitted": pictures.legend(inference.FITTED_LEGEND),
+        "fan": pictures.legend(inference.FAN_LEGEND),
+    }
     if fit:
-        begin = fit.model.run.begin
-        names = list(fit.estimates)[:_PANELS_IN_A_PICTURE]
-        draw = partial(inference.draw_posteriors, fit=fit, names=names)
-        contents["posteriors"] = page_picture(draw, inference.grid_height(len(names))) if names else None
+        contents["posteriors"] = _posteriors(fit)
         contents["estimates"] = _estimate_rows(fit)
-        contents["fitted"] = list(_fitted_galleries(fit, begin))
-        contents["course"] = list(_course_pictures(fit, begin))
+        contents["fitted"] = list(_fitted_targets(fit, info))
+        contents["course"] = list(_course_panels(fit, info))
+        contents["rate_maps"] = list(_rate_maps(fit, info))
     if forecast:
         origins = sorted({prediction.origin for prediction in forecast.predictions})
         contents["origins"] = [moment(forecast.begin, origin) for origin in origins]
-        contents["fans"] = list(_fan_galleries(forecast))
+        contents["fans"] = list(_forecast_targets(forecast, info))
         contents["scores"] = _score_rows(forecast)
     return filled("fit.html.jinja", model, command, _recipe(fit, forecast, model), **contents)
 
 
-def _estimate_rows(fit: Fit) -> Rows:
+def _opening(fit: Fit | None, forecast: Forecast | None, model: ModelInfo) -> str:
+    if fit:
+        stamps = {name: fitted.times for name, fitted in fit.fitted.items()}
+    else:
+        assert forecast is not None
+        stamps = {prediction.target: prediction.past_times for prediction in forecast.predictions}
+    times = np.concatenate(list(stamps.values()))
+    span = (
+        f" from {moment(model.run.begin, times.min())} to {moment(model.run.begin, times.max())}" if len(times) else ""
+    )
+    people = f", among {model.run.population:,} individuals" if model.run.population else ""
+    place = f" {place_in_words(model.domain)}" if len(model.domain.volumes) > 1 else ""
+    return f"{'A fit to' if fit else 'A forecast from'} the counts of {', '.join(stamps)}{span}{people}{place}."
+
+
+def _posteriors(fit: Fit) -> Gallery:
+    panels = [
+        (name, partial(inference.draw_posterior, draws=fit.draws[name], prior=fit.priors.get(name)))
+        for name in list(fit.estimates)[:_MOST_POSTERIORS]
+    ]
+    return pictures.gallery(panels, points=400)
+
+
+def _estimate_rows(fit: Fit) -> list[Row]:
     rows = []
     for name, estimate in fit.estimates.items():
         cells = {"estimate": f"{estimate.estimate:.4g}", "sd": f"{estimate.sd:.2g}"}
         cells["95% interval"] = f"{estimate.lower:.4g} to {estimate.upper:.4g}"
         prior = fit.priors.get(name)
-        cells["that of the prior"] = "{:.3g} to {:.3g}".format(*prior.ppf([0.025, 0.975])) if prior else ""
+        cells["the prior's"] = "{:.3g} to {:.3g}".format(*prior.ppf([0.025, 0.975])) if prior else ""
         rows.append((name, cells))
     return rows
 
 
-def _score_rows(forecast: Forecast) -> Rows:
+def _score_rows(forecast: Forecast) -> list[Row]:
     rows = []
     for score in forecast.scores:
         cells = {
@@ -83,43 +117,85 @@ def _by_cases(counts: Array) -> list[int]:
     return np.argsort(-np.nansum(counts, axis=0), kind="stable").tolist()
 
 
-def _kind(panels: Sequence[int], rows: int) -> str:
-    """A drawing lets the browser supply the letters of any script, but grows with its points."""
-    return "svg" if len(panels) * rows < 3000 else "png"
+def _title(target: str, location: str) -> str:
+    return target if location == EVERYWHERE else location
 
 
-def _fitted_galleries(fit: Fit, begin: datetime.date | None) -> Iterator[Gallery]:
-    for target, fitted in fit.fitted.items():
-        drawn = _by_cases(fitted.observed)[: _MOST_FITTED_PICTURES * _PANELS_IN_A_PICTURE]
-        pictures = []
-        for first in range(0, len(drawn), _PANELS_IN_A_PICTURE):
-            columns = drawn[first : first + _PANELS_IN_A_PICTURE]
-            draw = partial(inference.draw_fitted, target=target, fitted=fitted, columns=columns, begin=begin)
-            pictures.append(page_picture(draw, inference.grid_height(len(columns)), _kind(columns, len(fitted.times))))
-        yield Gallery(target, pictures, len(fitted.locations) - len(drawn))
+def _map(title: str, model: ModelInfo, locations: Sequence[str], counts: Array) -> list[Panel]:
+    """The counts per 100,000 of each region's people, if they are by region."""
+    if not has_regions(model) or not model.run.population or not model.regions.keys() & locations:
+        return []
+    by_location = dict(zip(locations, counts, strict=True))
+    amounts = np.array([by_location.get(region, np.nan) for region in model.regions])
+    rates = per_100_000(amounts, float(model.run.population) * np.array(list(model.regions.values())))
+    return [pictures.large(title, partial(draw_rates, model=model, rates=rates), model.domain)]
 
 
-def _fan_galleries(forecast: Forecast) -> Iterator[Gallery]:
-    for target in dict.fromkeys(prediction.target for prediction in forecast.predictions):
-        predictions = [prediction for prediction in forecast.predictions if prediction.target == target]
+def _fitted_targets(fit: Fit, model: ModelInfo) -> Iterator[Target]:
+    for name, fitted in fit.fitted.items():
+        columns = _by_cases(fitted.observed)[:_MOST_FITTED]
+        draw = partial(inference.draw_fitted, fitted=fitted, begin=model.run.begin)
+        panels = [(_title(name, fitted.locations[column]), partial(draw, column=column)) for column in columns]
+        is_known = ~np.isnan(fitted.observed)
+        sums = np.where(is_known.any(axis=0), np.nansum(fitted.observed, axis=0), np.nan)
+        maps = _map(f"Reported {name}, summed over the rows", model, fitted.locations, sums)
+        yield Target(name, pictures.gallery(panels, 6 * len(fitted.times)), len(fitted.locations) - len(columns), maps)
+
+
+def _forecast_targets(forecast: Forecast, model: ModelInfo) -> Iterator[Target]:
+    for name in dict.fromkeys(prediction.target for prediction in forecast.predictions):
+        predictions = [prediction for prediction in forecast.predictions if prediction.target == name]
         last = predictions[-1]
         recent = last.past[inference.first_shown_row(predictions) :]
-        columns = _by_cases(recent)[:_PANELS_IN_A_PICTURE]
-        draw = partial(inference.draw_fans, predictions=predictions, columns=columns, begin=forecast.begin)
-        picture = page_picture(draw, inference.grid_height(len(columns)), _kind(columns, len(recent) + len(last.times)))
-        yield Gallery(target, [picture], len(last.locations) - len(columns))
+        columns = _by_cases(recent)
+        draw = partial(inference.draw_fans, predictions=predictions, begin=forecast.begin)
+        panels = [(_title(name, last.locations[each]), partial(draw, column=each)) for each in columns[:_MOST_FANS]]
+        gallery = pictures.gallery(panels, 6 * (len(recent) + len(last.times)))
+        title = f"Median forecast of {name} for {moment(forecast.begin, last.times[0])}"
+        maps = _map(title, model, last.locations, _at_level(last, 0.5)[0])
+        yield Target(name, gallery, len(columns) - len(panels), maps, _forecast_rows(forecast, last, columns))
 
 
-def _course_pictures(fit: Fit, begin: datetime.date | None) -> Iterator[str]:
+def _at_level(prediction: Prediction, level: float) -> Array:
+    """As (horizon, location)."""
+    return prediction.quantiles[..., np.abs(QUANTILES - level).argmin()]
+
+
+def _forecast_rows(forecast: Forecast, prediction: Prediction, columns: Sequence[int]) -> list[Row]:
+    horizons = np.unique(np.rint(np.linspace(0, len(prediction.times) - 1, _MOST_HORIZONS)).astype(int))
+    numbers = np.stack([_at_level(prediction, level) for level in (0.5, 0.025, 0.975)], axis=-1)
+    rows = []
+    for column in columns:
+        cells = {}
+        for horizon in horizons:
+            median, lower, upper = map(style.rounded, numbers[horizon, column])
+            cells[moment(forecast.begin, prediction.times[horizon])] = f"{median} ({lower} to {upper})"
+        rows.append((prediction.locations[column], cells))
+    return rows
+
+
+def _course_panels(fit: Fit, model: ModelInfo) -> Iterator[Panel]:
+    """The reproduction number; and each rate that varies, unless it gets maps."""
     course = fit.course
-    domain = fit.model.domain
+    begin = model.run.begin
     if np.isfinite(course.reproduction_number).any():
-        yield page_picture(partial(inference.draw_reproduction_number, course=course, begin=begin), 2.8)
-    has_maps = inference.has_maps(course, domain)
-    height = (PAGE_WIDTH - 1) / inference.MAP_PANELS * shown_aspect(domain) + 0.6 if has_maps else 2.4
-    for key in list(course.rates)[:_MOST_RATES]:
-        if has_maps or np.ptp(course.rates[key]) > 0:  # one number is no picture
-            yield page_picture(partial(inference.draw_rate, course=course, key=key, domain=domain, begin=begin), height)
+        yield pictures.large(
+            "Reproduction number", partial(inference.draw_reproduction_number, course=course, begin=begin)
+        )
+    for key, rates in list(course.rates.items())[:_MOST_RATES]:
+        if not inference.has_maps(course, model.domain) and np.ptp(rates) > 0:
+            draw = partial(inference.draw_course, times=course.times, values=rates[:, :_MOST_LINES], begin=begin)
+            yield pictures.large(f"Rate of {key}", draw)
+
+
+def _rate_maps(fit: Fit, model: ModelInfo) -> Iterator[Panel]:
+    if not inference.has_maps(fit.course, model.domain):
+        return
+    height = (pictures.PAGE_WIDTH - 1) / inference.MAP_PANELS * shown_aspect(model.domain) + 0.7
+    for key, rates in list(fit.course.rates.items())[:_MOST_RATES]:
+        if np.ptp(rates) > 0:
+            draw = partial(inference.draw_rate_maps, course=fit.course, key=key, model=model)
+            yield pictures.strip(f"The rate of {key}, at several times", draw, height)
 
 
 def _recipe(fit: Fit | None, forecast: Forecast | None, model: Any) -> str:

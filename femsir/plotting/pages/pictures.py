@@ -1,0 +1,101 @@
+"""A page's pictures. Each panel is an image of its own, so that the browser can lay them out for any screen."""
+
+import base64
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from femsir.plotting import style
+from femsir.plotting.maps import shown_aspect
+from femsir.plotting.rendering import rendered
+from femsir.space.domains.domain import Domain
+
+PAGE_WIDTH = 11.0  # inches
+
+_INCHES = {"small": (2.2, 1.4), "medium": (3.5, 2.2)}
+_MARGINS = {"left": 0.6, "right": 0.14, "bottom": 0.26, "top": 0.14}  # inches
+_LARGE_WIDTH = 3.8
+_MOST_MEDIUM_PANELS = 12
+_MOST_POINTS_IN_A_DRAWING = 1500  # with more, pixels take fewer bytes
+
+Draw = Callable[[Any], None]
+
+
+class Panel(NamedTuple):
+    title: str
+    address: str  # a data URL
+
+
+class Gallery(NamedTuple):
+    size: str  # "small" or "medium"
+    panels: list[Panel]
+
+
+class LegendEntry(NamedTuple):
+    label: str
+    kind: str  # "line", "dot", "band" or "outline"; or "", for words alone
+    colour: str
+
+
+def gallery(drawings: Sequence[tuple[str, Draw]], points: int) -> Gallery:
+    """Plots of about so many points each, from their titles and what draws them on axes."""
+    size = "medium" if len(drawings) <= _MOST_MEDIUM_PANELS else "small"
+    width, height = _INCHES[size]
+    box = {
+        "left": _MARGINS["left"] / width,
+        "right": 1 - _MARGINS["right"] / width,
+        "bottom": _MARGINS["bottom"] / height,
+        "top": 1 - _MARGINS["top"] / height,
+    }
+    panels = []
+    for title, draw in drawings:
+        figure = Figure((width, height), dpi=180)
+        axes = figure.subplots(gridspec_kw=box)
+        draw(axes)
+        if len(axes.get_yticks()):
+            style.shrink_ticks(axes)
+        axes.tick_params(labelsize=8)
+        axes.yaxis.get_offset_text().set_size(8)
+        panels.append(Panel(title, _address(figure, "svg" if points < _MOST_POINTS_IN_A_DRAWING else "png")))
+    return Gallery(size, panels)
+
+
+def large(title: str, draw: Draw, domain: Domain | None = None) -> Panel:
+    """One map or plot on axes, as high as suits a plane domain."""
+    is_plane = domain is not None and domain.dimension == 2
+    height = (_LARGE_WIDTH - 0.2) * shown_aspect(domain) + 0.8 if domain and is_plane else 0
+    figure = Figure((_LARGE_WIDTH, max(height, 2.5)), dpi=180, layout="constrained")
+    axes = figure.add_subplot()
+    draw(axes)
+    axes.tick_params(labelsize=9)
+    points = sum(len(line.get_xdata()) for line in axes.lines)  # type: ignore[arg-type]
+    return Panel(title, _address(figure, "svg" if points < 10 * _MOST_POINTS_IN_A_DRAWING else "png"))
+
+
+def strip(title: str, draw: Draw, height: float) -> Panel:
+    """What `draw` puts into an empty figure that is as wide as a page. A narrow screen scrolls it."""
+    figure = Figure((PAGE_WIDTH, height), dpi=140, layout="constrained")
+    draw(figure)
+    return Panel(title, _address(figure, "png"))
+
+
+def legend(handles: Iterable[Any]) -> list[LegendEntry]:
+    """From the lines and patches that matplotlib's legends take."""
+    entries = []
+    for handle in handles:
+        if isinstance(handle, Line2D):
+            kind = "dot" if handle.get_linestyle() == "None" else "line"
+            colour = handle.get_color()
+        else:
+            colour = handle.get_facecolor()
+            kind = "band" if colour[3] else "outline" if handle.get_edgecolor()[3] else ""
+        entries.append(LegendEntry(str(handle.get_label()), kind, to_hex(colour, keep_alpha=True)))
+    return entries
+
+
+def _address(figure: Figure, kind: str) -> str:
+    media_type = "image/svg+xml" if kind == "svg" else "image/png"
+    return f"data:{media_type};base64,{base64.b64encode(rendered(figure, kind)).decode()}"
