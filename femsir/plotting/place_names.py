@@ -1,6 +1,6 @@
 """Names on a map. They are placed as it is drawn, since only then is it known how much room there is."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -61,14 +61,16 @@ class PlaceNames(Artist):
                     self.drawn.append(text)
                     break
 
-    def _candidates(self, place: Place, renderer: Any) -> list[tuple[Text, bool]]:
+    def _candidates(self, place: Place, renderer: Any) -> Iterator[tuple[Text, bool]]:
+        """Each way to write the name, and whether it needs a dot."""
         if not _can_be_written(place.name):
-            return []
+            return
         centred = self._text(place, "center", "center", 0, 0)
         (left, _), (right, _) = self.get_transform().transform([(0, 0), (place.width, 0)])
         if right - left > 0.6 * centred.get_window_extent(renderer).width:
-            return [(centred, False), *((self._text(place, *side), False) for side in _SHIFTS)]
-        return [(self._text(place, *side), True) for side in _SIDES]
+            yield centred, False
+            yield from ((self._text(place, *side), False) for side in _SHIFTS)
+        yield from ((self._text(place, *side), True) for side in _SIDES)
 
     def _text(self, place: Place, across: str, upright: str, right: float, up: float) -> Text:
         name = place.name if len(place.name) <= _LONGEST else f"{place.name[: _LONGEST - 1]}…"
