@@ -74,7 +74,7 @@ def _store(stream: Array, words: Words) -> None:
 
 
 @inlined
-def _sfc64(words: Words) -> tuple[np.uint64, Words]:
+def sfc64(words: Words) -> tuple[np.uint64, Words]:
     """One step of Doty-Humphrey's small fast chaotic generator: 64 random bits, and the next state."""
     a, b, c, counter = words
     bits = a + b + counter
@@ -86,7 +86,7 @@ def _sfc64(words: Words) -> tuple[np.uint64, Words]:
 
 @inlined
 def _bits(stream: Array) -> np.uint64:
-    bits, words = _sfc64(_load(stream))
+    bits, words = sfc64(_load(stream))
     _store(stream, words)
     return bits
 
@@ -121,7 +121,7 @@ def fill_uniform(side_by_side: Array, out: Array) -> None:
     """One number from each of the `streams`, which vector instructions make several at a time."""
     a, b, c, counter = side_by_side[0], side_by_side[1], side_by_side[2], side_by_side[3]
     for k in range(len(out)):
-        bits, words = _sfc64((a[k], b[k], c[k], counter[k]))
+        bits, words = sfc64((a[k], b[k], c[k], counter[k]))
         a[k], b[k], c[k], counter[k] = words
         out[k] = _fraction(bits)
 
@@ -147,7 +147,7 @@ def fill_exponential(stream: Array, out: Array) -> None:
     """As many calls of `exponential`, with the generator's state in registers."""
     words = _load(stream)
     for k in range(len(out)):
-        bits, following = _sfc64(words)
+        bits, following = sfc64(words)
         layer = _layer(bits)
         out[k] = _fraction(bits) * _EXPONENTIAL[layer, _WIDTH]
         if out[k] >= _EXPONENTIAL[layer + np.uint64(1), _WIDTH]:  # the rare case starts again from the same bits
@@ -179,7 +179,7 @@ def fill_normal(stream: Array, out: Array) -> None:
     """As many calls of `normal`, with the generator's state in registers."""
     words = _load(stream)
     for k in range(len(out)):
-        bits, words = _sfc64(words)
+        bits, words = sfc64(words)
         layer, x = _normal_candidate(bits)
         if abs(x) >= _NORMAL[layer + np.uint64(1), _WIDTH]:
             _store(stream, words)
