@@ -88,6 +88,9 @@ class Sensitivity(Result):
             "fields": lambda: field_table(self.model, None, self.fields, self.model.run.population),
         }
 
+    def _remarks(self) -> str:
+        return "These are the derivatives of the observables by each parameter."
+
     def _elasticity_table(self) -> Table:
         return replace(self._by_parameter({name: self.elasticity(name) for name in self.values}), amounts=())
 

@@ -9,6 +9,7 @@ from matplotlib.patches import Patch
 
 from femsir.arrays import Array
 from femsir.plotting import style
+from femsir.plotting.regions import templates_of
 from femsir.plotting.take_off import run_quantiles, summarised_runs
 from femsir.plotting.views import Views
 
@@ -48,7 +49,7 @@ def draw_curves(figure: Any, views: Views) -> None:
     for number, name in enumerate(names):
         axes = figure.add_subplot(rows, columns, number + 1)
         draw_observable(axes, views, name)
-        style.set_title(axes, name, is_small=is_crowded)
+        style.set_title(axes, _short_title(views, name) if is_crowded else name, is_small=is_crowded)
         is_lowest = number + columns >= len(names)
         style.label_time(axes, views.begin, with_title=is_lowest or not is_crowded)
         if is_signed(views, name):
@@ -70,6 +71,13 @@ def draw_observable(axes: Any, views: Views, name: str) -> None:
     if views.population:
         axes.yaxis.set_major_formatter(style.people_format())
     style.frame_zeros(axes)
+
+
+def _short_title(views: Views, name: str) -> str:
+    """If a name is too long, and all the regions' series count the same, its region says enough."""
+    if len(name) > style.LONGEST_SMALL_TITLE and name in views.model.regional and len(templates_of(views.model)) == 1:
+        return f"… {views.model.regional[name][1]}"
+    return name
 
 
 def _grid_shape(count: int) -> tuple[int, int]:

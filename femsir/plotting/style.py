@@ -18,7 +18,7 @@ DENSITY_COLOURS = "YlOrRd"
 
 PLAIN_NUMBERS = "{x:,.10g}"
 
-_LONGEST_SMALL_TITLE = 28
+LONGEST_SMALL_TITLE = 25
 # With fewer, matplotlib finds no interval for some spans.
 _MOST_DATE_TICKS = {dates.YEARLY: 5, dates.MONTHLY: 5, dates.DAILY: 6, dates.HOURLY: 6, dates.MINUTELY: 6}
 
@@ -50,8 +50,8 @@ def label_colour_bar(bar: Any, unit: str) -> None:
 
 def set_title(axes: Any, title: str, is_small: bool = False) -> None:
     """On a small panel a long title loses its middle, since both ends may be needed to tell it from the others."""
-    if is_small and len(title) > _LONGEST_SMALL_TITLE:
-        title = f"{title[:8]}…{title[9 - _LONGEST_SMALL_TITLE :]}"
+    if is_small and len(title) > LONGEST_SMALL_TITLE:
+        title = f"{title[:8]}…{title[9 - LONGEST_SMALL_TITLE :]}"
     # Given its height, matplotlib does not measure the axes again to place it.
     axes.set_title(title, loc="left", y=1, fontweight="bold", fontsize=9 if is_small else 11, parse_math=False)
 

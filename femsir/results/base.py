@@ -106,7 +106,9 @@ class Result:
         return xarray.Dataset(variables, coordinates)
 
     def _repr_html_(self) -> str:
-        return summary_html(repr(self).strip("<>"), self._remarks(), self._summary(), self._tables())
+        return summary_html(
+            repr(self).removeprefix("<").removesuffix(">"), self._remarks(), self._summary(), self._tables()
+        )
 
 
 def tables_of(result: Result) -> Tables:

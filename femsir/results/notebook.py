@@ -11,6 +11,7 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.results.table import PEOPLE, Table, iso_dates
 
+_LONGEST_TITLE = 200
 _MOST_ROWS = 12
 _MOST_COLUMNS = 10
 _MOST_LINES = 20  # in a sparkline
@@ -20,6 +21,8 @@ _HEIGHT = 24
 
 
 def summary_html(title: str, words: str, table: Table | None, table_names: Iterable[str]) -> str:
+    if len(title) > _LONGEST_TITLE:  # it may list hundreds of observables
+        title = f"{title[: _LONGEST_TITLE - 50]} … {title[-40:]}"
     parts = [f"<strong>{escape(title)}</strong>"]
     if words:
         parts.append(f"<p>{escape(words)}</p>")
@@ -45,6 +48,8 @@ def _course(table: Table) -> tuple[str, list[str]]:
     for name in names:
         lines = shown.series[name].reshape(-1, len(times))  # (run or case, time)
         numbers = [lines[:, 0], lines.max(axis=1), lines[:, -1]]
+        if shown.units == PEOPLE:  # round-off is nobody
+            numbers = [values.round(6) + 0.0 for values in numbers]
         rows.append([escape(name), _sparkline(times, lines[:_MOST_LINES]), *map(_range, numbers)])
     notes = _units_note(shown)
     if math.prod(table.shape[:-1]) > 1:

@@ -86,6 +86,8 @@ def starter(file: Path, map_file: Path | None, options: MapOptions) -> tuple[str
         findings.append(
             f"Its property {people!r} adds up to only {total:.3g}, so it shares out {_POPULATION:,} people."
         )
+    elif head_counts:
+        findings.append(f"Its property {head_counts[0]!r} has gaps, so {_POPULATION:,} people are spread evenly.")
     else:
         remedy = " If a property counts them, name it with --population." if is_outline else ""
         findings.append(f"No head counts were found, so {_POPULATION:,} people are spread evenly.{remedy}")

@@ -30,7 +30,7 @@ from femsir.io.store.tables import reading
 from femsir.io.text import as_path, read_text
 from femsir.limit.result import Limit
 from femsir.particles.result import Runs
-from femsir.results.base import Result, Tables, tables_of
+from femsir.results.base import Result, Tables, table_of, tables_of
 from femsir.results.table import Table
 from femsir.space.domains.domain import Domain
 from femsir.validation.tables import comparison_table, stored_comparisons
@@ -132,10 +132,12 @@ class Results(Result):
         return tables
 
     def _summary(self) -> Table | None:
-        return self._views[0]._summary() if self._views else None  # noqa: SLF001
+        return table_of(self) if self._views else None
 
     def _remarks(self) -> str:
-        return self.validation["summary"] if self.validation else ""
+        remarks = [f"Validation: {self.validation['verdict']}."] if self.validation else []
+        remarks += [f'Below is the table "{next(iter(self._tables()))}".'] if self._views else []
+        return " ".join(remarks)
 
     def __iter__(self) -> Iterator[Any]:
         return (view for view in (self.limit, self.fluctuations, self.runs, self.threshold) if view is not None)
