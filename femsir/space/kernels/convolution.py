@@ -22,7 +22,7 @@ from femsir.space.kernels.radial import Radial
 
 # Transforms leave round-off everywhere, and an epidemic would grow it into an outbreak where nobody is ill.
 # So whatever is below this share of the largest result is taken as zero.
-_ROUND_OFF = 2.0**-47
+ROUND_OFF = 2.0**-47
 _MOST_POINTS = 2**23  # of an FFT grid
 _POINTS_AT_ONCE = 2**17  # the columns that are transformed together have about so many, and stay in the cache
 
@@ -156,7 +156,7 @@ class Convolution:
     def __call__(self, values: Array) -> Array:
         """K f for nodal values f, which may have several columns. Round-off is judged by the largest of them."""
         on_grid = self._on_grid(values.reshape(len(values), -1))
-        floor = _ROUND_OFF * max(on_grid.max(), -on_grid.min())
+        floor = ROUND_OFF * max(on_grid.max(), -on_grid.min())
         return self._at_nodes(on_grid, np.full(on_grid.shape[1], floor)).reshape(values.shape)
 
     def between(self, functions: sparse.csc_array) -> Array:
@@ -168,9 +168,9 @@ class Convolution:
         at_once = max(_POINTS_AT_ONCE // on_grid.shape[0], 1)
         for first in range(0, count, at_once):
             some = slice(first, first + at_once)
-            convolved = self._convolved(on_grid[:, some].toarray(order="C"))
+            convolved = self.convolved(on_grid[:, some].toarray(order="C"))
             magnitudes = np.abs(convolved)
-            convolved[magnitudes <= _ROUND_OFF * magnitudes.max(axis=0)] = 0
+            convolved[magnitudes <= ROUND_OFF * magnitudes.max(axis=0)] = 0
             matrix[:, some] = on_grid.T @ convolved
         return matrix
 
@@ -179,9 +179,9 @@ class Convolution:
         masses = values * (self.scaling * self._weights)[:, None]
         if not self.grid.is_domain:
             masses = multiply(self.grid.spreading, masses)
-        return self._convolved(masses)
+        return self.convolved(masses)
 
-    def _convolved(self, masses: Array) -> Array:
+    def convolved(self, masses: Array) -> Array:
         """G times masses on the grid, as (grid point, column)."""
         axes = tuple(range(len(self._padded_shape)))
         threads = threads_for(10 * masses.size)
