@@ -1,5 +1,8 @@
 """Spatial stochastic epidemics: one model, seen as its limit, its fluctuations and its particles.
 
+A `Model` describes an epidemic, and `load` reads one from a scenario file. `solve`, `fluctuate`, `simulate`,
+`threshold`, `sensitivity` and `fit` each answer a question about it.
+
 The names in ``__all__`` are the public interface. Each is imported on first use, so that the command line
 starts at once.
 """
@@ -30,6 +33,7 @@ if TYPE_CHECKING:
     from femsir.io.meshes.reading import mesh
     from femsir.io.scenario.loading import load
     from femsir.io.scenario.sweeps import Sweep, sweep
+    from femsir.io.store.geojson import write_geojson
     from femsir.io.store.results import write_results
     from femsir.io.store.stored import Results, load_results
     from femsir.limit.result import Limit, solve
@@ -115,6 +119,7 @@ __all__ = [
     "timeline",
     "torus",
     "validate",
+    "write_geojson",
     "write_report",
     "write_results",
 ]
@@ -140,6 +145,7 @@ _HOMES = {
     "io.meshes.reading": ("mesh",),
     "io.scenario.loading": ("load",),
     "io.scenario.sweeps": ("Sweep", "sweep"),
+    "io.store.geojson": ("write_geojson",),
     "io.store.results": ("write_results",),
     "io.store.stored": ("Results", "load_results"),
     "limit.result": ("Limit", "solve"),

@@ -13,11 +13,26 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Something the user gave cannot be used. The message says where, why and what to do."""
+    """Something the user gave cannot be used. The message says where, why and what to do.
+
+    Example:
+        >>> import femsir as fs
+        >>> fs.Run(until=-1)
+        Traceback (most recent call last):
+        femsir.errors.InputError: until must be positive, not -1.
+    """
 
 
 class FemsirWarning(UserWarning):
-    """The result may not be what the user wants: a mesh too coarse for the model, for instance."""
+    """The result may not be what the user wants: a mesh too coarse for the model, for instance.
+
+    Example:
+        >>> import femsir as fs
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", fs.FemsirWarning)  # stop at the first doubt
+        ...     model = fs.load("examples/ring_local.toml")
+    """
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)

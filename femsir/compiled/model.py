@@ -1,5 +1,7 @@
 """`Model`: one description of an epidemic, from which every view is computed."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -38,6 +40,18 @@ class Model:
         run: defaults for the arguments of `solve`, `fluctuate` and `simulate`.
         data: the tables that `fit` and `forecast` use, each a `Data` by its name.
         estimate: a prior law for each parameter that `fit` is to estimate.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.Model(
+        ...     fs.torus([(0, 1)], cells=8),
+        ...     {"S": fs.Compartment(initial=1), "I": fs.Compartment(initial="0.1*x"), "R": fs.Compartment()},
+        ...     [fs.Infection("S", "I", rate="contacts"), fs.Progression("I", "R", rate=1)],
+        ...     parameters={"contacts": 2},
+        ...     observe={"cases": {"cumulative": "S -> I"}},
+        ... )
+        >>> model.observables
+        ('S', 'I', 'R', 'cases')
     """
 
     def __init__(
@@ -75,18 +89,22 @@ class Model:
 
     @property
     def domain(self) -> Domain:
+        """Where the individuals live."""
         return self.compiled.domain
 
     @property
     def compartments(self) -> Mapping[str, Compartment]:
+        """Each `Compartment` by its name, read-only."""
         return MappingProxyType(self.description.compartments)
 
     @property
     def transitions(self) -> tuple[Transition | Seed, ...]:
+        """The infections, progressions, births, deaths, arrivals and seeds."""
         return self.description.transitions
 
     @property
     def interactions(self) -> tuple[Attraction | Interaction, ...]:
+        """The attractions and interactions."""
         return self.description.interactions
 
     @property
@@ -112,6 +130,9 @@ class Model:
         """A model with other values for some parameters. Parameters that are defined from those follow them.
 
         It shares the mesh, and everything else that the change leaves alone, so it costs far less than loading again.
+
+        Args:
+            parameters: the new values, by name. One group's part of a parameter is named as in ``"recovery.child"``.
 
         Example:
             >>> import femsir as fs
@@ -158,7 +179,22 @@ def sir(
 ) -> Model:
     """The plain S → I → R model, in which everyone diffuses alike.
 
-    `susceptible` and `infected` are the initial densities. The rest is as in `Infection` and `Model`.
+    Args:
+        domain: where the individuals live.
+        infection_rate: a case's contacts in a unit of time.
+        recovery_rate: the inverse of the mean length of an illness.
+        infected: the initial density of I. It is scaled together with that of S, to a total of 1.
+        susceptible: the initial density of S.
+        diffusion: D, as in `Compartment`.
+        kernel: as in `Infection`. Without one, infection is local.
+        normalise: "source", "target" or "none", as in `Infection`.
+        observe: further series, as in `Model`.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=8), infection_rate=2, recovery_rate=1, infected=1, susceptible=99)
+        >>> fs.solve(model, [0, 60]).series["S"].round(2)
+        array([0.99, 0.2 ])
     """
     initial: dict[str, FieldLike] = {"S": susceptible, "I": infected, "R": 0.0}
     return Model(

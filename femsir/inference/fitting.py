@@ -1,5 +1,7 @@
 """`fit` and its result."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -44,6 +46,15 @@ class Fit(Result):
         converged: whether the search reached the posterior's mode.
         method: how the fit was made, in words.
         notes: every reason to doubt it, in words. Each was also given as a warning.
+
+    Example:
+        >>> import femsir as fs
+        >>> known = {"parameters.beta": 0.02, "parameters.alpha": 3.2, "estimate": {}}  # so this only follows the data
+        >>> fit = fs.fit(fs.load("examples/eyam.toml", known))
+        >>> round(fit.log_posterior({}))
+        -42
+        >>> fit.forecast(2, origins=2).predictions[0].times
+        array([2.5, 3. ])
     """
 
     def __init__(self, model: Model, search: Search, seed: int) -> None:
@@ -136,7 +147,15 @@ class Fit(Result):
         workers: int | None = None,
         progress: bool = False,
     ) -> Forecast:
-        """The same as `femsir.forecast` of the model that was fitted. It shares the work that this fit has done."""
+        """The same as `femsir.forecast` of the model that was fitted. It shares the work that this fit has done.
+
+        Args:
+            ahead: how many periods to forecast.
+            origins: dates or times; by default the last row's.
+            seed: of the simulations; None for a fresh one.
+            workers: how many cores to use; by default all.
+            progress: whether to show a progress bar.
+        """
         with located(self.model.description.file), using_workers(workers):
             *_, finished = forecasts(self._search, ahead, origins, seed, None, progress)
         return finished
@@ -185,6 +204,20 @@ def fit(
         workers: how many cores to use; by default all.
         executor: a `concurrent.futures` executor or a Dask client, over which the passes of a large fit are spread.
         progress: whether to show a progress bar.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.Model(
+        ...     fs.torus([(0, 1)], cells=1, order=1),
+        ...     {"I": fs.Compartment(initial=1), "R": fs.Compartment()},
+        ...     [fs.Progression("I", "R", rate="recovery")],
+        ...     parameters={"recovery": 1.0},
+        ...     data={"ill": fs.Data(table={"time": [1, 2, 3], "ill": [607, 368, 223]}, observable="I", noise="none")},
+        ...     estimate={"recovery": fs.laws.Lognormal(1, sd=1)},
+        ...     run=fs.Run(population=1000),
+        ... )
+        >>> round(fs.fit(model).estimates["recovery"].estimate, 1)
+        0.5
     """
     with using_workers(workers):
         return fit_watched(model, seed, executor, progress, watch=lambda values, share: None)

@@ -1,5 +1,7 @@
 """`forecast`: from each origin, fit the rows so far and simulate those to come."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -53,6 +55,13 @@ def forecast(
         workers: how many cores to use; by default all.
         executor: a `concurrent.futures` executor or a Dask client, over which the origins are spread.
         progress: whether to show a progress bar.
+
+    Example:
+        >>> import femsir as fs
+        >>> known = {"parameters.beta": 0.02, "parameters.alpha": 3.2, "estimate": {}}  # nothing to fit, so it is quick
+        >>> susceptible, infectious = fs.forecast(fs.load("examples/eyam.toml", known), ahead=2, origins=2).predictions
+        >>> infectious.quantiles.shape  # (horizon, location, level)
+        (2, 1, 23)
     """
     with located(checked_model(model).description.file), using_workers(workers):
         *_, finished = forecasts(Search(Likelihood(model.compiled)), ahead, origins, seed, executor, progress)

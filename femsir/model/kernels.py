@@ -4,6 +4,8 @@ The built-in shapes have mass 1 over all of space. Each size may be a number, an
 parameters and t, or a function of t.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,7 +24,13 @@ _Size: TypeAlias = float | str | Callable[[float], float]
 
 
 class Kernel:
-    """The base class of the kernels in this module."""
+    """The base class of the kernels in this module.
+
+    Example:
+        >>> import femsir as fs
+        >>> isinstance(fs.kernels.Disc(1), fs.kernels.Kernel)
+        True
+    """
 
     is_smooth: ClassVar[bool] = False
 
@@ -42,7 +50,15 @@ class Shape(Kernel, ABC):
 
 @dataclass(frozen=True)
 class Gaussian(Shape):
-    """K ∝ exp(−r² / 2·scale²): `scale` is the standard deviation along an axis."""
+    """K ∝ exp(−r² / 2·scale²).
+
+    Args:
+        scale: the standard deviation along an axis.
+
+    Example:
+        >>> import femsir as fs
+        >>> infection = fs.Infection("S", "I", rate=2, kernel=fs.kernels.Gaussian(0.1))
+    """
 
     scale: _Size
     is_smooth = True
@@ -54,7 +70,15 @@ class Gaussian(Shape):
 
 @dataclass(frozen=True)
 class Bump(Shape):
-    """K ∝ (1 − r²/radius²)⁴ within `radius`."""
+    """K ∝ (1 − r²/radius²)⁴, which falls smoothly to 0.
+
+    Args:
+        radius: beyond which there are no contacts.
+
+    Example:
+        >>> import femsir as fs
+        >>> infection = fs.Infection("S", "I", rate=2, kernel=fs.kernels.Bump(0.2))
+    """
 
     radius: _Size
     is_smooth = True
@@ -66,7 +90,15 @@ class Bump(Shape):
 
 @dataclass(frozen=True)
 class Disc(Shape):
-    """K is constant within `radius`, and 0 beyond."""
+    """K is constant within a radius, and 0 beyond.
+
+    Args:
+        radius: beyond which there are no contacts.
+
+    Example:
+        >>> import femsir as fs
+        >>> infection = fs.Infection("S", "I", rate=2, kernel=fs.kernels.Disc("where(t < 10, 5, 1)"))
+    """
 
     radius: _Size
 
@@ -77,7 +109,15 @@ class Disc(Shape):
 
 @dataclass(frozen=True)
 class Exponential(Shape):
-    """K ∝ exp(−r / scale)."""
+    """K ∝ exp(−r / scale).
+
+    Args:
+        scale: the distance over which K falls by the factor e.
+
+    Example:
+        >>> import femsir as fs
+        >>> infection = fs.Infection("S", "I", rate=2, kernel=fs.kernels.Exponential(0.1))
+    """
 
     scale: _Size
 
@@ -88,7 +128,16 @@ class Exponential(Shape):
 
 @dataclass(frozen=True)
 class Power(Shape):
-    """K ∝ (1 + r/scale)^−power. The mass is finite only if `power` exceeds the dimension."""
+    """K ∝ (1 + r/scale)^−power, whose heavy tail lets an epidemic jump.
+
+    Args:
+        scale: the distance at which the tail begins.
+        power: must exceed the dimension, so that the mass is finite.
+
+    Example:
+        >>> import femsir as fs
+        >>> infection = fs.Infection("S", "I", rate=2, kernel=fs.kernels.Power(10, power=3))
+    """
 
     scale: _Size
     power: _Size
@@ -106,7 +155,15 @@ class Power(Shape):
 
 @dataclass(frozen=True)
 class Expression(Kernel):
-    """An expression or function of r and t, used as given: it is not scaled to mass 1."""
+    """A kernel of your own, used as given: it is not scaled to mass 1.
+
+    Args:
+        expression: an expression or a function of r and t, which is finite at r = 0.
+
+    Example:
+        >>> import femsir as fs
+        >>> infection = fs.Infection("S", "I", rate=2, kernel=fs.kernels.Expression("1/(1 + r**4)"))
+    """
 
     expression: float | str | Callable[..., Any]
 

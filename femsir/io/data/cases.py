@@ -1,5 +1,7 @@
 """The counts that a model is fitted to."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -33,7 +35,10 @@ class Data(Observed):
         sd: the standard deviation of normal noise.
 
     Example:
-        ``fs.Data(table="cases.csv", value="cases", observable={"incidence": "E -> I"}, dispersion="k")``
+        >>> import femsir as fs
+        >>> weekly = {"time": [7, 14, 21], "cases": [3, 8, 21]}
+        >>> fs.Data(table=weekly, observable={"incidence": "S -> I"}, reporting=0.5, dispersion=10).noise
+        'negative-binomial'
     """
 
     _table: CountTable = field(init=False)

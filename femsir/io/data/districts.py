@@ -1,5 +1,7 @@
 """Reading a number for each district."""
 
+from __future__ import annotations
+
 import os
 from typing import Any
 
@@ -33,7 +35,16 @@ def districts(
             field's name, an expression, or what `raster` or `places` gives.
 
     Example:
-        ``fields={"people": fs.districts("census.csv", region="county", value="population")}``
+        >>> import femsir as fs
+        >>> country = fs.outline("meshes/cote_divoire_districts.geojson", spacing=100, simplify=30, order=1)
+        >>> model = fs.Model(
+        ...     country,
+        ...     {"S": fs.Compartment(initial="people")},
+        ...     fields={"people": fs.districts(property="population")},
+        ...     run=fs.Run(population="people"),
+        ... )
+        >>> model.run.population
+        29237888
     """
     are_counts = choice("units", units, ("count", "value")) == "count"
     if within is not None and not are_counts:

@@ -1,5 +1,7 @@
 """Reading tables of travel between regions."""
 
+from __future__ import annotations
+
 import os
 import re
 
@@ -20,6 +22,12 @@ def flows(file: str | os.PathLike[str]) -> Flows:
 
     Args:
         file: a table with the columns ``origin`` and ``destination``, which name regions, and a column of counts.
+
+    Example:
+        >>> import femsir as fs
+        >>> travel = fs.Infection("S", "I", rate=0.3, kernel=fs.flows("examples/trips.csv"))
+        >>> travel.kernel
+        <73 flows from ...trips.csv>
     """
     path = as_path(file)
     with located(path):

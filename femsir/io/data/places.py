@@ -1,5 +1,7 @@
 """Reading tables of places."""
 
+from __future__ import annotations
+
 import os
 import re
 
@@ -35,6 +37,19 @@ def places(table: str | os.PathLike[str], *, value: str, spread: float) -> Place
             coordinates.
         value: the column to spread. The density is in its units per unit area.
         spread: the Gaussian's standard deviation; in kilometres on a geographic outline.
+
+    Example:
+        >>> import femsir as fs
+        >>> from pathlib import Path
+        >>> _ = Path("towns.csv").write_text("x,people\\n15,3000\\n45,2000\\n")
+        >>> model = fs.Model(
+        ...     fs.box([(0, 60)], cells=20),
+        ...     {"S": fs.Compartment(initial="towns")},
+        ...     fields={"towns": fs.places("towns.csv", value="people", spread=4)},
+        ...     run=fs.Run(population="towns"),
+        ... )
+        >>> model.run.population
+        5000
     """
     path = as_path(table)
     spread = positive("spread", spread)

@@ -1,5 +1,7 @@
 """Population rasters as fields. Each district gets the sum of its own pixels."""
 
+from __future__ import annotations
+
 import hashlib
 import os
 from pathlib import Path
@@ -36,7 +38,7 @@ def raster(
     band: int = 1,
     spread: float | None = None,
     nodata: float | None = None,
-) -> "Raster":
+) -> Raster:
     """A density made from a raster, for use as a field. Each region gets the sum of its own pixels.
 
     People just off the coast are moved in. Where the raster goes on into a neighbouring land it is cut at the
@@ -51,6 +53,20 @@ def raster(
         spread: the standard deviation of the Gaussian that smooths it within each region; by default, a third of
             the mesh's spacing.
         nodata: a value that stands for no data, beside any that the file declares.
+
+    Example:
+        >>> import femsir as fs
+        >>> from pathlib import Path
+        >>> header = "ncols 2 nrows 2 xllcorner 0 yllcorner 0 cellsize 1"  # of a tiny raster in Esri's text format
+        >>> _ = Path("people.asc").write_text(f"{header}\\n10 20\\n30 40\\n")
+        >>> model = fs.Model(
+        ...     fs.box([(0, 2), (0, 2)], cells=4),
+        ...     {"S": fs.Compartment(initial="people")},
+        ...     fields={"people": fs.raster("people.asc")},
+        ...     run=fs.Run(population="people"),
+        ... )
+        >>> model.run.population
+        100
     """
     path = as_path(file)
     per_area = choice("units", units, ("count", "density")) == "density"

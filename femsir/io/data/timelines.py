@@ -1,5 +1,7 @@
 """Reading tables of values over time."""
 
+from __future__ import annotations
+
 import datetime
 import os
 import re
@@ -36,6 +38,13 @@ def timeline(
         time: the column of times; by default the one called time, t, day, date or the like.
         between: "linear" joins the rows by straight lines; "steps" holds each value until the next row.
         start: for a column of dates such as 2020-03-17, which count in days, the date of time 0. By default the first.
+
+    Example:
+        >>> import femsir as fs
+        >>> from pathlib import Path
+        >>> _ = Path("contacts.csv").write_text("day,level\\n0,3\\n2,0.8\\n")
+        >>> contacts = fs.timeline("contacts.csv", value="level", between="steps")
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=8), infection_rate=contacts, recovery_rate=1, infected=0.01)
     """
     return read_timeline(table, value=value, time=time, between=between, start=start)
 

@@ -1,5 +1,7 @@
 """Domains from mesh files."""
 
+from __future__ import annotations
+
 import os
 import re
 import warnings
@@ -32,6 +34,11 @@ def mesh(source: Any, *, order: int = 2, periodic: bool | Sequence[bool] | None 
         periodic: whether each axis wraps around; its two ends must be meshed alike. By default, the axes that
             a Gmsh file pairs.
         mend: whether to flip and split the edges of triangles until no edge weight is negative.
+
+    Example:
+        >>> import femsir as fs
+        >>> sorted(fs.mesh("meshes/two_rooms.msh", order=1).regions)
+        ['corridor', 'east', 'west']
     """
     order = checked_order(order)
     if not isinstance(mend, bool):

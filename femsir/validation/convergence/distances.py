@@ -1,5 +1,7 @@
 """Distances between individuals and densities."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +53,14 @@ def distance(
         compartment: by default all of them, by root sum of squares, maximum and sum respectively.
         index, length: of the Sobolev norm. The length is by default the domain's longest side.
         on: the mesh that resolves the difference. By default the finer one's; for "supremum", the coarser one's.
+
+    Example:
+        >>> import femsir as fs
+        >>> def limit(cells):
+        ...     line = fs.box([(0, 1)], cells=cells)
+        ...     return fs.solve(fs.sir(line, infection_rate=2, recovery_rate=1, infected="0.1*x"), [1])
+        >>> fs.distance(limit(4), limit(8), metric="supremum") < 0.01
+        True
     """
     for view in (first, second):
         if not isinstance(view, Limit | Runs):
