@@ -9,7 +9,7 @@ endif
 INSTALL := "$(BIN)/python" -m pip install --quiet --editable
 TOUCH := "$(BIN)/python" -c "import pathlib, sys; [pathlib.Path(name).touch() for name in sys.argv[1:]]"
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint docs figures bench
 
 demo: .venv/installed
 	"$(BIN)/femsir" demo
@@ -25,6 +25,12 @@ lint: .venv/installed-dev
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports"
+
+docs: .venv/installed-dev
+	"$(BIN)/python" -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
+
+figures: .venv/installed-dev
+	"$(BIN)/python" -m tests.manual.figures
 
 bench: | .venv/pyvenv.cfg
 	$(INSTALL) ".[peers]"

@@ -1,28 +1,53 @@
+"""The manual's code runs, and its links and lists are whole."""
+
 import re
 import runpy
+import subprocess
 
 import pytest
 
 import femsir as fs
+from tests.manual import blocks
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-PYTHON = re.compile(r"```python\n(.*?)```", re.S)
-CODE = {page.relative_to(ROOT).as_posix(): PYTHON.findall(page.read_text(encoding="utf-8")) for page in PAGES}
-CODE["docs/tutorial.md"] = ["".join(CODE["docs/tutorial.md"])]  # its blocks build on one another
-BLOCKS = {f"{name}-{k}": code for name, blocks in CODE.items() for k, code in enumerate(blocks)}
+
+def page_cases():
+    """Each page without its slow blocks, and again among the slow tests with all of them."""
+    for page in blocks.PAGES:
+        found = blocks.blocks_of(page)
+        quick = [block for block in found if "slow" not in block.notes]
+        if quick:
+            yield pytest.param(quick, id=blocks.name_of(page))
+        if quick != found:
+            yield pytest.param(found, id=f"{blocks.name_of(page)}, whole", marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("block", BLOCKS)
-def test_the_code_in_the_manual_runs(block, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(BLOCKS[block].replace('"meshes/', f'"{ROOT.as_posix()}/meshes/'), names)
-    checks = [value() for name, value in names.items() if name.startswith("test_")]
-    assert checks or any(tmp_path.iterdir())
+@pytest.mark.parametrize("code", list(page_cases()))
+def test_the_code_in_the_manual_runs(code, clone):
+    blocks.run(code)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "    print('indented')",
+        "```python\ndef test_it():\n    assert False\n```",
+        "```sh\nfemsir solve missing.toml\n```",
+        "```sh\nmake nothing\n```",
+        "```toml\n[run]\nuntil = 1\n```",
+        "<!-- test: extends examples/ring_local.toml -->\n```toml\n[run]\nuntill = 1\n```",
+        "<!-- test: quotes examples/ring_local.toml -->\n```toml\n[run]\nuntil = 7\n```",
+        "```python\nprint('peak', 1.1)\n```\n<!-- test: prints -->\n```text\npeak 1.0\n```",
+    ],
+)
+def test_a_wrong_block_fails(text, clone, monkeypatch):
+    monkeypatch.setattr(blocks, "name_of", lambda page: page.name)
+    (clone / "page.md").write_text(text, encoding="utf-8")
+    with pytest.raises((AssertionError, fs.InputError, subprocess.CalledProcessError, pytest.fail.Exception)):
+        blocks.run(blocks.blocks_of(clone / "page.md"))
+
+
+@pytest.mark.parametrize("page", blocks.PAGES, ids=blocks.name_of)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists()
@@ -31,6 +56,10 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_in_the_manual():
     manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
     assert [name for name in fs.__all__ if f"`{name}" not in manual] == []
+
+
+def test_the_citation_names_this_release():
+    assert f"\nversion: {fs.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 
 
 def test_exponential_stays_flatten_the_peak_and_keep_the_final_size(tmp_path, monkeypatch):
