@@ -107,6 +107,15 @@ class SinglePassCompiler(Compiler):
         return [pipeline]
 
 
+class SeparatingCompiler(SinglePassCompiler):
+    """For a subroutine that is never to be inlined."""
+
+    def compile_extra(self, function: Any) -> Any:
+        result = super().compile_extra(function)
+        result.library.get_function(result.fndesc.llvm_func_name).add_function_attribute("noinline")
+        return result
+
+
 @contextmanager
 def _without_collecting() -> Iterator[None]:
     """Compiling makes millions of small objects, which Python's collector of cycles would search again and again."""

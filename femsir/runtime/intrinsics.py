@@ -67,6 +67,19 @@ def either(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
 
 
 @intrinsic
+def scaled(typing: Any, bits: Any, count: Any) -> Any:
+    """The whole part and the fraction of `count` times a fraction. Both fractions are 64 bits, in units of 2⁻⁶⁴."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide, word = ir.IntType(128), ir.IntType(64)
+        product = builder.mul(*(builder.zext(argument, wide) for argument in arguments))
+        halves = [builder.trunc(builder.lshr(product, wide(64)), word), builder.trunc(product, word)]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(types.uint64, 2)(types.uint64, types.uint64), generate
+
+
+@intrinsic
 def call_at(typing: Any, address: Any, first: Any, second: Any) -> Any:
     """Call the C function at this address, which takes the doubles in two tuples and returns a double."""
 

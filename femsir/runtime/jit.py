@@ -12,7 +12,7 @@ import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 from femsir.runtime.caches import spare_folder
-from femsir.runtime.compiler import SinglePassCompiler
+from femsir.runtime.compiler import SeparatingCompiler, SinglePassCompiler
 from femsir.runtime.fingerprints import field_names, fingerprint
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -113,3 +113,8 @@ def subroutine(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A `subroutine` of an inner loop."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def separate(function: Function) -> Function:
+    """A `subroutine` that is never inlined. Its loops have the registers to themselves, and it is optimised once."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS | {"pipeline_class": SeparatingCompiler})(function)

@@ -126,6 +126,17 @@ def fill_uniform(side_by_side: Array, out: Array) -> None:
         out[k] = _fraction(bits)
 
 
+@subroutine
+def fill_bits(side_by_side: Array, out: Array) -> None:
+    """Three times 64 bits from each of the `streams`, as (3, stream)."""
+    a, b, c, counter = side_by_side[0], side_by_side[1], side_by_side[2], side_by_side[3]
+    for k in range(out.shape[1]):
+        words = (a[k], b[k], c[k], counter[k])
+        for row in range(3):
+            out[row, k], words = sfc64(words)
+        a[k], b[k], c[k], counter[k] = words
+
+
 @inlined
 def exponential(stream: Array) -> float:
     """With mean 1."""
@@ -187,6 +198,24 @@ def fill_normal(stream: Array, out: Array) -> None:
             words = _load(stream)
         out[k] = x
     _store(stream, words)
+
+
+@subroutine
+def gamma(stream: Array, count: int) -> float:
+    """The sum of so many `exponential` numbers, as the cube of a shifted normal number that survives a rejection."""
+    if count == 1:
+        return exponential(stream)
+    mode = count - 1 / 3
+    spread = 1 / np.sqrt(9 * mode)
+    while True:
+        score = normal(stream)
+        cube = (1 + spread * score) ** 3
+        if cube > 0:
+            level = uniform(stream)
+            if level < 1 - 0.0331 * score**4:  # a lower bound on the chance of acceptance, which spares the logarithms
+                return mode * cube
+            if np.log(level) < score**2 / 2 + mode * (1 - cube + np.log(cube)):
+                return mode * cube
 
 
 @subroutine

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from femsir.runtime import random_numbers as draws
+from femsir.runtime.jit import compiled
 from tests.support import fit
 
 SEED = 1
@@ -47,3 +48,19 @@ def test_ziggurats_have_their_laws(samples, name, law):
     levels = np.union1d(np.linspace(0, 1, 200), [1e-5, 1e-4, 1e-3, 1 - 1e-3, 1 - 1e-4, 1 - 1e-5])
     assert fit(np.searchsorted(law.ppf(levels), samples[name]) - 1, np.diff(levels)) > 0.001
     assert fit(np.searchsorted(law.ppf(levels), 1.01 * samples[name]) - 1, np.diff(levels)) < 1e-6
+
+
+@compiled
+def fill_gamma(state, count, out):
+    for k in range(len(out)):
+        out[k] = draws.gamma(state, count)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 10_000])
+def test_gamma_numbers_have_their_law(count):
+    sums = np.empty(1_000_000)
+    fill_gamma(draws.take_over(draws.generator(SEED, count)), count, sums)
+    levels = np.union1d(np.linspace(0, 1, 50), [1e-4, 1e-3, 1 - 1e-3, 1 - 1e-4])
+    quantiles = stats.gamma(count).ppf(levels)
+    assert fit(np.searchsorted(quantiles, sums) - 1, np.diff(levels)) > 0.001
+    assert fit(np.searchsorted(quantiles, 1.02 * sums) - 1, np.diff(levels)) < 1e-6

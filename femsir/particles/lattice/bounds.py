@@ -7,7 +7,7 @@ from femsir.particles.formulas import enclose
 from femsir.particles.lattice.classes import classify, has_room, set_limits
 from femsir.particles.lattice.hops import HopTable, hop_rate
 from femsir.particles.lattice.neighbourhoods import Neighbourhoods
-from femsir.particles.lattice.rules import DENSITY, FIELD, LOCAL, NO_FORMULA, NO_SOURCE, Channels, Rules
+from femsir.particles.lattice.rules import DENSITY, FIELD, LOCAL, NO_FORMULA, NO_SOURCE, NOT_PLAIN, Channels, Rules
 from femsir.particles.lattice.state import CAP, FLOOR, NO_FAULT, VALUE, Bounds, State, note_fault
 from femsir.particles.lattice.windows import recount, set_kernel_windows, set_local_windows, set_total_windows
 from femsir.runtime.jit import inlined, integer, subroutine
@@ -208,6 +208,7 @@ def _bound_entries(rules: Rules, hops: HopTable, state: State, demand: Array, fi
                 )
         for row in range(rules.rows):
             rate = hop_rate(hops, node, row)
+            _note_hops(hops, state, node, row, rate)
             for event in events.own[events.first_own[row] : events.first_own[row + 1]]:
                 rate += bounds.hazards[node, event]
             queued = 0.0
@@ -221,11 +222,25 @@ def _bound_entries(rules: Rules, hops: HopTable, state: State, demand: Array, fi
             demand[row] = max(demand[row], queued)
 
 
+@inlined
+def _note_hops(hops: HopTable, state: State, node: int, row: int, rate: float) -> None:
+    entry = node * len(hops.factor) + row
+    state.bounds.plain[entry] = 0.0 if hops.plain_sum[row] == NOT_PLAIN else rate
+    exits = state.bounds.exits[entry]
+    exits.sum = 3 * (node * state.sums.shape[1] + max(hops.plain_sum[row], 0))
+    if rate > 0:
+        exits.first_edge = hops.pattern[row] * len(hops.heads) + hops.first_edge[node]
+        exits.degree = hops.first_edge[node + 1] - hops.first_edge[node]
+    else:
+        exits.first_edge = len(hops.aliases.edges) - 1
+        exits.degree = 1
+
+
 @subroutine
 def _classify(rows: int, state: State, first: int, last: int) -> None:
     for node in range(first, last):
         for entry in range(node * rows, (node + 1) * rows):
-            classify(state.classes, entry, state.counts[entry], state.bounds.each[entry])
+            classify(state.classes, entry, state.counts[entry], state.bounds.each[entry], state.bounds.plain[entry])
             if state.bounds.singular[node]:  # this keeps its hops out of the quick loop
-                state.classes.ranges[entry, 0] = state.counts[entry]
-                state.classes.ranges[entry, 1] = state.counts[entry]
+                state.classes.standings[entry].least = state.counts[entry]
+                state.classes.standings[entry].most = state.counts[entry]

@@ -10,6 +10,7 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.particles.buckets import Buckets, consecutive_buckets, move_to_bucket
+from femsir.runtime.intrinsics import scaled
 from femsir.runtime.jit import inlined, integer, subroutine, unsigned
 from femsir.runtime.records import record
 
@@ -17,6 +18,27 @@ _CLASSES = 128
 # An entry stays in its class down to this share of the limit, so that it does not go to and fro.
 _SLACK = 0.4
 MANY = 1e18  # more than any head count, and less than the largest integer
+_GUESS_BITS = 10
+
+LEVEL_BITS = 62  # a level below a class's limit is a whole number, in units of the limit over 2 to this power
+_STANDING = np.dtype(
+    [
+        ("least", np.int64),  # the head counts with which an entry stays in its class
+        ("most", np.int64),
+        ("each", np.int64),  # the rate of one member, as a level
+        ("plain", np.int64),  # the part of that which is plain hops
+    ],
+    align=True,
+)
+_SPAN = np.dtype(
+    [
+        ("begin", np.int64),  # a class's part of the sum of all entries' limits, as levels below that sum
+        ("end", np.int64),
+        ("first", np.uint64),  # its entries among the members
+        ("size", np.uint64),
+    ],
+    align=True,
+)
 
 
 @record
@@ -25,18 +47,31 @@ class Classes(NamedTuple):
 
     Attributes:
         limits: (class,) the largest rate in each.
-        ranges: (entry, 2) the least and the most head count with which each stays in its class.
+        standings: (entry,) see `_STANDING`.
+        spans: (class,) see `_SPAN`. `weigh_classes` sets them.
+        highest: (1,) the highest class whose span is not empty.
+        guesses: for equal parts of all the spans, the class that was last found there.
     """
 
     buckets: Buckets
     limits: Array
-    ranges: Array
+    standings: Array
+    spans: Array
+    highest: Array
+    guesses: Array
 
 
 def make_classes(entries: int) -> Classes:
     sizes = np.zeros(_CLASSES, int)
     sizes[0] = entries
-    return Classes(consecutive_buckets(sizes), np.empty(_CLASSES), np.empty((entries, 2), np.int64))
+    return Classes(
+        buckets=consecutive_buckets(sizes),
+        limits=np.empty(_CLASSES),
+        standings=np.empty(entries, _STANDING),
+        spans=np.zeros(_CLASSES, _SPAN),
+        highest=np.zeros(1, np.int64),
+        guesses=np.zeros(2**_GUESS_BITS, np.uint8),
+    )
 
 
 @subroutine
@@ -62,16 +97,18 @@ def has_room(classes: Classes, each: float) -> bool:
 
 
 @inlined
-def reclassify(classes: Classes, entry: int, count: int, each: float) -> bool:
-    """Keep an entry in a class that suits its new head count. Returns whether that is another."""
-    if classes.ranges[unsigned(entry), 0] <= count <= classes.ranges[unsigned(entry), 1]:
-        return False
-    return classify(classes, entry, count, each)
+def fits(classes: Classes, entry: int, count: int) -> bool:
+    """Whether an entry's class still suits this head count."""
+    standing = classes.standings[unsigned(entry)]
+    return standing.least <= count <= standing.most
 
 
-@inlined
-def classify(classes: Classes, entry: int, count: int, each: float) -> bool:
-    """Put an entry in the class of its rate. Returns whether that is another."""
+@subroutine
+def classify(classes: Classes, entry: int, count: int, each: float, plain: float) -> bool:
+    """Put an entry in the class of its rate. Returns whether that is another.
+
+    One member has the rate `each`, of which `plain` is for plain hops.
+    """
     limits = classes.limits
     old = integer(classes.buckets.bucket_of[entry])
     new = old
@@ -81,47 +118,54 @@ def classify(classes: Classes, entry: int, count: int, each: float) -> bool:
         new -= 1
     move_to_bucket(classes.buckets, entry, new)
     room = min(limits[new] / each, MANY) if each > 0 else MANY
-    classes.ranges[entry, 0] = min(integer(_SLACK * room) + 1, count) if each > 0 else 0
-    classes.ranges[entry, 1] = integer(room)
+    standing = classes.standings[entry]
+    standing.least = min(integer(_SLACK * room) + 1, count) if each > 0 else 0
+    standing.most = integer(room)
+    standing.each = _as_level(each / limits[new]) if new else 0
+    standing.plain = _as_level(plain / limits[new]) if new else 0
     return new != old
 
 
 @inlined
-def draw_entries(classes: Classes, uniforms: Array, places: Array, entries: Array, levels: Array) -> float:
-    """Choose entries in proportion to their classes' limits, each with a uniform level below its limit.
+def _as_level(share: float) -> int:
+    return integer(share * 2.0**LEVEL_BITS)
 
-    `places` is a working array. Returns the sum of the limits, which is the rate of such proposals.
-    """
-    members = classes.buckets.members
-    starts = classes.buckets.starts
-    class_of = classes.buckets.bucket_of
-    limits = classes.limits
-    if starts[1] == len(members):
-        return 0.0
-    lowest = integer(class_of[members[starts[1]]])
-    highest = integer(class_of[members[-1]])
+
+@subroutine
+def weigh_classes(classes: Classes) -> float:
+    """Prepare `draw_entry`, after any entry has changed its class. Returns the rate of all proposals."""
+    starts, limits = classes.buckets.starts, classes.limits
+    highest = integer(classes.buckets.bucket_of[classes.buckets.members[-1]])
+    in_use = range(1, max(highest, classes.highest[0]) + 1)
     total = 0.0
-    for c in range(lowest, highest + 1):
+    for c in in_use:
         total += (starts[c + 1] - starts[c]) * limits[c]
-
-    # Each class overwrites the draws that lie beyond those before it, in a loop that uses vector instructions.
-    before = 0.0
-    for c in range(lowest, highest + 1):
-        start = starts[c]
-        size = starts[c + 1] - start
-        limit = limits[c]
-        threshold = before / total
-        scale = total / limit
-        last_place = (start + size) * (1 - 1e-15)
-        for k in range(len(uniforms) if size else 0):
-            if uniforms[k] >= threshold:
-                places[k] = min(start + (uniforms[k] - threshold) * scale, last_place)
-                levels[k] = limit
-        before += size * limit
-
-    # A place's whole part is the member, and its fraction is uniform again.
-    for k in range(len(uniforms)):
-        slot = integer(places[k])
-        entries[k] = members[unsigned(slot)]
-        levels[k] *= places[k] - slot
+    below = 0.0
+    begin = 0
+    for c in in_use:
+        span = classes.spans[c]
+        span.first = starts[c]
+        span.size = starts[c + 1] - starts[c]
+        below += (starts[c + 1] - starts[c]) * limits[c]
+        span.begin = begin
+        begin = span.end = _as_level(below / total if c < highest else 1.0)
+    classes.highest[0] = highest
     return total
+
+
+@inlined
+def draw_entry(
+    spans: Array, guesses: Array, members: Array, for_class: np.uint64, for_member: np.uint64
+) -> tuple[int, int]:
+    """From twice 64 random bits, an entry in proportion to its class's limit, and a uniform level below that limit."""
+    level = integer(for_class >> unsigned(64 - LEVEL_BITS))
+    part = for_class >> unsigned(64 - _GUESS_BITS)
+    span = spans[guesses[part]]
+    if not span.begin <= level < span.end:
+        c = unsigned(1)
+        while level >= spans[c].end:
+            c += unsigned(1)
+        guesses[part] = c
+        span = spans[c]
+    place, fraction = scaled(for_member, span.size)
+    return np.uint32(members[span.first + place]), integer(fraction >> unsigned(64 - LEVEL_BITS))

@@ -115,9 +115,11 @@ class MeshEngine(Engine):
         """The places and the rows of up to so many individuals, evenly spread over the population."""
         if not shown:
             return self._domain.nodes[:0], np.empty(0, np.int16)
-        running = counts.T.cumsum()
-        nodes, rows = np.divmod(running.searchsorted(evenly(int(running[-1]), shown), "right"), len(counts))
-        return self._domain.nodes[nodes], rows.astype(np.int16)
+        running = counts.T.cumsum()  # (node · density row,)
+        shown_by_entry = np.diff(evenly(int(running[-1]), shown).searchsorted(running), prepend=0)
+        shown_by_node = shown_by_entry.reshape(-1, len(counts)).sum(axis=1)
+        rows = np.tile(np.arange(len(counts), dtype=np.int16), counts.shape[1])
+        return self._domain.nodes.repeat(shown_by_node, axis=0), rows.repeat(shown_by_entry)
 
     def _arrivals(self, state: State) -> Array:
         """The time of the first infection in each region."""

@@ -22,17 +22,19 @@ from femsir.particles.event_queue import (
     transfer,
 )
 from femsir.particles.lattice.bounds import bound_all, bound_node
-from femsir.particles.lattice.classes import reclassify
-from femsir.particles.lattice.hops import NOT_THINNED, HopTable
+from femsir.particles.lattice.classes import classify, fits, weigh_classes
+from femsir.particles.lattice.hops import NOT_THINNED, HopTable, hop_rate
 from femsir.particles.lattice.neighbourhoods import Neighbourhoods
-from femsir.particles.lattice.proposals import MOST_AHEAD, NO_HOP, Proposals, draw_proposals
+from femsir.particles.lattice.proposals import NO_PROPOSAL, Proposals, drop_ahead, hop_ahead
 from femsir.particles.lattice.rosters import Rosters, enrol, is_cramped, strike
-from femsir.particles.lattice.rules import NOT_PLAIN, Rules
-from femsir.particles.lattice.state import CAP, FLOOR, VALUE, State, has_fault
+from femsir.particles.lattice.rules import Rules
+from femsir.particles.lattice.state import VALUE, State, has_fault
 from femsir.particles.lattice.thinning import REJECTED, accepted_event
 from femsir.particles.lattice.windows import ALL_NODES, NONE, ONE_NODE, add_to_sums, outgrown, totals_hold
 from femsir.runtime.jit import compiled, inlined, integer, subroutine, unsigned
 from femsir.runtime.random_numbers import uniform
+
+_NO_HOP = -1
 
 
 @compiled
@@ -88,49 +90,34 @@ def _events(
 ) -> tuple[float, int]:
     """As `advance`, for as long as the bounds need renewing only node by node."""
     events = 0
-    cursor = integer(0)  # with a plain 0, numba would also compile `_plain_hops` for that constant
-    drawn = 0
-    proposals.used[0] += MOST_AHEAD  # the last call may have looked at all that it drew
+    rate = weigh_classes(state.classes)
+    drop_ahead(proposals)
     while not halt[0]:
-        if cursor >= drawn:  # draw twice as many as were of use last time
-            proposals.used[0] += cursor + 1
-            wanted = min(max(2 * cursor, 1), MOST_AHEAD)
-            drawn = draw_proposals(hops, state.classes, state.bounds.each, proposals, rng, time, wanted)
-            cursor = integer(0)
         due = next_due(queue)
-        cursor, count = _plain_hops(rules, hops, state, proposals, cursor, drawn, min(due, until))
+        time, count, proposal = hop_ahead(hops, state, proposals, rng, rate, time, min(due, until))
         events += count
-        if cursor == drawn:
-            time = proposals.times[cursor - 1]
-            continue
-        time = min(proposals.times[cursor], due)
-        if time > until:
-            break
 
-        # Who proposes, and what: the next on a ticket, or the next that was drawn.
+        # Who proposes, and what: the one that was drawn, or the next on a ticket.
         ticket = NO_TICKET
         leaving = False
-        if time == due:
+        if proposal != NO_PROPOSAL:
+            node, row, target, level = _read_proposal(rules, hops, state, proposals.drawn[proposal])
+        elif time >= due:
             ticket, leaving = take_next(queue)
             if ticket == NO_TICKET:
                 continue
-            entry = queue.holder[ticket]
-            target = NO_HOP
+            node, row = _node_and_row(rules, queue.holder[ticket])
+            target = _NO_HOP
             level = uniform(rng) * queue.supply[queue.row[ticket]]
+        elif time < until:
+            continue
         else:
-            entry = proposals.entries[cursor]
-            target = proposals.targets[cursor]
-            level = proposals.levels[cursor]
-            cursor += 1
-            if proposals.ranks[cursor - 1] >= state.counts[entry]:
-                continue
-        node = integer(np.uint32(entry) // np.uint32(rules.rows))
-        row = entry - node * rules.rows
+            break
 
         # What comes of it: someone leaves `row` at `node`, and someone joins `to` at `target`.
         to = row
         keeps_clock = True
-        if target != NO_HOP:
+        if target != _NO_HOP:
             if not _hop_stands(rules, hops, rng, ask, row, time):
                 continue
         else:
@@ -153,8 +140,7 @@ def _events(
         remembered = (row != NOBODY and has_memory(queue, row)) or (to != NOBODY and has_memory(queue, to))
         if remembered:
             _pass_ticket(state.counts, queue, rosters, rng, ticket, (node, row), (target, to), keeps_clock, time)
-        if _change(rules, state, node, row, integer(-1)) | _change(rules, state, target, to, integer(1)):
-            drawn = cursor
+        reclassified = _change(rules, state, node, row, integer(-1)) | _change(rules, state, target, to, integer(1))
 
         extent = NONE if totals_hold(state.totals) else ALL_NODES
         if row != NOBODY:
@@ -162,7 +148,6 @@ def _events(
         if to != NOBODY:
             extent = max(extent, outgrown(rules.sums, state, target, to))
         if extent == ONE_NODE:
-            drawn = cursor
             mended = bound_node(rules, hops, state, queue.demand, node, until - time)
             if not (mended and (target == node or bound_node(rules, hops, state, queue.demand, target, until - time))):
                 extent = ALL_NODES
@@ -170,47 +155,29 @@ def _events(
             return time, events
         if (remembered or extent != NONE or row == NOBODY) and _must_stop(rules, state, queue, rosters):
             return time, events
+        if reclassified or extent == ONE_NODE:
+            rate = weigh_classes(state.classes)
+            drop_ahead(proposals)
     return until, events
 
 
 @inlined
-def _plain_hops(
-    rules: Rules, hops: HopTable, state: State, proposals: Proposals, cursor: int, drawn: int, stop: float
-) -> tuple[int, int]:
-    """Follow the proposals for as long as they are hops that change no bound. Returns the cursor and the hops made.
+def _node_and_row(rules: Rules, entry: int) -> tuple[int, int]:
+    node = integer(np.uint32(entry) // np.uint32(rules.rows))
+    return node, entry - node * rules.rows
 
-    Whether a hop stands cannot be foreseen, so one that does not is made by nobody, in place of a branch.
+
+@inlined
+def _read_proposal(rules: Rules, hops: HopTable, state: State, proposal: Any) -> tuple[int, int, int, float]:
+    """The node and the row of a proposal that stands, and the node that it hops to.
+
+    If that is _NO_HOP, last comes a uniform level in the sum of the rates of its events and contacts.
     """
-    counts = state.counts
-    sums = state.sums
-    ranges = state.classes.ranges
-    made = 0
-    for k in range(unsigned(cursor), unsigned(drawn)):
-        if proposals.times[k] >= stop or proposals.targets[k] == NO_HOP:
-            return integer(k), made
-        row = proposals.entries[k] - proposals.nodes[k] * rules.rows
-        if hops.plain_sum[unsigned(row)] == NOT_PLAIN:
-            return integer(k), made
-        s = unsigned(hops.plain_sum[unsigned(row)])
-        tail = unsigned(proposals.nodes[k])
-        head = unsigned(proposals.targets[k])
-        source = unsigned(proposals.entries[k])
-        destination = unsigned(proposals.targets[k] * rules.rows + row)
-        moved = integer(proposals.ranks[k] < counts[source])
-        left = counts[source] - moved
-        joined = counts[destination] + moved
-        sum_left = sums[tail, s, VALUE] - moved
-        sum_joined = sums[head, s, VALUE] + moved
-        if left < ranges[source, 0] or joined > ranges[destination, 1]:
-            return integer(k), made
-        if sum_left < sums[tail, s, FLOOR] or sum_joined > sums[head, s, CAP]:
-            return integer(k), made
-        counts[source] = left
-        counts[destination] = joined
-        sums[tail, s, VALUE] = sum_left
-        sums[head, s, VALUE] = sum_joined
-        made += moved
-    return drawn, made
+    entry = integer(proposal.source)
+    node, row = _node_and_row(rules, entry)
+    share = proposal.level / (state.counts[entry] * state.classes.standings[entry].each)
+    level = share * state.bounds.each[entry] - hop_rate(hops, node, row)
+    return node, row, _node_and_row(rules, proposal.destination)[0] if level < 0 else _NO_HOP, level
 
 
 @inlined
@@ -244,7 +211,10 @@ def _change(rules: Rules, state: State, node: int, row: int, change: int) -> boo
     add_to_sums(rules.sums, state.sums, node, row, change)
     for k in range(len(state.totals)):
         state.totals[k, VALUE] += change * rules.totals.of_entries[entry, k]
-    return reclassify(state.classes, integer(entry), state.counts[entry], state.bounds.each[entry])
+    if fits(state.classes, entry, state.counts[entry]):
+        return False
+    bounds = state.bounds
+    return classify(state.classes, integer(entry), state.counts[entry], bounds.each[entry], bounds.plain[entry])
 
 
 @subroutine

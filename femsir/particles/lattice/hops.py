@@ -16,9 +16,10 @@ from femsir.compiled.compiled_model import CompiledModel
 from femsir.compiled.edge_flows import EdgeFlows
 from femsir.expressions.fields import Field
 from femsir.expressions.switches import inside
+from femsir.particles.lattice.aliases import Aliases, make_aliases
 from femsir.particles.lattice.functions import Functions
 from femsir.particles.lattice.rules import NOT_PLAIN, Rules
-from femsir.runtime.jit import compiled, inlined, unsigned
+from femsir.runtime.jit import inlined, unsigned
 from femsir.runtime.records import record
 from femsir.space.fem.upwinding import upwinded
 
@@ -39,8 +40,8 @@ class HopTable(NamedTuple):
 
     Attributes:
         first_edge: (node + 1,) where each node's edges begin.
-        heads: (edge + 1,) where each leads. The last is there because `draw_proposals` reads one too many.
-        running: (pattern, edge) running sums of the rates over each node's edges.
+        heads: (edge,) where each leads.
+        aliases: the patterns.
         pattern, factor: (row,)
         envelope: (row,) the number of its factor in time, if that changes in this stretch; otherwise NOT_THINNED.
         time_bound: (row,) the bound on that factor, which `factor` includes.
@@ -49,7 +50,7 @@ class HopTable(NamedTuple):
 
     first_edge: Array
     heads: Array
-    running: Array
+    aliases: Aliases
     pattern: Array
     factor: Array
     envelope: Array
@@ -60,11 +61,7 @@ class HopTable(NamedTuple):
 @inlined
 def hop_rate(hops: HopTable, node: int, row: int) -> float:
     """Along all of a node's edges together."""
-    first = hops.first_edge[unsigned(node)]
-    last = hops.first_edge[unsigned(node + 1)]
-    if last == first:
-        return 0.0
-    return hops.factor[unsigned(row)] * hops.running[unsigned(hops.pattern[unsigned(row)]), unsigned(last - 1)]
+    return hops.factor[unsigned(row)] * hops.aliases.totals[unsigned(hops.pattern[unsigned(row)]), unsigned(node)]
 
 
 class Hops:
@@ -102,10 +99,10 @@ class Hops:
         places = model.lattice.domain.sample_points
         self._holds = _holds(fields, places, breakpoints, _DIFFUSION_CHANGE * self._coarseness)
         self.stops = np.union1d(self._holds, breakpoints if self._envelopes or self._drift_changes else [])
-        table_bytes = 8 * 4 * (len(self._own) + len(self._shared)) * len(flows.edges.heads) if self.moving else 0
+        table_bytes = 8 * 5 * (len(self._own) + len(self._shared)) * len(flows.edges.heads) if self.moving else 0
         size = max(_CACHE_BYTES // (table_bytes + 1), 2)
         self._diffusion = lru_cache(size)(self._held_diffusion)
-        self._steady = lru_cache(size)(self._steady_running)
+        self._steady = lru_cache(size)(self._steady_aliases)
 
     def _shared_pattern(self, flows: Array) -> tuple[int, float]:
         """The number of the pattern of which these flows are a multiple, and the factor."""
@@ -127,8 +124,8 @@ class Hops:
         edges = self._flows.edges if self.moving else None
         return HopTable(
             first_edge=edges.starts if edges else np.zeros(len(self._weights) + 1, np.int64),
-            heads=np.append(edges.heads if edges else [], 0).astype(np.uint32),
-            running=np.empty((1, 0)),
+            heads=np.array(edges.heads if edges else [], np.uint32),
+            aliases=self._no_hops(),
             pattern=pattern,
             factor=factor,
             envelope=np.full(rules.rows, NOT_THINNED),
@@ -149,7 +146,7 @@ class Hops:
         table = self._with_time_factors(template, start, end) if self._envelopes else template
         hold = int(self._holds[:-1].searchsorted(start, "right")) - 1
         if not self._drift_changes:
-            yield start, end, table._replace(running=self._steady(hold))
+            yield start, end, table._replace(aliases=self._steady(hold))
             return
         # The drift is held for half a step, and then extrapolated for the other half, which is second order.
         time = start
@@ -159,10 +156,10 @@ class Hops:
             late = time + (end - time) / steps_left if steps_left > 1 else end
             middle = (time + late) / 2
             first = self._flows.advances(inside(time, start, end), counts / volumes)
-            yield time, middle, table._replace(running=self._running(hold, first))
+            yield time, middle, table._replace(aliases=self._aliases(hold, first))
             second = self._flows.advances(middle, counts / volumes)
             extrapolated = {row: 2 * second[row] - first[row] for row in first}
-            yield middle, late, table._replace(running=self._running(hold, extrapolated))
+            yield middle, late, table._replace(aliases=self._aliases(hold, extrapolated))
 
             excess = max(self._change(hold, row, counts[row], first[row], second[row], middle - time) for row in first)
             fitting = (late - time) * (self._coarseness / (excess / _DRIFT_CHANGE + 1e-9)) ** (2 / 3)
@@ -193,19 +190,22 @@ class Hops:
             flows.check_hop_rates(row, "the mesh engine", times[0])
         return np.array([*own, *self._shared]), rooms
 
-    def _steady_running(self, hold: int) -> Array:
+    def _steady_aliases(self, hold: int) -> Aliases:
         if not self.moving:
-            return np.empty((1, 0))
+            return self._no_hops()
         nobody = np.zeros((len(self._flows.mobility.diffusions), len(self._weights)))
-        return self._running(hold, self._flows.advances(0.0, nobody))
+        return self._aliases(hold, self._flows.advances(0.0, nobody))
 
-    def _running(self, hold: int, advances: dict[int, Array]) -> Array:
+    def _aliases(self, hold: int, advances: dict[int, Array]) -> Aliases:
         diffusive, rooms = self._diffusion(hold)
         flows = diffusive.copy()
         for row, along in advances.items():
             flows[self._own.index(row)] += upwinded(self._flows.edges, along, rooms[row]).flows
-        _accumulate(self._flows.edges.starts, self._weights, flows)
-        return flows
+        return make_aliases(self._flows.edges.starts, self._flows.edges.heads, self._weights, flows)
+
+    def _no_hops(self) -> Aliases:
+        first_edge = np.zeros(len(self._weights) + 1, np.int64)
+        return make_aliases(first_edge, first_edge[:0], self._weights, np.empty((1, 0)))
 
     def _change(self, hold: int, row: int, counts: Array, first: Array, second: Array, span: float) -> float:
         """How many hops the change from one drift to another makes in a span, relative to the whole move in it."""
@@ -235,14 +235,3 @@ def _holds(fields: set[Field], places: Array, breakpoints: Array, change: float)
         interval = np.floor(changes.cumsum() / change)
         cuts.append(times[:-1][np.diff(interval, prepend=0) > 0])
     return np.unique(np.concatenate(cuts))
-
-
-@compiled
-def _accumulate(starts: Array, weights: Array, flows: Array) -> None:
-    """Turn flows, as (pattern, edge), into running sums of hop rates over each node's edges."""
-    for pattern in flows:
-        for node in range(len(weights)):
-            total = 0.0
-            for edge in range(starts[node], starts[node + 1]):
-                total += max(pattern[edge], 0.0) / weights[node]  # only round-off is negative here
-                pattern[edge] = total

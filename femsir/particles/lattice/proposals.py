@@ -1,7 +1,10 @@
-"""Proposals for the mesh engine, drawn some way ahead.
+"""The mesh engine's proposals, and the short loops that serve nearly all of them: hops that change no bound.
 
-While no entry changes its class or its bound, when and where the next proposals come does not depend on what becomes
-of those before them. Drawn together and without branches, their waits for memory overlap.
+While no entry changes its class or its bound, where the next proposals come from and lead to does not depend on what
+becomes of those before them. So they are drawn ahead, in stages without branches, whose waits for memory overlap.
+
+Meanwhile they come at one rate, and a plain hop does not need its time. So they are only counted, and the time of the
+n-th is one gamma number.
 """
 
 from typing import NamedTuple
@@ -9,100 +12,166 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.particles.lattice.classes import MANY, Classes, draw_entries
+from femsir.particles.lattice.aliases import step_along
+from femsir.particles.lattice.classes import Classes, draw_entry
 from femsir.particles.lattice.hops import HopTable
-from femsir.runtime.intrinsics import either
-from femsir.runtime.jit import inlined, integer, unsigned
-from femsir.runtime.random_numbers import fill_exponential, fill_uniform, streams
+from femsir.particles.lattice.state import CAP, FLOOR, VALUE, State
+from femsir.runtime.jit import inlined, integer, separate, unsigned
+from femsir.runtime.random_numbers import exponential, fill_bits, gamma, streams
 from femsir.runtime.records import record
 
-MOST_AHEAD = 64
-NO_HOP = -1
-_STOCK = 256
+NO_PROPOSAL = -1
+
+_STOCK = 200
+_MOST_AHEAD = 64
+_MOST_COUNTED = 10_000  # before the event loop looks whether it is to halt
+# A Poisson count is below half its mean less this with a chance under exp(−50), by Chernoff's bound. That is far less
+# than a random number in double precision can resolve.
+_SHORTFALL = 50
+
+_USED, _DRAWN, _AHEAD = range(3)
+_PROPOSAL = np.dtype(
+    [
+        ("level", np.int64),  # it stands if this is below its entry's rate. The hops have the lowest levels.
+        ("source", np.uint32),  # the entries that a hop would join
+        ("destination", np.uint32),
+        ("tail", np.uint32),  # and their sums, among the `flat_sums`
+        ("head", np.uint32),
+    ],
+    align=True,
+)
 
 
 @record
 class Proposals(NamedTuple):
-    """The next proposals, and the random numbers for them.
+    """A stock of proposals, and the random numbers that they are made of.
 
     Attributes:
-        times, entries, nodes: (proposal,) when each comes, and from where.
-        ranks: it stands if its entry then has more members than this.
-        targets: the node to hop to, or NO_HOP.
-        levels: unless it is a hop, a level in the sum of the rates of the entry's events and contacts.
-        places: a working array.
-        stock: (3, draw) an exponential and two uniform numbers for each proposal.
-        used: (1,) how many of those have been looked at. The others serve again when proposals are dropped.
-        streams: the states of the generators of the uniform numbers.
+        bits: (3, proposal) for its class, its entry and its edge.
+        drawn: (proposal,) see `_PROPOSAL`.
+        progress: (3,) how many are _USED, how many are _DRAWN, and how many to draw _AHEAD next time.
+        streams: the states of the generators of the random numbers.
     """
 
-    times: Array
-    entries: Array
-    nodes: Array
-    ranks: Array
-    targets: Array
-    levels: Array
-    places: Array
-    stock: Array
-    used: Array
+    bits: Array
+    drawn: Array
+    progress: Array
     streams: Array
 
 
 def make_proposals(rng: np.random.Generator) -> Proposals:
-    times, levels, places = np.empty((3, MOST_AHEAD))
-    entries, nodes, ranks, targets = np.empty((4, MOST_AHEAD), np.int64)
-    stock = np.empty((3, _STOCK))
-    used = np.array([_STOCK])
-    return Proposals(times, entries, nodes, ranks, targets, levels, places, stock, used, streams(rng, _STOCK))
+    progress = np.array([_STOCK, _STOCK, 1])
+    return Proposals(np.empty((3, _STOCK), np.uint64), np.empty(_STOCK, _PROPOSAL), progress, streams(rng, _STOCK))
 
 
 @inlined
-def draw_proposals(
-    hops: HopTable, classes: Classes, each: Array, proposals: Proposals, rng: Array, time: float, wanted: int
-) -> int:
-    """Returns the number of proposals, which may be less than is wanted."""
-    stock = proposals.stock
-    if proposals.used[0] >= _STOCK:
-        fill_exponential(rng, stock[0])
-        fill_uniform(proposals.streams, stock[1])
-        fill_uniform(proposals.streams, stock[2])
-        proposals.used[0] = 0
-    first = proposals.used[0]
-    last = min(first + wanted, _STOCK)
-    rate = draw_entries(classes, stock[1, first:last], proposals.places, proposals.entries, proposals.levels)
-    if rate == 0:
-        proposals.times[0] = np.inf
-        return 1
-    waits = stock[0, first:last]
-    mean_wait = 1 / rate
-    for k in range(len(waits)):
-        time += mean_wait * waits[k]
-        proposals.times[k] = time
-    _draw_hops(hops, each, proposals, stock[2, first:last])
-    return last - first
+def drop_ahead(proposals: Proposals) -> None:
+    """A class or a bound has changed. The random numbers that were not used serve again, fewer at a time."""
+    progress = proposals.progress
+    progress[_DRAWN] = progress[_USED]
+    progress[_AHEAD] -= progress[_AHEAD] >> 2
 
 
 @inlined
-def _draw_hops(hops: HopTable, each: Array, proposals: Proposals, uniforms: Array) -> None:
-    """Find which proposals are hops, and along which edges."""
+def hop_ahead(
+    hops: HopTable, state: State, proposals: Proposals, rng: Array, rate: float, time: float, stop: float
+) -> tuple[float, int, int]:
+    """Make plain hops for a while, but not beyond `stop` or the first proposal that needs more than that.
+
+    Returns the time reached, the number of hops, and that proposal or NO_PROPOSAL. `rate` is that of all proposals.
+    """
+    surely_before_stop = integer(min(rate * (stop - time) / 2 - _SHORTFALL, _MOST_COUNTED))
+    one_by_one = surely_before_stop < 2
+    if one_by_one:
+        time += exponential(rng) / rate
+        if not time < stop:
+            return stop, 0, NO_PROPOSAL
+
+    progress = proposals.progress
+    allowed = max(surely_before_stop, 1)
+    count = made = 0
+    found = NO_PROPOSAL
+    while count < allowed and found == NO_PROPOSAL:
+        if progress[_USED] == progress[_DRAWN]:
+            _draw_ahead(hops, state, proposals)
+        first = progress[_USED]
+        end = min(first + allowed - count, progress[_DRAWN])
+        reached, hopped = _plain_hops(state, proposals.drawn, first, end)
+        if reached < end:
+            found = reached
+        progress[_USED] = min(reached + 1, end)
+        count += progress[_USED] - first
+        made += hopped
+    if not one_by_one:
+        time = min(time + gamma(rng, count) / rate, stop)
+    return time, made, found
+
+
+@separate
+def _draw_ahead(hops: HopTable, state: State, proposals: Proposals) -> None:
+    progress = proposals.progress
+    if progress[_USED] == _STOCK:
+        fill_bits(proposals.streams, proposals.bits)
+        progress[_USED] = 0
+    first = progress[_USED]
+    end = progress[_DRAWN] = min(first + progress[_AHEAD], _STOCK)
+    progress[_AHEAD] = min(progress[_AHEAD] + 1 + (progress[_AHEAD] >> 4), _MOST_AHEAD)
+    bits, drawn = proposals.bits, proposals.drawn[first:end]
+    _draw_sources(state.classes, bits[0, first:], bits[1, first:], drawn)
+    _draw_destinations(hops, state, bits[2, first:], drawn)
+
+
+@separate
+def _draw_sources(classes: Classes, for_class: Array, for_member: Array, drawn: Array) -> None:
+    spans, guesses, members = classes.spans, classes.guesses, classes.buckets.members
+    for k in range(len(drawn)):
+        drawn[k].source, drawn[k].level = draw_entry(spans, guesses, members, for_class[k], for_member[k])
+
+
+@separate
+def _draw_destinations(hops: HopTable, state: State, bits: Array, drawn: Array) -> None:
+    all_exits, edges = state.bounds.exits, hops.aliases.edges
     rows = len(hops.factor)
-    per_row = 1 / rows
-    for k in range(len(uniforms)):
-        proposals.nodes[k] = integer((proposals.entries[k] + 0.5) * per_row)
-    for k in range(len(uniforms)):
-        node = proposals.nodes[k]
-        row = unsigned(proposals.entries[k] - node * rows)
-        rate = each[unsigned(proposals.entries[k])]
-        level = uniforms[k] * rate
-        factor = hops.factor[row]
-        running = hops.running[unsigned(hops.pattern[row])]
-        first = unsigned(hops.first_edge[unsigned(node)])
-        last = unsigned(hops.first_edge[unsigned(node + 1)])
-        chosen = first
-        hop_rate = 0.0
-        for edge in range(first, last):
-            hop_rate = factor * running[edge]
-            chosen += unsigned(level >= hop_rate)
-        proposals.ranks[k] = integer(min(proposals.levels[k] / rate, MANY))
-        proposals.levels[k] = level - hop_rate
-        proposals.targets[k] = either(chosen < last, hops.heads[chosen], NO_HOP)
+    node_stride = 3 * state.sums.shape[1]
+    for k in range(len(drawn)):
+        proposal = drawn[k]
+        source = proposal.source
+        exits = all_exits[source]
+        tail = exits.sum
+        step = step_along(edges, exits.first_edge, exits.degree, bits[k])
+        proposal.destination = integer(source) + step * rows
+        proposal.tail = tail
+        proposal.head = integer(tail) + step * node_stride
+
+
+@separate
+def _plain_hops(state: State, drawn: Array, first: int, end: int) -> tuple[int, int]:
+    """Follow the proposals for as long as they are void or plain. Returns the first that is not, and the hops made.
+
+    Whether a hop stands cannot be foreseen, so one that does not is made by nobody, in place of a branch.
+    """
+    counts, standings = state.counts, state.classes.standings
+    sums = state.flat_sums
+    made = 0
+    for k in range(unsigned(first), unsigned(end)):
+        proposal = drawn[k]
+        source, destination = proposal.source, proposal.destination
+        standing = standings[source]
+        moved = integer(proposal.level < counts[source] * standing.plain)
+        if integer(proposal.level < counts[source] * standing.each) != moved:
+            return integer(k), made
+        left = counts[source] - moved
+        joined = counts[destination] + moved
+        if left < standing.least or joined > standings[destination].most:
+            return integer(k), made
+        tail, head = integer(proposal.tail), integer(proposal.head)
+        sum_left = sums[unsigned(tail + VALUE)] - moved
+        sum_joined = sums[unsigned(head + VALUE)] + moved
+        if sum_left < sums[unsigned(tail + FLOOR)] or sum_joined > sums[unsigned(head + CAP)]:
+            return integer(k), made
+        counts[destination] = joined
+        counts[source] = left
+        sums[unsigned(tail + VALUE)] = sum_left
+        sums[unsigned(head + VALUE)] = sum_joined
+        made += moved
+    return end, made

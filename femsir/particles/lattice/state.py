@@ -16,6 +16,16 @@ from femsir.runtime.records import record
 FLOOR, CAP, VALUE = range(3)
 NO_FAULT = -1
 
+# Where the hops from an entry are looked up.
+_EXITS = np.dtype(
+    [
+        ("first_edge", np.uint32),  # among the `Aliases`
+        ("degree", np.uint32),
+        ("sum", np.uint32),  # the one that a plain hop changes, among the `flat_sums`
+    ],
+    align=True,
+)
+
 
 @record
 class Bounds(NamedTuple):
@@ -27,6 +37,8 @@ class Bounds(NamedTuple):
         force_peaks: (force,) and at any node.
         contacts: (node, channel) on the rate of a case's contacts, for each unit of its infectivity.
         each: (entry,) the rate at which one member proposes hops, events and contacts.
+        plain: (entry,) the part of that which is plain hops.
+        exits: (entry,) see `_EXITS`.
         singular: (node,) whether a formula has no bound there, for a row that is empty. Any change must be looked at.
         within: (kernel channel, listed node) the running sum of the nodes' loads inside each bin.
         loads: (bin,) a working array.
@@ -38,6 +50,8 @@ class Bounds(NamedTuple):
     force_peaks: Array
     contacts: Array
     each: Array
+    plain: Array
+    exits: Array
     singular: Array
     within: Array
     loads: Array
@@ -54,6 +68,7 @@ class State(NamedTuple):
         counted: (node, counter) the events so far.
         first_infections: (node,) when each had its first; infinite if it has had none.
         sums: (node, sum, 3) the FLOOR, CAP and VALUE of each of the `Sums`.
+        flat_sums: a flat view of them.
         kernel_windows: (node, sum, 2) the wider FLOOR and CAP for which the kernels' tables hold.
         totals: (total, 3) likewise for the `Totals`, in people, without any infectivity that varies with age.
         age_ranges: (total, 2) the FLOOR and CAP of what that adds.
@@ -67,6 +82,7 @@ class State(NamedTuple):
     counted: Array
     first_infections: Array
     sums: Array
+    flat_sums: Array
     kernel_windows: Array
     totals: Array
     age_ranges: Array
@@ -94,18 +110,22 @@ def make_state(rules: Rules, kernels: list[Neighbourhoods], head_counts: Array, 
         force_peaks=np.empty(forces),
         contacts=np.empty((nodes, len(rules.channels.kernel))),
         each=np.empty(counts.size),
+        plain=np.empty(counts.size),
+        exits=np.empty(counts.size, _EXITS),
         singular=np.zeros(nodes, bool),
         within=np.empty((kernel_channels, nodes)),
         loads=np.empty(max(len(kernel.patience) for kernel in kernels)),
         around=np.empty((kernel_channels, max(kernel.most_neighbours for kernel in kernels))),
     )
     inputs = len(rules.formulas.kind)
+    sum_table = np.empty((nodes, sums, 3))
     return State(
         counts=counts.ravel(),
         head_count=np.array([head_counts.sum()]),
         counted=np.zeros((nodes, rules.counters)),
         first_infections=np.full(nodes, np.inf),
-        sums=np.empty((nodes, sums, 3)),
+        sums=sum_table,
+        flat_sums=sum_table.ravel(),
         kernel_windows=np.empty((nodes, sums, 2)),
         totals=np.empty((totals, 3)),
         age_ranges=np.zeros((totals, 2)),
