@@ -30,7 +30,7 @@ def mesh(source: Any, *, order: int = 2, periodic: bool | Sequence[bool] | None 
 
     Args:
         source: the file or the mesh.
-        order: of the elements: 1 or 2, or up to 5 on triangles.
+        order: of the elements: up to 12 on segments, 5 on triangles and 2 on tetrahedra.
         periodic: whether each axis wraps around; its two ends must be meshed alike. By default, the axes that
             a Gmsh file pairs.
         mend: whether to flip and split the edges of triangles until no edge weight is negative.
