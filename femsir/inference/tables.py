@@ -34,7 +34,8 @@ def fitted_table(model: Any, tables: Mapping[str, Fitted], names: Sequence[str])
     regions = _positions(region for fitted in tables.values() for region in fitted.locations)
     series = {name: np.full((len(tables), len(times), len(regions)), np.nan) for name in names}
     for target, fitted in enumerate(tables.values()):
-        block = np.ix_(np.searchsorted(times, fitted.times), [regions[region] for region in fitted.locations])
+        columns = np.array([regions[region] for region in fitted.locations])
+        block = np.ix_(np.searchsorted(times, fitted.times), columns)
         for name in names:
             series[name][target][block] = getattr(fitted, name)
     axes = [{"target": list(tables)}, time_axis(times, model.run.begin), {"region": list(regions)}]

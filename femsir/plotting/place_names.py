@@ -75,7 +75,8 @@ class PlaceNames(Artist):
     def _text(self, place: Place, across: str, upright: str, right: float, up: float) -> Text:
         name = place.name if len(place.name) <= _LONGEST else f"{place.name[: _LONGEST - 1]}…"
         figure: Any = self.figure
-        text = Text(*place.point, name, size=self._size, ha=across, va=upright, bbox=_BACKING, parse_math=False)
+        x, y = place.point
+        text = Text(x, y, name, size=self._size, ha=across, va=upright, bbox=_BACKING, parse_math=False)
         text.set_figure(figure)
         text.set_transform(offset_copy(self.get_transform(), figure, right, up, units="points"))
         return text

@@ -81,8 +81,8 @@ def rate_scale(rates: Array) -> Normalize:
         return Normalize(0, 1)
     if highest > _UNEVEN * np.median(known):
         return LogNorm(highest / 10**_DECADES, highest, clip=True)
-    is_narrow = highest / 2 < lowest < 0.98 * highest  # from 0 the colours would hardly differ, though the rates do
-    return Normalize(lowest if is_narrow else 0, highest)
+    # From 0, rates that are all high would hardly differ in colour. Too narrow a range would make much of little.
+    return Normalize(min(lowest, 0.7 * highest) if lowest > highest / 2 else 0, highest)
 
 
 def rate_image(model: ModelInfo, rates: Array, norm: Normalize) -> Array:
@@ -105,13 +105,14 @@ def draw_times(axes: Any, model: ModelInfo, times: Array, never: str) -> None:
     begin = model.run.begin
     positions = style.along_time(begin, np.where(is_known, times, np.nan))
     known = positions[is_known] if is_known.any() else style.along_time(begin, np.zeros(1))
+    earliest = known.min() if np.ptp(known) else known.min() - 1
     latest = known.max() if np.ptp(known) else known.max() + 1
-    drawn = canvas.show(axes, canvas.regional_image(positions), cmap="YlGnBu_r", vmin=known.min(), vmax=latest)
+    drawn = canvas.show(axes, canvas.regional_image(positions), cmap="YlGnBu_r", vmin=earliest, vmax=latest)
     notes = ([] if begin else ["time"]) + ([] if is_known.all() else [f"grey: {never}"])
     bar = canvas.finish_alone(axes, model, drawn, "; ".join(notes))
     if begin:
-        ticks = np.linspace(known.min(), latest, 3)
-        layout = "%d %b" if latest - known.min() < 365 else "%b %Y"
+        ticks = np.linspace(earliest, latest, 3)
+        layout = "%d %b" if latest - earliest < 365 else "%b %Y"
         bar.set_ticks(ticks, labels=[dates.num2date(day).strftime(layout) for day in ticks])
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -94,7 +94,7 @@ class Result:
 
         found = _selected(self, table, by_region).with_region_axis().in_units(units)
         dimensions = [found.label_name(name) for name in found.dimensions]
-        coordinates = {}
+        coordinates: dict[str, Any] = {}
         for dimension, axis in zip(dimensions, found.axes, strict=True):
             coordinates |= {found.label_name(name): ([dimension], np.array(labels)) for name, labels in axis.items()}
         for name, labels in found.labels.items():

@@ -137,7 +137,7 @@ def _largest_towns(model: Model) -> dict[str, tuple[float, float]]:
     if len(set(places.names)) <= len(places.names) / 2:  # those are no names, but the like of a country's code
         return {}
     points = domain.from_lonlat(places.points) if places.geographic else places.points[:, :2]
-    is_in_view = ((domain.bounds[:, 0] <= points) & (points <= domain.bounds[:, 1])).all(axis=1)
+    is_in_view = np.asarray(((domain.bounds[:, 0] <= points) & (points <= domain.bounds[:, 1])).all(axis=1))
     by_size = np.argsort(-places.values, kind="stable")
     towns: dict[str, tuple[float, float]] = {}
     for row in by_size[is_in_view[by_size]][:_MOST_TOWNS]:

@@ -26,7 +26,7 @@ def summary_html(title: str, words: str, table: Table | None, table_names: Itera
     parts = [f"<strong>{escape(title)}</strong>"]
     if words:
         parts.append(f"<p>{escape(words)}</p>")
-    notes = []
+    notes: list[str] = []
     if table is not None and table.series and all(table.shape):
         is_over_time = table.dimensions[-1:] == ["time"] and table.shape[-1] > 1
         html, notes = _course(table) if is_over_time else _first_rows(table)

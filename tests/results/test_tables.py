@@ -129,6 +129,16 @@ def test_a_sweep_counts_each_case_in_its_own_people(tmp_path):
         assert result.to_xarray("sweep_std")["I"].dims == ("case", "time")
 
 
+def test_a_sweep_over_regions_keeps_its_key_beside_the_axis_of_regions(study):
+    model = study[0]["limit"].model
+    sweep = fs.sweep(lambda region: model, {"region": ["West", "=Isle"]}, [0])
+    dataset = sweep.to_xarray(units="people")
+    assert dataset["region_"].values.tolist() == ["West", "=Isle"]
+    assert dataset["I in {region}"].sel(region="West").values.ravel() == pytest.approx([2, 2])
+    with pytest.raises(fs.InputError, match="how many people each region has"):
+        sweep.to_pandas(units="per 100,000")
+
+
 def test_a_fit_and_its_forecast_are_in_reported_counts(tmp_path):
     fit = fs.fit(fs.load(ROOT / "examples" / "eyam.toml", {"estimate": {}, "parameters": {"beta": 0.02, "alpha": 3.2}}))
     forecast = fit.forecast(2, [1, 2])

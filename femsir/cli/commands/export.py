@@ -27,8 +27,6 @@ def _time(text: str) -> float | str:
 
 
 def _execute(arguments: Namespace) -> None:
-    from femsir.io.store.geojson import write_geojson
-
     results = fs.load_results(arguments.folder)
     folder = arguments.folder if arguments.folder.is_dir() else arguments.folder.parent
     if folder.name in ("", ".."):
@@ -37,5 +35,5 @@ def _execute(arguments: Namespace) -> None:
     if arguments.out is None and os.path.lexists(out):
         raise InputError(f"{out} exists already. To replace it, say --out {out}.")
     with located(folder):
-        write_geojson(out, results, time=arguments.time)
+        fs.write_geojson(out, results, time=arguments.time)
     print(f"Wrote {out}.")

@@ -94,11 +94,14 @@ class Sweep(Result):
 
     def _table(self, part: str) -> Table:
         keys = {key: _labels([case[key] for case in self.cases]) for key in self.cases[0]}
+        regional = info_of(self.model).regional
+        if regional:  # that name is taken by the axis of regions
+            keys = {"region_" if key == "region" else key: labels for key, labels in keys.items()}
         runs = [run_axis(self.values[part].shape[1])] if part == "runs" else []
         axes = [{"case": np.arange(len(self)), **keys}, *runs, time_axis(self.times, self.begin)]
         series = getattr(self, part)
         population = None if None in self.populations else np.array(self.populations, float)
-        return Table(axes, series, amounts=list(series), population=population, regional=info_of(self.model).regional)
+        return Table(axes, series, amounts=list(series), population=population, regional=regional)
 
     def __len__(self) -> int:
         return len(self.cases)

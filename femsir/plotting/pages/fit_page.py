@@ -162,7 +162,7 @@ def _at_level(prediction: Prediction, level: float) -> Array:
 
 
 def _forecast_rows(forecast: Forecast, prediction: Prediction, columns: Sequence[int]) -> list[Row]:
-    horizons = np.unique(np.rint(np.linspace(0, len(prediction.times) - 1, _MOST_HORIZONS)).astype(int))
+    horizons = np.unique(np.rint(np.linspace(0, len(prediction.times) - 1, _MOST_HORIZONS)).astype(int)).tolist()
     numbers = np.stack([_at_level(prediction, level) for level in (0.5, 0.025, 0.975)], axis=-1)
     rows = []
     for column in columns:

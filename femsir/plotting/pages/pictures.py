@@ -4,6 +4,7 @@ import base64
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -58,7 +59,7 @@ def gallery(drawings: Sequence[tuple[str, Draw]], points: int) -> Gallery:
         if len(axes.get_yticks()):
             style.shrink_ticks(axes)
         axes.tick_params(labelsize=8)
-        axes.yaxis.get_offset_text().set_size(8)
+        axes.yaxis.get_offset_text().set_fontsize(8)
         panels.append(Panel(title, _address(figure, "svg" if points < _MOST_POINTS_IN_A_DRAWING else "png")))
     return Gallery(size, panels)
 
@@ -71,7 +72,7 @@ def large(title: str, draw: Draw, domain: Domain | None = None) -> Panel:
     axes = figure.add_subplot()
     draw(axes)
     axes.tick_params(labelsize=9)
-    points = sum(len(line.get_xdata()) for line in axes.lines)  # type: ignore[arg-type]
+    points = sum(np.size(line.get_xdata()) for line in axes.lines)
     return Panel(title, _address(figure, "svg" if points < 10 * _MOST_POINTS_IN_A_DRAWING else "png"))
 
 

@@ -8,7 +8,6 @@ import pytest
 import shapely
 
 import femsir as fs
-from femsir.io.store.geojson import write_geojson
 from tests.support import LINE
 from tests.support.commands import femsir
 from tests.support.maps import write_map
@@ -45,7 +44,7 @@ def test_each_district_has_its_shape_its_name_and_its_numbers(tmp_path):
     model = epidemic(tmp_path)
     noise = fs.fluctuate(fs.solve(model))
     results = [noise, fs.simulate(model, runs=3, seed=1), fs.threshold(noise.limit, [0]), fs.sensitivity(model)]
-    path = write_geojson(tmp_path / "out.geojson", *results, time="2020-03-01")
+    path = fs.write_geojson(tmp_path / "out.geojson", *results, time="2020-03-01")
     assert "Київ" in path.read_text(encoding="utf-8")
     meta, _, geometries, columns = pyogrio.raw.read(path)
     assert meta["crs"] == "EPSG:4326"
@@ -73,7 +72,7 @@ def test_each_district_has_its_shape_its_name_and_its_numbers(tmp_path):
 
 
 def test_a_district_is_cut_at_the_180th_meridian(tmp_path):
-    path = write_geojson(tmp_path / "out.geojson", fs.solve(epidemic(tmp_path, west=178.5), [0]))
+    path = fs.write_geojson(tmp_path / "out.geojson", fs.solve(epidemic(tmp_path, west=178.5), [0]))
     shapes = [shapely.geometry.shape(feature["geometry"]) for feature in features(path)]
     assert np.abs(shapely.get_coordinates(shapes)[:, 0]).max() == 180
     assert len(shapes[2].geoms) == 3
@@ -82,9 +81,9 @@ def test_a_district_is_cut_at_the_180th_meridian(tmp_path):
 
 def test_what_is_no_map_is_refused_or_warned_of(tmp_path):
     with pytest.warns(fs.FemsirWarning, match="no longitude and latitude"):
-        write_geojson(tmp_path / "flat.geojson", fs.solve(epidemic(tmp_path, coordinates="planar"), [0]))
+        fs.write_geojson(tmp_path / "flat.geojson", fs.solve(epidemic(tmp_path, coordinates="planar"), [0]))
     ring = fs.solve(fs.sir(fs.torus(LINE, 2), infection_rate=1, recovery_rate=1, infected=1), [0])
     with pytest.raises(fs.InputError, match="not on a map"):
-        write_geojson(tmp_path / "ring.geojson", ring)
+        fs.write_geojson(tmp_path / "ring.geojson", ring)
     with pytest.raises(fs.InputError, match=r"ends in \.geojson"):
-        write_geojson(tmp_path / "ring.shp", ring)
+        fs.write_geojson(tmp_path / "ring.shp", ring)
