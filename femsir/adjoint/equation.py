@@ -1,6 +1,7 @@
 """The adjoint equation −∂ψ/∂t = (diffusion* + Jᵀ) ψ, over some of the limit's steps and in the reversed time −t."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise, takewhile
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -53,10 +54,17 @@ class AdjointEquation:
         self._limit = equations.dense_output(steps)
         self._norm = norm
         self._quadrature = quadrature
+        # A long step that ended inside the limit's initial layer would take that state for a lasting one.
+        in_layer = _ends_in_layer(steps) if equations.linear_fluxes else []
+        self._stops = in_layer[2::3] if equations.resolves_layers else in_layer[-1:]
 
     def steps(self, stepper: Stepper, psi: Array) -> Iterator[Step]:
         """From ψ at the end of the limit's steps back to their start."""
-        return stepper.steps(self, -self._limit.end, -self._limit.start, psi)
+        fluxes = self._equations.fluxes_by(self._forward_time, transposed=True)
+        for late, early in pairwise([self._limit.end, *self._stops[::-1], self._limit.start]):
+            for step in stepper.steps(self, -late, -early, psi, fluxes):
+                yield step
+            psi = step.after
 
     def _forward_time(self, time: float) -> float:
         return inside(-time, self._limit.start, self._limit.end)
@@ -92,6 +100,12 @@ class AdjointEquation:
 
     def accept(self, step: Step) -> None:
         step.after[np.abs(step.after) < SUBNORMAL] = 0
+
+
+def _ends_in_layer(steps: list[Step]) -> list[float]:
+    """The first steps' ends, for as long as those are far shorter than the longest."""
+    short = max(step.end - step.start for step in steps) / 10
+    return [step.end for step in takewhile(lambda step: step.end - step.start < short, steps)]
 
 
 def _exponential_growth(step: Step, inner: Callable[[Array, Array], float], square: float) -> float:

@@ -10,6 +10,7 @@ and u(0) are differenced between two models with nearby values of p, which are n
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from copy import copy
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from femsir.compiled.events.formulas import Input
 from femsir.compiled.layout import NOBODY
 from femsir.expressions.fields import Field
 from femsir.limit.equations import Equations
+from femsir.limit.fast_events import MANY_LIFETIMES
 from femsir.limit.system import System
 from femsir.limit.terms.events import LinearisedEvents
 from femsir.limit.trajectory import Trajectory
@@ -77,6 +79,16 @@ class RateDerivatives:
                 self._formulas[event.formula] = ReverseMode(event.formula.expression, inputs)
         # A field that is constant in time is differentiated once, at the end.
         self._steady = {field: k for k, field in enumerate(field for field in self._fields if not field.in_time)}
+
+    def fast_lifetimes(self) -> dict[str, float]:
+        """For each fast transition whose rate has one of the parameters: that rate times the length of the run."""
+        system = self._system
+        lifetimes: dict[str, float] = {}
+        for event, nodal in system.events.items():
+            if event.rate in self._fields and any(flux.rate is nodal.rate for flux in system.linear_fluxes):
+                fastest = max(nodal.rate(system.time_at(time)).max() for time in system.breakpoints)
+                lifetimes[event.key] = max(lifetimes.get(event.key, 0), fastest * system.breakpoints[-1])
+        return {key: count for key, count in lifetimes.items() if count > MANY_LIFETIMES}
 
     def integrands(self, stage: Stage) -> tuple[Array, Array, Array]:
         """The maps; what the steady fields' nodal values are worth; and the rest of the gradient."""
@@ -166,6 +178,10 @@ def markov_gradient(
 ) -> Gradient:
     """By the parameters of these `names`, which are only in rates, and along the variations. No frame is at 0."""
     rates = RateDerivatives(trajectory.system, names)
+    if rates.fast_lifetimes():  # then the brief transient at the start has its full share in the derivative
+        trajectory = copy(trajectory)
+        trajectory.system = copy(trajectory.system)
+        trajectory.system.resolves_layers = True
     accumulator = _GradientAccumulator(trajectory.system, rates, variations, weights[max(weights)].shape[2])
     psi = sweep(trajectory, weights, accumulator, tolerance, "sensitivity", progress)
     maps, steady, gradient, along_variations = accumulator.integrals
@@ -181,6 +197,11 @@ class _GradientAccumulator:
         self._rates = rates
         self._variations = variations
         self._columns = columns
+        lifetimes = rates.fast_lifetimes()
+        # Below this share of the largest map, a rate's own is negligible. The derivative by a fast rate is as small
+        # as its inverse square, yet that by the mean stay is not small at all.
+        speeds = np.array([min(lifetimes.get(key, MANY_LIFETIMES), 1e9) for key in mapped_rates(system)])
+        self._least_shares = 1e-6 * (MANY_LIFETIMES / speeds[:, None]) ** 2
         self.integrals: list[Array] = []
 
     def begin(self, count: int) -> None:
@@ -208,7 +229,7 @@ class _GradientAccumulator:
         weights = self._system.weights
         gathered = np.abs(integrals[0]) + (np.abs(self.integrals[0]) if self.integrals else 0)
         sizes = weights @ gathered  # (rate, column)
-        return float((weights @ np.abs(errors[0]) / (sizes + 1e-6 * sizes.max(axis=0) + 1e-300)).max())
+        return float((weights @ np.abs(errors[0]) / (sizes + self._least_shares * sizes.max(axis=0) + 1e-300)).max())
 
     def add(self, *integrals: Array) -> None:
         self.integrals = [new + old for new, old in zip_longest(integrals, self.integrals, fillvalue=np.zeros(()))]

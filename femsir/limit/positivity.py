@@ -15,17 +15,21 @@ class Positivity:
         weights: the nodes'.
         rows: the density rows that stay non-negative in continuous time.
         settled: sets of rows whose sum must be left as it is at every node, as for people who go home.
+
+    Attributes:
+        drained: further rows, which a fast flux may empty to just below zero. They are clipped if their total is.
     """
 
     def __init__(self, weights: Array, rows: Sequence[int], settled: Sequence[Sequence[int]]) -> None:
         self.rows = rows
+        self.drained: Sequence[int] = ()
         self._weights = weights
         self._settled = settled
 
     def restore(self, densities: Array) -> None:
         """In place."""
-        least = densities.min(axis=1)
-        negative_rows = [row for row in self.rows if least[row] < 0]
+        negative_rows = [row for row in self.rows if densities[row].min() < 0]
+        negative_rows += [row for row in self.drained if row not in self.rows and self._weights @ densities[row] < 0]
         if not negative_rows:
             return
         local_totals = [densities[rows].sum(axis=0) for rows in self._settled]

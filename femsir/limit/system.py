@@ -14,6 +14,7 @@ from femsir.compiled.layout import NOBODY
 from femsir.compiled.resolution import Escape
 from femsir.expressions.switches import RESOLUTION, inside, merged
 from femsir.limit.equations import Equations
+from femsir.limit.fast_events import fast_fluxes
 from femsir.limit.positivity import Positivity
 from femsir.limit.stepper import Step, Stepper
 from femsir.limit.terms.diffusion import DiffusionTerm
@@ -77,7 +78,12 @@ class System(Equations):
         terms = self.event_terms(list(self.events.values()), layout.size, reuses_crowd=False)
         if self.drift:
             terms.append(self.drift)
-        super().__init__(compiled.domain.weights, initial, layout.size, terms, self.diffusion, self.positivity)
+        weights = compiled.domain.weights
+        super().__init__(weights, initial, layout.size, terms, self.diffusion, self.positivity, fuses=True)
+        self.linear_fluxes = fast_fluxes(
+            self.events.values(), initial, self.switches, compiled.domain, self.diffusion.rows
+        )
+        self.positivity.drained = sorted({flux.origin for flux in self.linear_fluxes})
 
     def _positivity_of_motion(self) -> Positivity:
         """Above order 1 diffusion itself undershoots, and clipping that would spoil the order."""

@@ -21,11 +21,14 @@ _LEAST = 1e-100  # smaller couplings are dropped, so that their products are not
 
 
 class _Matrix(NamedTuple):
-    """CSR arrays whose `columns` are renumbered by the dissection. Row `node_at[n]` is that of new number n."""
+    """CSR arrays times a scale, plus a diagonal. The dissection's number of a node is its `position`."""
 
     starts: Array
     columns: Array
     values: Array
+    scale: float
+    diagonal: Array
+    position: Array
     node_at: Array
 
 
@@ -44,8 +47,10 @@ class _Workspace(NamedTuple):
     counting: Array
 
 
-def factorised(matrix: sparse.csr_array, parts: Dissection) -> Factors:
-    """The factors of a matrix that couples only nodes that share a cell."""
+def factorised(
+    matrix: sparse.csr_array, parts: Dissection, scale: float = 1.0, diagonal: Array | None = None
+) -> Factors:
+    """The factors of scale · matrix + diagonal, for a matrix that couples only nodes that share a cell."""
     front_sizes = np.diff(parts.starts)
     longest = int(padded_length(front_sizes.max()))
     panels, entry_count = _lay_out_panels(parts)
@@ -59,8 +64,11 @@ def factorised(matrix: sparse.csr_array, parts: Dissection) -> Factors:
         places=np.empty(len(parts.position), np.int64),
         counting=np.arange(longest, dtype=np.uint32),
     )
-    columns = parts.position[matrix.indices]
-    renumbered = _Matrix(matrix.indptr.astype(np.int64), columns, matrix.data, np.argsort(parts.position))
+    node_at = np.empty(len(parts.position), np.int64)
+    node_at[parts.position] = np.arange(len(node_at))
+    added = np.zeros(len(node_at)) if diagonal is None else diagonal
+    arrays = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data)
+    renumbered = _Matrix(*arrays, float(scale), added, parts.position, node_at)
     _factorise(parts, renumbered, factors, work)
     return factors
 
@@ -117,9 +125,11 @@ def _assemble(matrix: _Matrix, nodes: Array, boundary: int, places: Array, front
     for i in range(boundary, len(nodes)):
         row = matrix.node_at[nodes[i]]
         target = front[i * padded(len(nodes)) :]
-        for k in range(matrix.starts[row], matrix.starts[row + 1]):
-            if matrix.columns[k] <= nodes[i]:
-                target[places[matrix.columns[k]]] += matrix.values[k]
+        target[i] += matrix.diagonal[row]
+        for k in range(unsigned(matrix.starts[row]), unsigned(matrix.starts[row + 1])):
+            column = matrix.position[unsigned(matrix.columns[k])]
+            if column <= nodes[i]:
+                target[unsigned(places[column])] += matrix.scale * matrix.values[k]
 
 
 @subroutine

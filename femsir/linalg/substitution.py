@@ -39,7 +39,9 @@ class Factors(NamedTuple):
     def rounded(self) -> "Factors":
         """In single precision. That halves the memory to be read, and changes a solution by about 1e-7 of itself."""
         entries = self.entries.astype(np.float32)
-        entries *= np.abs(entries) > 1e-37  # subnormal numbers are slow
+        # Subnormal numbers are slow. This rounds whatever is below 1e-37 to zero.
+        entries += np.float32(1e-30)
+        entries -= np.float32(1e-30)
         return self._replace(entries=entries)
 
     def solve_each(self, weights: Array, right: Array, chosen: Array, out: Array) -> None:

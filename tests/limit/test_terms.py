@@ -95,3 +95,33 @@ def test_tangents_match_differences_and_adjoints_match_tangents(system, seed):
                 right[c], abs=1e-4
             )
     assert inner(tests, forward) == pytest.approx(inner(backward, changes), abs=1e-12 * np.abs(forward).max())
+
+
+@pytest.mark.filterwarnings("ignore:.*reciprocal")
+@settings(max_examples=10)
+@given(st.sampled_from(["source", "target", "none"]), st.sampled_from([0.3, 1.0]), st.integers(0, 2**32))
+def test_mass_action_in_one_pass_is_the_sum_of_the_plain_terms(normalise, exponent, seed):
+    transitions = [
+        fs.Infection("S", "I", rate="2 + x*t", normalise=normalise, exponent=exponent, mixing=[[1, 2], [1, 3]]),
+        fs.Infection("R", "I", by=["I", "R"], rate=0.5, name="again"),
+        fs.Infection("S", "R", by=["I"], rate=1, kernel=fs.kernels.Gaussian(0.3)),
+        fs.Progression("I", "R", rate="1 + x"),
+        fs.Birth("S", rate=0.2),
+        fs.Arrival("I", people="3 + t", where="1 + x"),
+    ]
+    model = fs.Model(
+        fs.torus(LINE, 150),
+        {name: fs.Compartment(initial=1) for name in "SIR"},
+        transitions,
+        groups={"young": 1, "old": 2},
+        observe={"reinfections": {"cumulative": "again"}},
+        run=fs.Run(population=100),
+    )
+    system = System(model.compiled, np.array([1.0]), 1e-5)
+    rng = np.random.default_rng(seed)
+    for time in (0.3, 0.7):
+        state = rng.uniform(-0.2, 1, system.initial_state.shape) * (rng.random(300) < 0.9)
+        fused = np.full(state.shape, np.nan)
+        system.reaction(time, state, fused)
+        plain = sum(_added(term.add_value, state.shape) for term in system.terms_at(time, state))
+        assert fused == pytest.approx(plain, rel=1e-12, abs=1e-12)

@@ -55,3 +55,21 @@ def test_an_iteration_that_stalls_on_a_huge_mesh_says_so(monkeypatch, system_typ
     domain, solver = stalling_solver(monkeypatch, system_type)
     with pytest.raises(fs.InputError, match="did not converge in 4 iterations"):
         solver(domain.nodes[:, :1].copy(), np.zeros((len(domain.nodes), 1)))
+
+
+@pytest.mark.parametrize(
+    ("cells", "order", "periodic"), [((3, 2), 8, True), ((9, 19), 5, (True, False)), ((2, 3, 2), 4, False)]
+)
+@pytest.mark.parametrize("shift", [1e-6, 1e-3, 10])
+def test_fast_diagonalisation_agrees_with_the_factors_and_leaves_no_round_off(cells, order, periodic, shift):
+    domain = fs.box([(0, 2), (-1, 0.5), (0, 1)][: len(cells)], cells, periodic=periodic, order=order)
+    laplacian = Laplacian(domain, 1e-12)
+    bump = np.maximum(0.3 - np.linalg.norm(domain.nodes - domain.nodes[0], axis=1), 0)
+    right = np.array([bump, np.ones(len(bump)), 0 * bump, 1 - bump])
+    by_factors, by_modes = np.zeros((2, *right.shape))
+    laplacian.resolvent(shift).each(right, range(4), by_factors)
+    laplacian.separable.solve(laplacian.separable.gains(4 * (shift,)), np.arange(4), right, by_modes)
+    assert by_modes == pytest.approx(by_factors, abs=1e-9)
+    assert by_modes @ domain.weights == pytest.approx(right @ domain.weights, rel=1e-14)
+    assert np.array_equal(by_modes[1:3], right[1:3])
+    assert not by_modes[0, np.abs(by_factors[0]) < 1e-15].any()

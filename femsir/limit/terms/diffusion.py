@@ -5,20 +5,25 @@ linear, and so is its own tangent.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.compiled.edge_flows import EdgeFlows
 from femsir.runtime.threads import spread
+from femsir.space.fem.laplacian import Laplacian
 from femsir.space.fem.resolvents import Resolvent
 
 # The diagonal of the two-stage L-stable method of Alexander (1977), which is of second order.
 SDIRK_DIAGONAL = 1 - 0.5**0.5
 _COLUMNS_AT_ONCE = 32
+
+# Gives a row's first guess for an iteration, as (node, column).
+Guess = Callable[[int], Array]
 
 
 class ScaledOperator(NamedTuple):
@@ -34,13 +39,21 @@ class DiffusionOperator:
 
     Args:
         parts: gives the rows' operators or, if its argument is true, their adjoints.
+        is_for_densities: whether it acts on the limit itself, and not on ψ.
 
     Attributes:
         stiffness: a bound on the fastest rate of decay in each row.
         is_steady: whether it is the same at all times.
     """
 
-    def __init__(self, size: int, parts: Callable[[bool], dict[int, ScaledOperator]], is_steady: bool = True) -> None:
+    def __init__(
+        self,
+        size: int,
+        parts: Callable[[bool], dict[int, ScaledOperator]],
+        is_steady: bool = True,
+        is_for_densities: bool = False,
+    ) -> None:
+        self._is_for_densities = is_for_densities
         self._make_parts = parts
         self._parts = parts(False)
         self.is_steady = is_steady
@@ -60,7 +73,7 @@ class DiffusionOperator:
     def alone(self, row: int) -> "DiffusionOperator":
         """That of one row, for a state of one row. It has no `adjoint` of its own."""
         parts = {0: self._parts[row]} if row in self._parts else {}
-        return DiffusionOperator(1, lambda _: parts, self.is_steady)
+        return DiffusionOperator(1, lambda _: parts, self.is_steady, self._is_for_densities)
 
     def value(self, row: int, block: Array, out: Array) -> None:
         """Write the diffusion of a row's (node, column) block into `out`."""
@@ -70,42 +83,67 @@ class DiffusionOperator:
         else:
             out[:] = 0
 
-    def _solver(self, row: int, shift: float, often: bool = False) -> Resolvent:
+    def rates(self, row: int) -> sparse.csr_array:
+        """The matrix of a row that diffuses."""
         factor, operator, _ = self._parts[row]
-        return operator.resolvent(shift * factor, often)
+        return factor * operator.resolvent.rates()
 
-    def solve(
-        self, rows: list[int], shift: float, right: Array, out: Array, guess: Callable[[int], Array] | None = None
-    ) -> None:
+    def _resolvent(self, row: int, shift: float, often: bool = False, scales: Array | None = None) -> Resolvent:
+        factor, operator, _ = self._parts[row]
+        return operator.resolvent(shift * factor, often, scales)
+
+    def solve(self, rows: list[int], shift: float, right: Array, out: Array, guess: Guess | None = None) -> None:
         """Solve out − shift · value(out) = right in these rows.
 
         Iterations start from what is in `out`, or from a row's `guess`, which is asked for only if needed.
         """
+        self.solver(rows, shift, right.shape[2])(right, out, guess)
+
+    def solver(self, rows: list[int], shift: float, columns: int) -> Callable[[Array, Array, Guess | None], None]:
+        """The same as a function of `right`, `out` and `guess`, to be called a few times."""
+        still = [row for row in rows if row not in self._parts]
+        moving = [row for row in rows if row in self._parts]
+        separable = []
+        if self._is_for_densities and columns == 1:
+            separable = [row for row in moving if self._parts[row].operator.separable]
+        if separable:
+            by_modes = self._parts[separable[0]].operator.separable
+            gains = by_modes.gains(tuple(shift * self._parts[row].factor for row in separable))
+            separable_rows = np.array(separable)
+
         # Reading the factors is most of the work, so single columns that share them are solved together.
         together: dict[Resolvent, list[int]] = {}
-        tasks: list[tuple[Resolvent, int | list[int]]] = []
+        apart: list[tuple[Resolvent, list[int]]] = []
         work = 0
-        for row in rows:
-            if row not in self._parts:
+        for row in moving:
+            if row not in separable:
+                resolvent = self._resolvent(row, shift)
+                work += 10 * self._parts[row].operator.work * columns
+                if resolvent.is_direct and columns == 1:
+                    together.setdefault(resolvent, []).append(row)
+                else:
+                    apart.append((resolvent, [row]))
+        tasks = [*together.items(), *apart]
+
+        def solve(right: Array, out: Array, guess: Guess | None) -> None:
+            for row in still:
                 out[row] = right[row]
-                continue
-            solver = self._solver(row, shift)
-            work += 10 * self._parts[row].operator.work * right.shape[2]
-            if solver.is_direct and right.shape[2] == 1:
-                together.setdefault(solver, []).append(row)
-            else:
-                tasks.append((solver, row))
+            if separable:
+                by_modes.solve(gains, separable_rows, right[..., 0], out[..., 0])
+            if tasks:
+                spread(partial(_solve_rows, right, out, guess), tasks, work)
 
-        def solve(task: tuple[Resolvent, int | list[int]]) -> None:
-            solver, which = task
-            if isinstance(which, list):
-                solver.each(right[..., 0], which, out[..., 0])
-                return
-            if guess and not solver.is_direct:
-                out[which] = guess(which)
-            solver(right[which], out[which])
+        return solve
 
-        spread(solve, [*together.items(), *tasks], work)
+    def solve_scaled(self, row: int, shift: float, scales: Array, right: Array) -> Array:
+        """The x of scales · x − shift · value(x) = right, as (1, node, column). `scales` is (node,), or one number."""
+        right = right / scales[:, None]
+        out = right.copy()
+        if len(scales) == 1:
+            self.alone(row).solve([0], shift / scales[0], right, out)
+        else:
+            self._resolvent(row, shift, scales=scales)(right[0], out[0])
+        return out
 
     def propagate(self, blocks: Sequence[tuple[int, Array]], span: float) -> list[Array]:
         """Each (node, column) block after diffusing for this long as its row does, by one L-stable step.
@@ -119,7 +157,7 @@ class DiffusionOperator:
                 results.append(block)
                 continue
             results.append(np.empty(block.shape))
-            solver = self._solver(row, SDIRK_DIAGONAL * span, often=self.is_steady)
+            solver = self._resolvent(row, SDIRK_DIAGONAL * span, often=self.is_steady)
             for first in range(0, block.shape[1], _COLUMNS_AT_ONCE):
                 columns = slice(first, first + _COLUMNS_AT_ONCE)
                 tasks.append((solver, block[:, columns], results[-1][:, columns]))
@@ -141,6 +179,17 @@ class DiffusionOperator:
         for row, (factor, operator, is_noisy) in self._parts.items():
             if is_noisy:
                 operator.add_energy(factor, state[row], psi[row], out[row])
+
+
+def _solve_rows(right: Array, out: Array, guess: Guess | None, task: tuple[Resolvent, list[int]]) -> None:
+    resolvent, rows = task
+    if resolvent.is_direct and right.shape[2] == 1:
+        resolvent.each(right[..., 0], rows, out[..., 0])
+        return
+    (row,) = rows
+    if guess and not resolvent.is_direct:
+        out[row] = guess(row)
+    resolvent(right[row], out[row])
 
 
 def _no_parts(adjoint: bool) -> dict[int, ScaledOperator]:
@@ -170,7 +219,10 @@ class DiffusionTerm:
         self._size = size
         self._accuracy = accuracy
         self._switches = switches
-        self._passengers = passengers or {}
+        self.passengers = passengers or {}
+        steady_rows = [row for row in self.rows if not flows.reshapes(row)]
+        constants = flows.mobility.constants
+        self._constants = {row: float(constants[row]) for row in steady_rows if constants[row] > 0}
         self._steady = None if self.in_time else self._operator(0.0)
 
     def at(self, time: float) -> DiffusionOperator:
@@ -188,12 +240,18 @@ class DiffusionTerm:
     def _operator(self, time: float) -> DiffusionOperator:
         def parts(adjoint: bool) -> dict[int, ScaledOperator]:
             factors = {row: self._flows.time_factor(row, time) for row in self.rows}
-            own = {
-                row: ScaledOperator(factor, self._flows.operator(row, self._accuracy, time, adjoint))
-                for row, factor in factors.items()
-                if factor > 0
-            }
-            carried = self._passengers.items()
+            own = {row: self._scaled(row, factor, time, adjoint) for row, factor in factors.items() if factor > 0}
+            carried = self.passengers.items()
             return own | {row: own[carrier]._replace(is_noisy=False) for row, carrier in carried if carrier in own}
 
-        return DiffusionOperator(self._size, parts, is_steady=not self.in_time)
+        return DiffusionOperator(self._size, parts, is_steady=not self.in_time, is_for_densities=True)
+
+    def _scaled(self, row: int, factor: float, time: float, adjoint: bool) -> ScaledOperator:
+        """Plain diffusion needs no flows along edges, which are slow to set up. All its rows share the Laplacian."""
+        if row in self._constants:
+            return ScaledOperator(factor * self._constants[row], self._laplacian)
+        return ScaledOperator(factor, self._flows.operator(row, self._accuracy, time, adjoint))
+
+    @cached_property
+    def _laplacian(self) -> Laplacian:
+        return Laplacian(self._flows.domain, self._accuracy, len(set(self._constants.values())))

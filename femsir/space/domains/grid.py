@@ -1,5 +1,7 @@
 """Boxes and tori: uniform cells, periodic on any axes."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -88,10 +90,10 @@ class Grid(Domain):
 
     def derivative_products(self, a: int, b: int) -> sparse.csr_array:
         """The matrix of ∫ ∂φⱼ/∂x_a · ∂φᵢ/∂x_b. It is the Kronecker product of one matrix for each axis."""
-        factors = [self._along(axis, of_rows=axis == b, of_columns=axis == a) for axis in range(self.dimension)]
+        factors = [self.along_axis(axis, of_rows=axis == b, of_columns=axis == a) for axis in range(self.dimension)]
         return sparse.csr_array(reduce(partial(sparse.kron, format="csr"), factors))
 
-    def _along(self, axis: int, of_rows: bool, of_columns: bool) -> sparse.csr_array:
+    def along_axis(self, axis: int, of_rows: bool, of_columns: bool) -> sparse.csr_array:
         """∫ φᵢ φⱼ along one axis, with the derivative of the rows' functions, of the columns', or of both."""
         rule = lobatto_rule(self.order)
         values = np.eye(self.order + 1)  # (quadrature point, node)
@@ -171,6 +173,11 @@ def box(
         spacing: the largest size of a cell, in place of `cells`.
         periodic: whether each axis wraps around.
         order: of the elements: up to 12, or 8 in three dimensions. Order 1 is the usual lattice.
+
+    Example:
+        >>> import femsir as fs
+        >>> fs.box([(0, 2), (0, 1)], cells=(4, 2), order=3).nodes.shape
+        (91, 2)
     """
     ends = _checked_bounds(bounds)
     order = checked_order(order)
@@ -194,7 +201,19 @@ def torus(
     spacing: float | None = None,
     order: int = 2,
 ) -> Domain:
-    """A `box` that is periodic on every axis: a ring, a flat torus or a periodic cube."""
+    """A `box` that is periodic on every axis: a ring, a flat torus or a periodic cube.
+
+    Args:
+        bounds: a (low, high) pair for each axis.
+        cells: how many along each axis: one number, or one for each axis.
+        spacing: the largest size of a cell, in place of `cells`.
+        order: of the elements, as for a `box`.
+
+    Example:
+        >>> import femsir as fs
+        >>> fs.torus([(0, 1)], cells=8).nodes.shape
+        (16, 1)
+    """
     return box(bounds, cells, spacing=spacing, periodic=True, order=order)
 
 
@@ -208,6 +227,17 @@ def open_space(
     """The whole line, plane or space. The limit is solved in a `box`, and warns if mass reaches its walls.
 
     Free individuals are not confined.
+
+    Args:
+        bounds: a (low, high) pair for each axis.
+        cells: how many along each axis: one number, or one for each axis.
+        spacing: the largest size of a cell, in place of `cells`.
+        order: of the elements, as for a `box`.
+
+    Example:
+        >>> import femsir as fs
+        >>> fs.open_space([(-5, 5)], spacing=0.5).nodes.shape
+        (41, 1)
     """
     window = box(bounds, cells, spacing=spacing, order=order)
     window.unbounded = True

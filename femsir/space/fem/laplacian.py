@@ -10,34 +10,40 @@ from femsir.linalg.products import multiply_rows
 from femsir.runtime.jit import compiled, unsigned
 from femsir.runtime.threads import by_rows
 from femsir.space.domains.domain import Domain
+from femsir.space.domains.grid import Grid
 from femsir.space.fem.edges import Edges
-from femsir.space.fem.links import graph_laplacian
 from femsir.space.fem.resolvents import Resolvents, SkewSystem, SymmetricSystem
+from femsir.space.fem.separable import SeparableSolver, is_separable
 
 
 class Laplacian:
     """Acts on blocks of nodal values, as (node, column). It is its own adjoint.
 
+    Args:
+        uses: how many different multiples of it will be solved for.
+
     Attributes:
         resolvent: gives the solver of (1 − shift·Δ) x = b, to a relative `accuracy`.
+        separable: a quicker one for densities, on the domains that allow it.
         work: about how many operations it takes on one column.
     """
 
-    def __init__(self, domain: Domain, accuracy: float) -> None:
-        links = domain.links
+    def __init__(self, domain: Domain, accuracy: float, uses: int = 1) -> None:
+        stiffness = domain.stiffness
         self._weights = domain.weights
-        self._graph = (links.indptr, links.indices, links.data)
-        self.work = links.nnz
-        self.resolvent = Resolvents(SymmetricSystem(domain, graph_laplacian(links), domain.weights), accuracy)
+        self._graph = (stiffness.indptr, stiffness.indices, stiffness.data)
+        self.work = stiffness.nnz
+        self.resolvent = Resolvents(SymmetricSystem(domain, stiffness, domain.weights), accuracy, uses)
+        self.separable = SeparableSolver(domain) if isinstance(domain, Grid) and is_separable(domain) else None
 
     def apply(self, factor: float, block: Array, out: Array) -> None:
         """out = factor · Δ block."""
-        arguments = (*self._graph, self._weights, factor, block, out)
+        arguments = (*self._graph, self._weights, -factor, block, out)  # the links are minus the entries
         by_rows(_apply, len(block), self.work * block.shape[1], *arguments)
 
     def add_energy(self, factor: float, density: Array, block: Array, out: Array) -> None:
         """Add Q ψ to `out`, where ψᵀ Q ψ = factor · Σ_edges link (uᵢ + uⱼ)(ψᵢ − ψⱼ)² ≈ factor · ∫ 2u|∇ψ|²."""
-        arguments = (*self._graph, density, factor, block, out)
+        arguments = (*self._graph, density, -factor, block, out)
         by_rows(_add_energy, len(block), self.work * block.shape[1], *arguments)
 
 
@@ -49,6 +55,8 @@ class Generator:
             steps are then symmetric, and several times as quick.
         losses: the rate at which each node loses its density otherwise than along the edges.
     """
+
+    separable = None
 
     def __init__(
         self,

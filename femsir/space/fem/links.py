@@ -25,8 +25,12 @@ def graph_laplacian(links: sparse.csr_array) -> sparse.csr_array:
 
 def summed_over_cells(cell_matrices: Array, cell_nodes: Array, node_count: int) -> sparse.csr_array:
     """The sparse sum of the cells' matrices, given as (cell, local node, local node)."""
+    # As a sparse product, which adds up the duplicates without having to sort them.
     size = cell_nodes.shape[1]
-    rows = np.repeat(cell_nodes, size)
+    kind = np.int32 if cell_matrices.size < 2**31 else np.int64
+    cell_nodes = cell_nodes.astype(kind, copy=False)
+    counting = np.arange(cell_nodes.size + 1, dtype=kind)
     columns = np.tile(cell_nodes, size).ravel()
-    matrix = sparse.csr_array((cell_matrices.ravel(), (rows, columns)), shape=(node_count, node_count))
-    return matrix.copy()  # which frees the room of the duplicates
+    cell_rows = sparse.csr_array((cell_matrices.ravel(), columns, size * counting), (cell_nodes.size, node_count))
+    to_nodes = sparse.csc_array((np.ones(cell_nodes.size), cell_nodes.ravel(), counting), (node_count, cell_nodes.size))
+    return (to_nodes.tocsr() @ cell_rows).tocsc().tocsr()  # which sorts each row, in linear time

@@ -71,7 +71,7 @@ def inverse_diagonal(factors: SuperLU) -> Array:
 
 @compiled
 def _selected_inverse(starts: Array, rows: Array, lower: Array, place: Array, inverse: Array, diagonal: Array) -> None:
-    """The entries of Z = (L D Lᵀ)⁻¹ on the pattern of L, by the recurrence of Takahashi, Fagan and Chen (1973).
+    """The entries of Z = (L D Lᵀ)⁻¹ on the pattern of L, by the recurrence of Takahashi, Fagan and Chin (1973).
 
     From the last column j to the first, Z[i, j] = −Σₖ Z[i, k] L[k, j], and Z[j, j] = 1/D[j] − Σₖ Z[k, j] L[k, j].
 

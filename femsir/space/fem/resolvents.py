@@ -7,7 +7,7 @@ cover it with round-off, from which an epidemic would grow.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,6 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 from femsir.arrays import Array
 from femsir.errors import InputError
 from femsir.linalg.multifrontal import Factors, factorised
-from femsir.runtime.jit import is_cold
 from femsir.space.domains.domain import Domain
 from femsir.space.domains.grid import Grid
 from femsir.space.fem.iterations import UNKNOWN_SPECTRUM, iterate
@@ -53,43 +52,67 @@ class SkewSystem(NamedTuple):
     masses: Array
 
 
+def factors_fit(domain: Domain, multiple: int = 1) -> bool:
+    """Whether memory holds the factors of a matrix on the domain, or this `multiple` of them."""
+    return multiple * len(domain.nodes) <= _FACTORISABLE[domain.dimension]
+
+
+def superlu(matrix: sparse.sparray) -> Any:
+    """The LU factors of a matrix with a symmetric pattern and a heavy diagonal."""
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+
+
 class Resolvents:
-    """Solvers for the latest few shifts. Iterations stop at a relative `accuracy`.
+    """Solvers for the latest few shifts of each of so many `uses`. Iterations stop at a relative `accuracy`.
 
     Attributes:
         radius: a bound on the eigenvalues of M⁻¹A.
     """
 
-    def __init__(self, system: SymmetricSystem | SkewSystem, accuracy: float) -> None:
+    def __init__(self, system: SymmetricSystem | SkewSystem, accuracy: float, uses: int = 1) -> None:
         self._system = system
         self._accuracy = accuracy
-        self._solvers: dict[float, Resolvent] = {}  # the most recently used comes last
+        self._kept = _KEPT_SOLVERS * uses
+        self._solvers: dict[tuple[float, bytes], Resolvent] = {}  # the most recently used comes last
         self.radius = _gershgorin(system.stiffness, system.masses)
-        _compile_all_solvers()
 
-    def __call__(self, shift: float, often: bool = False) -> "Resolvent":
-        """The solver for this shift. `often` says that it will be used enough to be worth factorising for."""
+    def __call__(self, shift: float, often: bool = False, scales: Array | None = None) -> "Resolvent":
+        """The solver for this shift, and with M multiplied by `scales` at each node if they are given.
+
+        `often` says that it will be used enough to be worth factorising for.
+        """
         shift = float(f"{shift:.11e}")
-        solver = self._solvers.pop(shift, None) or self._new_solver(shift)
-        self._solvers[shift] = solver
-        if len(self._solvers) > _KEPT_SOLVERS:
+        key = (shift, b"" if scales is None else scales.astype(np.float64).tobytes())
+        solver = self._solvers.pop(key, None) or self._new_solver(shift, scales)
+        self._solvers[key] = solver
+        if len(self._solvers) > self._kept:
             del self._solvers[next(iter(self._solvers))]
-        # High orders take so many iterations that their errors would reach far ahead of a front.
-        must_factorise = often or self._system.domain.order > 2
-        solver.reconsider(np.inf if must_factorise else self._expected_saving(shift))
+        if not solver.is_direct:
+            # High orders take so many iterations that factors always pay.
+            must_factorise = often or self._system.domain.order > 2
+            solver.reconsider(np.inf if must_factorise else self._expected_saving(shift))
         return solver
 
-    def _new_solver(self, shift: float) -> "Resolvent":
-        if isinstance(self._system, SkewSystem):
-            return _SkewResolvent(self._system, shift, self._accuracy)
-        if self._system.units is None:
-            return _SymmetricResolvent(self._system, shift, self._accuracy)
-        return _RescaledResolvent(self._system, shift, self._accuracy)
+    def rates(self) -> sparse.csr_array:
+        """The matrix L of which these solve (1 − s L) x = b."""
+        system = self._system
+        units = system.units if isinstance(system, SymmetricSystem) and system.units is not None else 1.0
+        to_units = sparse.diags_array(np.ones(len(system.masses)) / units)
+        return sparse.csr_array(sparse.diags_array(-units / system.masses) @ system.stiffness @ to_units)
+
+    def _new_solver(self, shift: float, scales: Array | None) -> "Resolvent":
+        system = self._system if scales is None else self._system._replace(masses=self._system.masses * scales)
+        if isinstance(system, SkewSystem):
+            return _SkewResolvent(system, shift, self._accuracy)
+        if system.units is None:
+            return _SymmetricResolvent(system, shift, self._accuracy)
+        return _RescaledResolvent(system, shift, self._accuracy)
 
     def _expected_saving(self, shift: float) -> float:
         """How many iterations factors would save in one solve. Their number grows like the root of the shift."""
         by_experience = max(
-            solver.latest_saving * min(np.sqrt(shift / other_shift), 1) for other_shift, solver in self._solvers.items()
+            solver.latest_saving * min(np.sqrt(shift / other_shift), 1)
+            for (other_shift, _), solver in self._solvers.items()
         )
         by_theory = np.sqrt(1 + shift * self.radius) * np.log(2 / self._accuracy) / 2 - _SOLVING_COST
         return max(by_experience, by_theory)
@@ -102,8 +125,9 @@ class Resolvent(ABC):
         self._domain = system.domain
         self._masses = system.masses
         self._accuracy = accuracy
-        self._matrix = sparse.csr_array(sparse.diags_array(system.masses) + shift * system.stiffness)
-        self._inverse_diagonal = 1 / self._matrix.diagonal()
+        self._stiffness = system.stiffness
+        self._shift = shift
+        self._inverse_diagonal = 1 / (system.masses + shift * system.stiffness.diagonal())
         self._factors: Any = None
         self._savings: list[float] = []  # the iterations that factors would have saved in each solve so far
 
@@ -127,13 +151,13 @@ class Resolvent(ABC):
     def is_direct(self) -> bool:
         return self._factors is not None
 
-    @property
-    def _factors_fit(self) -> bool:
-        return len(self._masses) <= _FACTORISABLE[self._domain.dimension]
+    @cached_property
+    def _matrix(self) -> sparse.csr_array:
+        return sparse.csr_array(sparse.diags_array(self._masses) + self._shift * self._stiffness)
 
     def reconsider(self, expected: float) -> None:
         """Factorise if the savings so far, and those of five solves that each save the `expected`, would pay for it."""
-        if self.is_direct or not self._factors_fit:
+        if self.is_direct or not factors_fit(self._domain):
             return
         nodes = len(self._masses)
         cost = {1: 0, 2: 2 * nodes**0.5, 3: nodes / 15}[self._domain.dimension]  # in iterations
@@ -144,7 +168,7 @@ class Resolvent(ABC):
         self._savings.append(max(iterations - _SOLVING_COST, 0) * (1 + columns // 3))
 
     def _stop_iterating(self) -> None:
-        if not self._factors_fit:
+        if not factors_fit(self._domain):
             raise InputError(
                 f"an implicit step of the motion did not converge in {MAX_ITERATIONS:,} iterations, and the mesh is "
                 "too large to factorise. Remove its tiniest cells, use fewer cells, or check the diffusion's size."
@@ -157,19 +181,20 @@ class _SymmetricResolvent(Resolvent):
 
     def __init__(self, system: SymmetricSystem, shift: float, accuracy: float) -> None:
         super().__init__(system, shift, accuracy)
-        self._starts = self._matrix.indptr.astype(np.int64)
-        self._indices = self._matrix.indices.astype(np.int32, copy=False)
-        least_eigenvalue = float((self._masses * self._inverse_diagonal).min())  # a bound, once preconditioned
-        # Conjugate gradients cope with a few tiny cells, but amplify round-off up to their accuracy. A grid has
-        # no such cells, and Chebyshev's fixed coefficients keep its symmetries exact.
-        self._spectrum = UNKNOWN_SPECTRUM
-        if isinstance(self._domain, Grid):
-            self._spectrum = (least_eigenvalue, _gershgorin(self._matrix, self._matrix.diagonal()))
-        is_mild = least_eigenvalue > 1e-4  # a stiffer step would amplify the rounding
+        self._least_eigenvalue = float((self._masses * self._inverse_diagonal).min())  # a bound, once preconditioned
+        is_mild = self._least_eigenvalue > 1e-4  # a stiffer step would amplify the rounding
         self._may_round = is_mild and accuracy > 5e-9 and self._domain.order > 2
 
+    @cached_property
+    def _spectrum(self) -> tuple[float, float]:
+        # Conjugate gradients cope with a few tiny cells, but amplify round-off up to their accuracy. A grid has
+        # no such cells, and Chebyshev's fixed coefficients keep its symmetries exact.
+        if isinstance(self._domain, Grid):
+            return self._least_eigenvalue, _gershgorin(self._matrix, self._matrix.diagonal())
+        return UNKNOWN_SPECTRUM
+
     def _factorised(self) -> Factors:
-        return factorised(self._matrix, self._domain.dissection)
+        return factorised(self._stiffness, self._domain.dissection, self._shift, self._masses)
 
     @cached_property
     def _quick_factors(self) -> Factors:
@@ -200,7 +225,7 @@ class _SymmetricResolvent(Resolvent):
             restore_mass(self._masses, right[row], out[row])
 
     def iterate(self, right: Array, out: Array) -> None:
-        matrix = (self._starts, self._indices, self._matrix.data, self._inverse_diagonal)
+        matrix = (self._matrix.indptr, self._matrix.indices, self._matrix.data, self._inverse_diagonal)
         load = self._masses[:, None] * right
         scratch = np.empty((3, *right.shape))
         iterations = iterate(*matrix, self._spectrum, load, self._accuracy, MAX_ITERATIONS, scratch, out)
@@ -234,7 +259,7 @@ class _SkewResolvent(Resolvent):
     """By BiCGSTAB (van der Vorst, 1992) with Jacobi's preconditioner, and then by SuperLU."""
 
     def _factorised(self) -> Any:
-        return splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+        return superlu(self._matrix)
 
     def each(self, right: Array, chosen: Sequence[int], out: Array) -> None:
         for row in chosen:
@@ -277,19 +302,3 @@ def _gershgorin(matrix: sparse.csr_array, diagonal: Array) -> float:
     """A bound on the eigenvalues of a matrix divided by a positive diagonal one."""
     root = np.sqrt(diagonal)
     return float((abs(matrix) @ (1 / root) / root).max())
-
-
-@cache
-def _compile_all_solvers() -> None:
-    """Compile every way of solving the first time, so that another diffusion or tolerance never has to."""
-    if not is_cold(iterate):
-        return
-    line = Grid(np.array([[0.0, 1.0]]), [4], [False], 1)
-    factors = factorised(line.mass, line.dissection)
-    row = np.ones((1, 5))
-    block = np.ones((5, 2))
-    for precision in (factors, factors.rounded()):
-        precision.solve_each(line.weights, row, np.array([0]), row)
-    factors.solve_block(line.weights, block, block)
-    restore_mass(line.weights, row[0], row[0])
-    _SymmetricResolvent(SymmetricSystem(line, line.stiffness, line.weights), 1.0, 1.0).iterate(block, block.copy())
