@@ -12,7 +12,7 @@ from tests.manual import blocks
 from tests.support import ROOT
 
 WIDEST = 1400  # pixels
-TOP_ROW = 0.315  # a little less than its height, in widths of the figure
+TOP_ROW = 0.368  # a little less than its height, in widths of the figure
 
 
 def redraw(page):
