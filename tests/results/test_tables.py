@@ -82,7 +82,7 @@ def test_regions_and_dates_are_coordinates(study):
     dataset = runs.to_xarray(units="people")
     assert dataset["I in {region}"].dims == ("run", "time", "region")
     assert dataset["region"].values.tolist() == list(DISTRICTS)
-    assert str(dataset["date"].values[1]) == "2020-03-01T00:00:00"
+    assert dataset["date"].values[1] == np.datetime64("2020-03-01")
     assert np.array_equal(dataset["I in {region}"].sel(region="Côte Est"), 1e6 * runs.series["I in Côte Est"])
     assert dataset["I in {region}"].sum("region").values == pytest.approx(dataset["I"].values)
     frame = runs.to_pandas(units="people", by_region=True)

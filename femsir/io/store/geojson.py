@@ -68,9 +68,9 @@ def write_geojson(file: str | os.PathLike[str], *results: Any, time: float | str
         )
 
     columns: dict[str, Mapping[str, Any]] = {"name": {region: region for region in domain.regions}}
-    population: Any = next((found[view].population for view in ("fluctuations", "particles") if view in found), None)
+    population = next((found[view].population for view in ("fluctuations", "particles") if view in found), None)
     if population := population or info.run.population:
-        columns["population"] = {region: round(population * share) for region, share in info.regions.items()}
+        columns["population"] = {region: round(float(population) * share) for region, share in info.regions.items()}
     for view, result in found.items():
         for name, values in _COLUMNS_OF_VIEW[view](result, info, time, population):
             while name in columns and columns[name] != values:  # a compartment may be called "name"

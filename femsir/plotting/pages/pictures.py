@@ -20,7 +20,7 @@ _INCHES = {"small": (2.2, 1.4), "medium": (3.5, 2.2)}
 _MARGINS = {"left": 0.6, "right": 0.14, "bottom": 0.26, "top": 0.14}  # inches
 _LARGE_WIDTH = 3.8
 _MOST_MEDIUM_PANELS = 12
-_MOST_POINTS_IN_A_DRAWING = 1500  # with more, pixels take fewer bytes
+_MOST_DRAWN_POINTS = 15_000  # in a gallery or a large plot; with more, pixels take fewer bytes
 
 Draw = Callable[[Any], None]
 
@@ -51,6 +51,7 @@ def gallery(drawings: Sequence[tuple[str, Draw]], points: int) -> Gallery:
         "bottom": _MARGINS["bottom"] / height,
         "top": 1 - _MARGINS["top"] / height,
     }
+    kind = "svg" if points * len(drawings) < _MOST_DRAWN_POINTS else "png"
     panels = []
     for title, draw in drawings:
         figure = Figure((width, height), dpi=180)
@@ -60,7 +61,7 @@ def gallery(drawings: Sequence[tuple[str, Draw]], points: int) -> Gallery:
             style.shrink_ticks(axes)
         axes.tick_params(labelsize=8)
         axes.yaxis.get_offset_text().set_fontsize(8)
-        panels.append(Panel(title, _address(figure, "svg" if points < _MOST_POINTS_IN_A_DRAWING else "png")))
+        panels.append(Panel(title, _address(figure, kind)))
     return Gallery(size, panels)
 
 
@@ -73,7 +74,7 @@ def large(title: str, draw: Draw, domain: Domain | None = None) -> Panel:
     draw(axes)
     axes.tick_params(labelsize=9)
     points = sum(np.size(line.get_xdata()) for line in axes.lines)
-    return Panel(title, _address(figure, "svg" if points < 10 * _MOST_POINTS_IN_A_DRAWING else "png"))
+    return Panel(title, _address(figure, "svg" if points < _MOST_DRAWN_POINTS else "png"))
 
 
 def strip(title: str, draw: Draw, height: float) -> Panel:
