@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.io.scenario.sweeps import TABLE_OF_PART, Sweep, SweepJob
+from femsir.io.scenario.sweep_result import TABLE_OF_PART, Sweep
+from femsir.io.scenario.sweeps import SweepJob
 from femsir.io.store.folder import Folder
 from femsir.io.store.record import Contents, Entry, as_json, input_digests, times_digest
 from femsir.io.store.tables import as_cell, encoded, expect, read_rows, reading
