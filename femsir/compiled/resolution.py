@@ -245,10 +245,11 @@ class Escape:
         self._layers = np.zeros((0, len(domain.nodes)))
         if isinstance(domain, Grid) and domain.unbounded:
             # Cells of a high order are wide, so only a part of each counts.
-            depth = 1.001 * domain.cell_size * min(2 / domain.order, 1)
-            is_outermost = np.abs(domain.nodes[:, :, None] - domain.bounds) < depth[:, None]  # (node, axis, end)
-            layers = [*is_outermost.reshape(len(domain.nodes), -1).T, is_outermost.any(axis=(1, 2))]
-            self._layers = np.array(layers) * domain.weights
+            depth = domain.cell_size * min(2 / domain.order, 1)
+            points = domain.place(np.arange(len(domain.volumes)), domain.element.inner_points(1e-6))
+            is_outermost = np.abs(points[..., None] - domain.bounds) < depth[:, None]  # (cell, local node, axis, end)
+            sides = np.moveaxis(is_outermost.reshape(*points.shape[:2], -1), -1, 0)
+            self._layers = np.array([domain.gather(layer) for layer in (*sides, sides.any(axis=0))])
         self._largest_shares = np.zeros(len(self._layers))
 
     def watch(self, densities: Array) -> None:

@@ -18,7 +18,7 @@ from femsir.expressions.tree import Call, Constant, Expression, product_of, sum_
 from femsir.model.description import Description, keyed
 from femsir.model.parts import Seed
 from femsir.space.data.census import check_initial_density
-from femsir.space.fem.quadrature import Boxes, in_cells, partition
+from femsir.space.fem.quadrature import Boxes, partition
 
 
 class SeedMove(NamedTuple):
@@ -71,23 +71,6 @@ class Start:
         if field.nodal is not None:
             return float(self.domain.weights @ field.nodal)
         return float(self.partitions[field][0].mass.sum())
-
-    def jumping_rows(self, least_share: float) -> list[int]:
-        """The density rows that jump inside a cell, or between cells by more than a share of their largest value.
-
-        The seam of a torus counts. A border between regions does not, since each side has its own nodes.
-        """
-        return [row for row, field in enumerate(self.fields) if field.in_space and self._jumps(field, least_share)]
-
-    def _jumps(self, field: Field, least_share: float) -> bool:
-        self.mass_of(field)
-        if self.partitions[field][1].any():
-            return True
-        domain = self.domain
-        cells = np.arange(len(domain.volumes))
-        values = in_cells(field, domain.place(cells, domain.element.inner_points(1e-9)), cells)  # (cell, local node)
-        means = domain.gather(values) / domain.weights
-        return bool(np.abs(values - means[domain.cell_nodes]).max() > least_share * values.max())
 
     def density_of(self, rows: Sequence[int]) -> Field:
         """The sum of these rows' initial densities, as shares of the population."""

@@ -158,6 +158,11 @@ class Limit(Result):
             "fields": lambda: field_table(self.model, self.times, self.fields, population),
         }
 
+    def _remarks(self) -> str:
+        if self.error is None:
+            return ""
+        return f"Solved to an accuracy of {self.accuracy:g}, with an estimated error of {self.error:.2g}."
+
     def __repr__(self) -> str:
         return f"<Limit of {', '.join(self.series)} at {len(self.times)} times up to {self.times[-1]:g}>"
 

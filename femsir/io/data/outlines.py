@@ -1,5 +1,7 @@
 """Domains from the outlines of a map."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -54,6 +56,12 @@ def outline(
         refine: where to use a smaller spacing: ``{"centre": (x, y), "radius": r, "spacing": h}``, with the
             centre in degrees on a geographic map, or ``{"region": name, "spacing": h}``.
         simplify: drop the borders' details of about this size and less, and close cracks as narrow.
+
+    Example:
+        >>> import femsir as fs
+        >>> country = fs.outline("meshes/cote_divoire_districts.geojson", spacing=100, simplify=30, order=1)
+        >>> len(country.regions)
+        16
     """
     path = as_path(file)
     order = checked_order(order)

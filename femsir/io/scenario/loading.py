@@ -1,5 +1,7 @@
 """Reading scenario files."""
 
+from __future__ import annotations
+
 import dataclasses
 import os
 import tomllib
@@ -42,6 +44,11 @@ def load(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
         file: a TOML scenario. Paths in it are relative to it.
         overrides: values that replace the file's, by keys such as ``"run.population"`` or
             ``"infection[0].rate"``.
+
+    Example:
+        >>> import femsir as fs
+        >>> fs.load("examples/ring_local.toml", {"run.population": 500}).run.population
+        500
     """
     path = as_path(file)
     with located(path):

@@ -1,11 +1,13 @@
 """How far apart two solves of one model are, in each of the quantities that an accuracy bounds."""
 
 import numpy as np
+from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.compiled.compiled_model import CompiledModel
 from femsir.compiled.observables import by_interval
-from femsir.errors import collected_warnings
+from femsir.errors import InputError, collected_warnings
+from femsir.limit.accuracy.jumps import jumping_rows
 from femsir.limit.system import System
 from femsir.limit.trajectory import Trajectory
 
@@ -26,6 +28,7 @@ class Trial:
     def __init__(self, model: CompiledModel, times: Array, tolerance: float, progress: bool) -> None:
         self.model = model
         self.tolerance = tolerance
+        self._progress = progress
         names = list(model.observations.named)
         with collected_warnings() as self.warnings:
             self._operator = model.observation_operator(names)
@@ -34,13 +37,27 @@ class Trial:
         self._is_incidence = model.observations.are_incidences(*names)
         self.series = by_interval(totals, self._is_incidence)
 
-    def quantities(self) -> list[str]:
-        """What `differences` compares, in words."""
+    def with_tolerance(self, tolerance: float) -> "Trial":
+        return Trial(self.model, self.trajectory.times, tolerance, self._progress)
+
+    def worst(self, errors: Array) -> str:
+        """The quantity with the largest error, in words. They are in the order of `differences`."""
         observables = [f"the observable {name}" for name in self.model.observations.named]
-        return observables + [f"the density of {name}" for name in self.model.layout.names]
+        densities = [f"the density of {name}" for name in self.model.layout.names]
+        return (observables + 2 * densities)[errors.argmax()]
+
+    @property
+    def is_detail(self) -> Array:
+        """For each of the `differences`."""
+        rows = self.model.layout.densities
+        return np.repeat([False, True], [self.series.shape[1] + rows, rows])
 
     def differences(self, other: "Trial", accuracy: float) -> Array:
-        """The largest relative difference over time, in each observable and then in each density."""
+        """The largest relative differences over time.
+
+        First come the observables and the densities. Last is the detail of each density that the other's mesh could
+        not show. That falls more slowly with the spacing than an error in a front's speed, under which it may hide.
+        """
         gaps = np.abs(self.series - other.series).max(axis=0)
         return np.concatenate([gaps / self._series_sizes(gaps, accuracy), self._density_differences(other, accuracy)])
 
@@ -62,23 +79,32 @@ class Trial:
         return np.maximum(sizes, _REMOTE_OBSERVABLE * if_everywhere) + 1e-300
 
     def _density_differences(self, other: "Trial", accuracy: float) -> Array:
-        """In L², by the quadrature of this solve's nodes."""
+        """In L², by the quadrature of this solve's nodes. As (the difference, the lost detail) × row."""
         domain = self.model.domain
+        other_domain = other.model.domain
         rows = self.model.layout.densities
-        is_same_mesh = other.model.domain is domain
-        transfer = None if is_same_mesh else other.model.domain.interpolation(domain.sample_points)
+        to_ours = to_theirs = sparse.eye_array(len(domain.nodes), format="csr")
+        if other_domain is not domain:
+            to_ours = other_domain.interpolation(domain.sample_points)
+            to_theirs = domain.interpolation(other_domain.sample_points)
 
-        largest = np.zeros(rows)
+        largest = np.zeros((2, rows))
         peaks = np.full(rows, 1e-300)
-        for time, ours, theirs in zip(
-            self.trajectory.times, self.trajectory.states, other.trajectory.states, strict=True
-        ):
-            densities = ours[:rows]
-            others = theirs[:rows] if transfer is None else (transfer @ theirs[:rows].T).T
-            norms = np.sqrt(densities**2 @ domain.weights)
-            gaps = np.sqrt((densities - others) ** 2 @ domain.weights)
-            peaks = np.maximum(peaks, np.maximum(norms, gaps))
-            if time == 0 and not is_same_mesh:  # no mesh shows a jump, and this one is the user's own
-                gaps[self.model.start.jumping_rows(accuracy)] = 0
+        for frame, time in enumerate(self.trajectory.times):
+            ours = self.trajectory.states[frame][:rows].T  # (node, row)
+            theirs = to_ours @ other.trajectory.states[frame][:rows].T
+            blurred = to_ours @ (to_theirs @ ours)
+            norms = np.sqrt(domain.weights @ ours**2)
+            gaps = np.sqrt([domain.weights @ (ours - theirs) ** 2, domain.weights @ (ours - blurred) ** 2])
+            peaks = np.maximum(peaks, np.maximum(norms, gaps[0]))
+            if time == 0 and other_domain is not domain:  # no mesh shows a jump, and this one is the user's own
+                gaps[:, jumping_rows(self.model, accuracy)] = 0
             largest = np.maximum(largest, gaps / np.maximum(norms, _FADED_DENSITY * peaks))
-        return largest
+        return largest.ravel()
+
+
+def out_of_reach(accuracy: float, best: float, reason: str, hint: str = "") -> InputError:
+    return InputError(
+        f"accuracy: {accuracy:g} is out of reach, since {reason}. The best that can be had is about "
+        f"{2 * max(best, accuracy):.1g}.{hint} Ask for less, or leave accuracy out and set the mesh yourself."
+    )

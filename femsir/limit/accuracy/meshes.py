@@ -14,10 +14,12 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.compiled.compiled_model import CompiledModel
 from femsir.compiled.resolution import largest_spacing, probe_times
+from femsir.expressions.fields import Field
+from femsir.limit.accuracy.jumps import jumping_rows, jumps
 from femsir.space.domains.domain import Domain, nodes_per_vertex
 from femsir.space.domains.grid import Grid
 from femsir.space.fem.projection import project
-from femsir.space.fem.quadrature import partition
+from femsir.space.fem.quadrature import Function, partition
 
 _DISC_ORDER = 4  # 5 is no more accurate for its cost
 _FEWEST_NODES_ACROSS = {1: 32, 2: 20, 3: 12}  # by dimension, along the longest axis
@@ -33,12 +35,33 @@ class Rung(NamedTuple):
     fineness: float
 
 
-class Ladder(Protocol):
-    """Attributes:
-    best_rate: the highest power of the fineness with which errors are trusted to fall.
+class Convergence(NamedTuple):
+    """How errors may be trusted to fall on a ladder.
+
+    Attributes:
+        best_rate: the highest power of the fineness with which any does.
+        detail_rate: the power with which the error of interpolation does.
+        least_growth: of the fineness between two rungs, if their errors are not to agree by chance.
+        margin: multiplies the estimate.
     """
 
     best_rate: float
+    detail_rate: float
+    least_growth: float = 1.25
+    margin: float = 1.0
+
+
+# Where data jump, the error also depends on just where the jump lies in its cells. Many small ones even that out.
+_ORDER_AT_A_JUMP = 2
+_AT_A_JUMP = {
+    dimension: Convergence(2, 2, least_growth=1.6, margin=margin) for dimension, margin in ((1, 6), (2, 1.5), (3, 1.5))
+}
+
+
+class Ladder(Protocol):
+    """Finer and finer meshes of one place."""
+
+    convergence: Convergence
 
     def first(self) -> Rung: ...
 
@@ -49,21 +72,26 @@ class Ladder(Protocol):
 def ladder_for(model: CompiledModel, until: float, accuracy: float) -> Ladder:
     domain = model.domain
     is_tied_to_cells = model.scope.has_arrays or domain.regions or domain.cell_data or domain.point_data
+    has_jumps = bool(jumping_rows(model, accuracy)) or any(
+        field.may_jump and jumps(domain, rate, accuracy) for field, rate in _rates_in_space(model, until)
+    )
     if isinstance(domain, Grid) and not is_tied_to_cells:
-        return _Boxes(model, until, accuracy)
+        # The highest orders pay only for many digits of a smooth solution.
+        is_worth_more = accuracy <= 3e-3 and domain.dimension < 3 and not model.mobility.drifting
+        return _Boxes(model, until, 6 if is_worth_more else 4, has_jumps)
     if domain.circle and not is_tied_to_cells:
-        return _Discs(model, until)
-    return _Subdivisions(model, until)
+        return _Discs(model, until, _DISC_ORDER, has_jumps)
+    return _Subdivisions(model, until, has_jumps)
 
 
 class _Shapes:
     """A box or a disc, whose `fineness` is its number of cells along the longest axis."""
 
-    def __init__(self, model: CompiledModel, until: float, order: int) -> None:
-        self.best_rate = order + 2.0
+    def __init__(self, model: CompiledModel, until: float, order: int, has_jumps: bool) -> None:
+        self.convergence = _AT_A_JUMP[model.domain.dimension] if has_jumps else Convergence(2 * order, order)
         self._model = model
         self._until = until
-        self._order = order
+        self._order = _ORDER_AT_A_JUMP if has_jumps else order
 
     def _rung(self, cells: float) -> Rung:
         raise NotImplementedError
@@ -76,7 +104,7 @@ class _Shapes:
             domain.lengths.max() / spacing, _FEWEST_NODES_ACROSS[domain.dimension] / self._order, most_cells
         )
         rung = self._rung(cells)
-        for rate in _rates_in_space(self._model, self._until):
+        for _, rate in _rates_in_space(self._model, self._until):
             peak = partition(domain, rate)[0].most.max()
             while rung.fineness < most_cells and project(rung.domain, rate).max() < _LEAST_SHARE_OF_PEAK * peak:
                 rung = self.finer(rung, 1.5)
@@ -87,12 +115,6 @@ class _Shapes:
 
 
 class _Boxes(_Shapes):
-    def __init__(self, model: CompiledModel, until: float, accuracy: float) -> None:
-        # High orders pay only where the solution is smooth.
-        is_smooth = not model.start.jumping_rows(accuracy) and not model.mobility.drifting
-        order = 4 if not is_smooth or accuracy > 3e-3 or model.domain.dimension == 3 else 6
-        super().__init__(model, until, order)
-
     def _rung(self, cells: float) -> Rung:
         lengths = self._model.domain.lengths
         return self._with_cells(np.maximum(np.ceil(cells * lengths / lengths.max() - 1e-9), 2))
@@ -109,9 +131,6 @@ class _Boxes(_Shapes):
 
 
 class _Discs(_Shapes):
-    def __init__(self, model: CompiledModel, until: float) -> None:
-        super().__init__(model, until, _DISC_ORDER)
-
     def _rung(self, cells: float) -> Rung:
         from femsir.space.meshing.triangulation import disc_of_true_area  # the mesher is slow to load
 
@@ -121,17 +140,18 @@ class _Discs(_Shapes):
 
 
 class _Subdivisions:
-    best_rate = 3.0  # corners and borders limit the smoothness
-
-    def __init__(self, model: CompiledModel, until: float) -> None:
+    def __init__(self, model: CompiledModel, until: float, has_jumps: bool) -> None:
+        at_corners = Convergence(3, 3)
+        self.convergence = _AT_A_JUMP[model.domain.dimension] if has_jumps else at_corners
         self._model = model
         self._until = until
+        self._highest_order = _ORDER_AT_A_JUMP if has_jumps else 4
 
     def _choices(self) -> Iterator[tuple[int, int, float]]:
         """The parts of each edge, the order and the fineness of every rung, from the coarsest."""
         dimension = self._model.domain.dimension
         is_grid = isinstance(self._model.domain, Grid)
-        highest = 2 if dimension == 3 and not is_grid else 4
+        highest = 2 if dimension == 3 and not is_grid else self._highest_order
         rising_orders = [(1, order) for order in range(1, highest)]
         for parts, order in itertools.chain(rising_orders, zip(itertools.count(1), itertools.repeat(highest))):
             nodes_along_edge = order if is_grid else nodes_per_vertex(dimension, order) ** (1 / dimension)
@@ -154,8 +174,8 @@ class _Subdivisions:
         return Rung(subdivided(self._model.domain, parts, order), fineness)
 
 
-def _rates_in_space(model: CompiledModel, until: float) -> Iterator[partial[Array]]:
-    """Each rate that varies with the place, as a function of it; at a few times, if it varies with those too."""
+def _rates_in_space(model: CompiledModel, until: float) -> Iterator[tuple[Field, Function]]:
+    """Each rate that varies with the place, and its function of that; at a few times, if it varies with those too."""
     for rate in dict.fromkeys(event.rate for event in model.events if event.rate.in_space):
         for time in probe_times(until) if rate.in_time else [0.0]:
-            yield partial(rate, time=time)
+            yield rate, partial(rate, time=time)

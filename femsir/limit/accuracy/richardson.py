@@ -11,33 +11,40 @@ import numpy as np
 
 from femsir.arrays import Array
 
-_LEAST_RATE = 1.0  # assumed until a better one is seen
+LEAST_RATE = 1.0  # assumed until a better one is seen
 _TRUST = 0.85  # the share of an observed rate that is counted on
-_MOST_GAIN = 7.0  # over the last difference, which may hide a part that converges slowly
+MOST_GAIN = 14.0  # over the last difference, which may hide a part that converges slowly
 
 
 class Estimate(NamedTuple):
-    """For each quantity: the error on the finest mesh, and the rate at which it was seen to fall."""
+    """For each quantity: the error on the finest mesh, and the rate at which it is trusted to fall."""
 
     errors: Array
     rates: Array
 
 
-def estimate(finenesses: Sequence[float], differences: Sequence[Array], best_rate: float) -> Estimate:
-    """From two or more meshes, coarsest first, and the `differences` between each and the one before."""
+def estimate(
+    finenesses: Sequence[float], differences: Sequence[Array], least_rates: Array, best_rates: Array
+) -> Estimate:
+    """From two or more meshes, coarsest first, and the `differences` between each and the one before.
+
+    Each quantity's rate is believed only between its least and its best.
+    """
     growth = finenesses[-1] / finenesses[-2]
     latest = differences[-1]
     if len(differences) == 1:
-        return Estimate(latest / min(growth**_LEAST_RATE - 1, 1), np.full(len(latest), best_rate))
+        return Estimate(latest / min(growth**LEAST_RATE - 1, 1), best_rates)
 
-    candidates = np.linspace(0.1, best_rate / _TRUST, 200)
+    candidates = np.linspace(0.1, best_rates.max() / _TRUST, 200)
     coarse, middle, fine = np.power.outer(np.array(finenesses[-3:]) / finenesses[-2], -candidates)
     ratios = (coarse - middle) / (middle - fine)  # of the two differences, at each rate; it rises with the rate
-    rates = np.interp(differences[-2] / (latest + 1e-300), ratios, candidates)
+    seen = np.interp(differences[-2] / (latest + 1e-300), ratios, candidates)
+    rates = np.clip(_TRUST * seen, least_rates, best_rates)
 
     # A difference that fell faster than any rate explains may be small by chance.
-    credible = np.maximum(latest, np.sqrt(latest * differences[-2] / ratios[-1]))
-    gains = np.minimum(growth ** np.maximum(_TRUST * rates, _LEAST_RATE) - 1, _MOST_GAIN)
+    expected = differences[-2] / np.interp(best_rates / _TRUST, candidates, ratios)
+    credible = np.maximum(latest, np.sqrt(latest * expected))
+    gains = np.minimum(growth**rates - 1, MOST_GAIN)
     return Estimate(credible / gains, rates)
 
 

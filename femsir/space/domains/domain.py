@@ -1,5 +1,7 @@
 """What every domain offers: a mesh with finite elements on it."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Mapping
 from copy import copy
@@ -48,6 +50,18 @@ class Domain(Mesh):
         regions: the numbers of the cells in each named group or feature.
         cell_data: named arrays with a value for each cell.
         point_data: named arrays with a value for each node at order 1.
+
+    Example:
+        >>> import femsir as fs
+        >>> line = fs.box([(0, 2)], cells=4, order=1).with_order(2)
+        >>> values = line.nodes[:, 0] ** 2
+        >>> print(line.measure, round(line.weights @ values, 3), line.interpolate(values, [0.3]).round(3))
+        2.0 2.667 [0.09]
+        >>> line.to_pyvista({"square": values}).n_points
+        9
+        >>> country = fs.outline("meshes/cote_divoire_districts.geojson", spacing=100, simplify=30, order=1)
+        >>> country.from_lonlat([(-4.0, 5.3)]).shape
+        (1, 2)
     """
 
     order: int
@@ -60,7 +74,7 @@ class Domain(Mesh):
     point_data: Mapping[str, Array] = MappingProxyType({})
     # Takes values at the points of the mesh as the user gave it to the nodes at order 1.
     source_interpolation: sparse.csr_array | None = None
-    unsplit: "Domain | None" = None  # the domain that `with_regions` split into zones
+    unsplit: Domain | None = None  # the domain that `with_regions` split into zones
 
     @property
     @abstractmethod
@@ -81,8 +95,12 @@ class Domain(Mesh):
         """The domain as pictures and VTK files show it."""
 
     @abstractmethod
-    def with_order(self, order: int) -> "Domain":
-        """The same cells with elements of another order."""
+    def with_order(self, order: int) -> Domain:
+        """The same cells with elements of another order.
+
+        Args:
+            order: that of the new elements.
+        """
 
     @abstractmethod
     def _assemble_stiffness(self) -> sparse.csr_array:
@@ -124,16 +142,16 @@ class Domain(Mesh):
     # The same cells with other nodes
 
     @cached_property
-    def linear(self) -> "Domain":
+    def linear(self) -> Domain:
         """The same cells at order 1."""
         return self if self.order == 1 else self.with_order(1)
 
     @property
-    def conforming(self) -> "Domain":
+    def conforming(self) -> Domain:
         """The same cells and elements with a single node at each place. Its nodes are the first of this domain's."""
         return self.unsplit or self
 
-    def with_regions(self, regions: Mapping[str, Array]) -> "Domain":
+    def with_regions(self, regions: Mapping[str, Array]) -> Domain:
         """This mesh with named sets of cells, and without data. Each side of a border gets its own nodes."""
         conforming = self.conforming
         domain = copy(conforming)
@@ -148,7 +166,7 @@ class Domain(Mesh):
             domain.unsplit = conforming
         return domain
 
-    def labelled_like(self, other: "Domain") -> "Domain":
+    def labelled_like(self, other: Domain) -> Domain:
         """This mesh with the borders, the regions and the data of another domain that has the same cells."""
         domain = self.with_regions({} if other.unsplit is None else other.regions)
         domain.regions = dict(other.regions)
@@ -195,7 +213,12 @@ class Domain(Mesh):
         return np.bincount(self.cell_nodes.ravel(), masses.ravel(), len(self.nodes))
 
     def interpolate(self, values: Array, points: Any) -> Array:
-        """The finite-element function with these nodal values, at points (a row each) of the domain."""
+        """The finite-element function with these nodal values, at some points.
+
+        Args:
+            values: one for each node, along the last axis.
+            points: their coordinates, a row for each. They must be in the domain.
+        """
         points = self.as_points(points)
         cells, reference = self.locate(points)
         if self.circle:  # the rim's sides cut a little off the disc
@@ -226,7 +249,7 @@ class Domain(Mesh):
         nodal[..., self.cell_nodes] = values[..., self.linear.cell_nodes] @ shapes.T
         return nodal
 
-    def nodal_values(self, values: Array) -> tuple["Domain", Array]:
+    def nodal_values(self, values: Array) -> tuple[Domain, Array]:
         """A user's array as values at the nodes of this domain or of `linear`, and which of the two it is.
 
         It may have a value for each node of either, with or without the copies on borders, or for each point of the
@@ -262,7 +285,11 @@ class Domain(Mesh):
         return values
 
     def to_pyvista(self, fields: Mapping[str, Array] | None = None) -> Any:
-        """A pyvista grid with these nodal values as point arrays."""
+        """The mesh as a pyvista grid.
+
+        Args:
+            fields: nodal values by name, which become its point arrays.
+        """
         import pyvista
 
         points, kind, cells, nodes = self.drawing

@@ -91,7 +91,11 @@ class Mesh(ABC):
         return np.sqrt(squares, out=squares)
 
     def from_lonlat(self, points: Any) -> Array:
-        """Rows of (longitude, latitude) as the kilometres of a domain made from a geographic outline."""
+        """The x and y, in kilometres, of places on a domain that was made from a geographic outline.
+
+        Args:
+            points: rows of (longitude, latitude), in degrees.
+        """
         if self.map_projection is None:
             raise InputError("this domain has no longitude and latitude; give points by their x and y.")
         return self.map_projection(self.as_points(points))

@@ -4,6 +4,8 @@ The inside is a lattice of equilateral triangles. Along the borders, a constrain
 (Ruppert 1995) by the CDT library, and `mending` removes the obtuse angles that remain.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -50,6 +52,11 @@ def disc(
         spacing: the length of a triangle's side.
         cells: how many triangle sides span the diameter, in place of `spacing`.
         order: of the elements, 1 to 5.
+
+    Example:
+        >>> import femsir as fs
+        >>> round(fs.disc(radius=1, spacing=0.1).measure, 2)
+        3.14
     """
     if not isinstance(centre, list | tuple | np.ndarray) or len(centre) != 2:
         raise InputError(f"centre must be two numbers, such as [0, 0], not {shown(centre)}.")

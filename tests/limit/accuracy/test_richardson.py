@@ -17,14 +17,14 @@ def power_law(rate, *steps):
 @given(st.floats(1, 6), growths, growths)
 def test_a_power_law_is_recognised_and_its_error_is_not_understated(rate, first, second):
     finenesses, differences, error = power_law(rate, first, second)
-    found = estimate(finenesses, differences, best_rate=6)
-    assert found.rates[0] == pytest.approx(rate, abs=0.02)
+    found = estimate(finenesses, differences, np.array([1]), np.array([6]))
+    assert 0.8 * rate < found.rates[0] <= rate
     assert found.errors[0] >= 0.99 * error
-    assert estimate(finenesses[1:], differences[1:], best_rate=6).errors[0] >= 0.99 * error
+    assert estimate(finenesses[1:], differences[1:], np.array([1]), np.array([6])).errors[0] >= 0.99 * error
 
 
 def test_two_meshes_that_agree_by_chance_are_not_believed():
-    assert estimate([10, 13, 17], [np.array([1e-2]), np.array([1e-7])], best_rate=4).errors[0] > 1e-6
+    assert estimate([10, 13, 17], [np.array([1e-2]), np.array([1e-7])], np.array([1]), np.array([4])).errors[0] > 1e-6
 
 
 def test_the_trend_of_a_jump_is_one_half():

@@ -6,7 +6,8 @@ import shapely
 from scipy import special
 
 import femsir as fs
-from tests.support import LINE, SQUARE, example, reference, series_error, unstructured
+from femsir.space.meshing.subdivision import subdivided
+from tests.support import LINE, ROOT, SQUARE, example, reference, series_error, unstructured
 from tests.support.maps import DISTRICTS, write_named
 
 QUICK = [("ring_local", 1e-4), ("three_ages", 1e-3), ("wave", 1e-3), ("still_torus", 1e-2), ("endemic", 1e-2)]
@@ -59,11 +60,12 @@ def test_an_outline_keeps_its_districts_and_their_people(tmp_path):
         fields={"people": fs.districts(property="people")},
         observe={"I in {region}": {"I": 1}, "S in {region}": {"S": 1}},
     )
-    rough, close = (fs.solve(model, [0, 6], accuracy=accuracy) for accuracy in (3e-2, 5e-5))
-    assert len(close.model.domain.volumes) > len(model.domain.volumes)
-    people = [6.03 * series[0] for name, series in close.series.items() if name.startswith("S in")]
+    rough, close = (fs.solve(model, [0, 6], accuracy=accuracy) for accuracy in (3e-2, 1e-3))
+    cut = fs.solve(fs.Model.of(model.compiled.on_mesh(subdivided(model.domain, 2, 3))), [0, 6], tolerance=1e-6)
+    people = [6.03 * series[0] for name, series in cut.series.items() if name.startswith("S in")]
     assert people == pytest.approx([1, 2, 3])
-    assert max(series_error(rough.series[name], close.series[name]) for name in model.observables) < 3e-2
+    for limit in (rough, close):
+        assert max(series_error(limit.series[name], cut.series[name]) for name in model.observables) < limit.accuracy
 
 
 def test_an_array_stays_the_function_that_it_was_on_the_given_mesh():
@@ -140,3 +142,22 @@ def test_a_mesh_file_is_cut_where_its_highest_order_is_not_enough():
     points = np.random.default_rng(0).random((2000, 2)) * [1, 0.5]
     exact = 2 + 2 * np.cos(6 * np.pi * points[:, 0]) * np.exp(-1e-3 * (6 * np.pi) ** 2)
     assert field_error(limit, exact, points) <= 1e-3
+
+
+@pytest.mark.parametrize("edge", [0.137, 0.5, 0.613])
+def test_a_rate_that_jumps_anywhere_in_its_cell_is_followed(edge):
+    def model(cells):
+        rate = f"where(x < {edge}, 3, 1)"
+        return fs.sir(fs.box(LINE, cells), infection_rate=rate, recovery_rate=1, infected=0.01, diffusion=2e-3)
+
+    x = np.linspace(0, 1, 500)
+    on_a_mesh_line = fs.solve(model(1000), [4], tolerance=1e-7).evaluate(x)["I"]
+    assert field_error(fs.solve(model(8), [4], accuracy=1e-3), on_a_mesh_line, x) <= 1e-3
+
+
+def test_time_steps_are_judged_on_a_mesh_that_resolves_the_front():
+    radii, exact = np.loadtxt(ROOT / "benchmarks" / "front_profile.csv", delimiter=",", skiprows=1, usecols=(0, 2)).T
+    limit = fs.solve(fs.load(example("front"), {"domain.spacing": 0.2}), [12], accuracy=1e-3)
+    angles = 2.4 * np.arange(len(radii))
+    values = limit.evaluate((radii * [np.cos(angles), np.sin(angles)]).T)["I"]
+    assert np.sqrt(radii @ (values - exact) ** 2 / (radii @ exact**2)) <= 1e-3
