@@ -1,9 +1,12 @@
 """Sample paths of the fluctuations, as a result."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +15,7 @@ from femsir.arrays import Array
 from femsir.compiled.model import Model
 from femsir.compiled.observables import by_interval
 from femsir.errors import InputError, choice, positive, whole
-from femsir.fluctuations.spde.sampler import Sampler, SamplingJob, age_step_for_paths, batch_width
+from femsir.fluctuations.spde.sampler import Sampler, SamplingJob, age_step_for_paths, batches_of
 from femsir.limit.result import Limit
 from femsir.model.run import frame_at, seed_of
 from femsir.results.base import Result, Tables
@@ -24,6 +27,7 @@ from femsir.runtime.spool import Spool
 from femsir.runtime.threads import workers
 
 MAX_PATHS = 10_000_000
+_EXECUTOR_WORKERS = 16  # that a user's executor is taken to have, as it does not say
 
 
 class PathSettings(NamedTuple):
@@ -44,6 +48,15 @@ class Paths(Result):
         series: each observable as (path, time), as a share of the initial population.
         fields: each compartment's density on the first path, as (time, node).
         std_fields: if there is a `scale`, the standard deviation of each locally averaged density, as (time, node).
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=4), infection_rate=2, recovery_rate=1, infected=0.05)
+        >>> paths = fs.fluctuate(fs.solve(model, [0, 1]), population=10_000).sample(5, seed=1)
+        >>> paths.series["I"].shape, paths.mean("I").shape, paths.std("I").shape
+        ((5, 2), (2,), (2,))
+        >>> "I" in paths.to_pyvista(time=1).point_data
+        True
     """
 
     def __init__(self, model: Model, times: Array, settings: PathSettings, shares: Array, frames: Any) -> None:
@@ -56,21 +69,31 @@ class Paths(Result):
         self._frames = frames
 
     def mean(self, observable: str) -> Array:
-        """The mean over the paths, at each output time."""
+        """The mean over the paths, at each output time.
+
+        Args:
+            observable: the name of one of the `series`.
+        """
         return self.series[choice("observable", observable, self.series)].mean(axis=0)
 
     def std(self, observable: str) -> Array:
-        """The sample standard deviation over the paths, at each output time. It needs two paths or more."""
+        """The sample standard deviation over the paths, at each output time. It needs two paths or more.
+
+        Args:
+            observable: the name of one of the `series`.
+        """
         whole("the number of paths", len(self), least=2)
         return self.series[choice("observable", observable, self.series)].std(axis=0, ddof=1)
 
     @property
     def fields(self) -> dict[str, Array]:
+        """Each compartment's density on the first path, as (time, node)."""
         deviations = set(map(_deviation, self._stacked))
         return {name: values for name, values in self._stacked.items() if name not in deviations}
 
     @property
     def std_fields(self) -> dict[str, Array]:
+        """The standard deviation of each locally averaged density, as (time, node); empty without a `scale`."""
         return {name: self._stacked[_deviation(name)] for name in self.fields if self.scale}
 
     @cached_property
@@ -81,11 +104,19 @@ class Paths(Result):
         return {name: np.array([frame[name] for frame in frames]) for name in frames[0]}
 
     def to_pyvista(self, time: float | None = None) -> Any:
-        """A pyvista grid of `fields`, and of `std_fields` as "std(S)" and so on, at an output time or the last."""
+        """A pyvista grid of `fields`, and of `std_fields` as "std(S)" and so on.
+
+        Args:
+            time: an output time; by default the last.
+        """
         return self.model.domain.to_pyvista(self.frame(frame_at(self.times, time)))
 
     def frame(self, index: int) -> dict[str, Array]:
-        """The nodal fields that are written for one output."""
+        """The nodal fields that are written for one output.
+
+        Args:
+            index: the output's number.
+        """
         return self._frames[index]
 
     def _tables(self) -> Tables:
@@ -140,8 +171,7 @@ def sample_paths(
 
     age_step = age_step_for_paths(limit.trajectory)
     job = SamplingJob(compiled, times, limit.tolerance, age_step, start, settings.seed, settings.scale)
-    width = batch_width(compiled)
-    batches = [range(first, min(first + width, count)) for first in range(0, count, width)]
+    batches = batches_of(compiled, count, workers() if executor is None else max(workers(), _EXECUTOR_WORKERS))
     names = list(compiled.layout.named_densities(compiled.discretisation.initial))
     all_names = [*names, *(_deviation(name) for name in names if settings.scale)]
     departures = np.empty((count, len(times), len(model.observables)))
@@ -152,8 +182,10 @@ def sample_paths(
         if executor is None and min(workers(), len(batches)) > 1:
             executor = stack.enter_context(ThreadPoolExecutor(workers()))
         results = stack.enter_context(distributed(partial(Sampler, job), batches, executor))
-        for batch, result in zip(batches, results, strict=True):
-            departures[batch] = result.series
+        done = 0
+        for result in chain.from_iterable(results):
+            departures[done : done + len(result.series)] = result.series
+            done += len(result.series)
             for frame in range(len(times) if result.first_path or result.squares else 0):
                 values = frames[frame]
                 densities, deviations = np.split(values, [len(names)])
@@ -162,10 +194,10 @@ def sample_paths(
                     densities += result.first_path[frame] / np.sqrt(population)
                 if result.squares:
                     deviations += result.squares[frame] / count / population
-                if batch is batches[-1]:  # η has mean 0, so its mean square is its variance
+                if done == count:  # η has mean 0, so its mean square is its variance
                     deviations **= 0.5
                 frames[frame] = values
-            advance(len(batch))
+            advance(len(result.series))
 
     shares = by_interval(departures, compiled.observations.are_incidences(*model.observables)) / np.sqrt(population)
     shares += np.transpose(list(limit.series.values()))

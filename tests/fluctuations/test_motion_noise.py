@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import femsir as fs
 from femsir.fluctuations.spde.motion_noise import MotionNoise
 from femsir.limit.system import System
+from femsir.runtime.intrinsics import LANES
 from tests.support import CUBE, HOLED, SQUARE, unstructured, wanderers
 from tests.support.regions import MESHES
 from tests.support.wandering import plain_diffusion
@@ -18,8 +19,14 @@ def assert_factors_give_the_covariance(model, time=0.3):
     count = len(model.domain.nodes)
     exact = np.zeros((1, count, count))
     system.motion_at(time).adjoint.add_noise(system.initial, np.eye(count)[None], exact)
-    factors = MotionNoise(system.flows, 0).factors(time, None, system.initial.T, np.ones(1))
-    covariance = sum(matrix @ matrix.T for matrix, _ in factors).toarray()
+    factors = MotionNoise(system.flows, 0).factors(time, None, system.initial.T, np.ones((1, 1, 1)))
+    covariance = np.zeros((count, count))
+    for factor in factors:
+        numbers = factor.roots[..., 0].size
+        each_alone = np.eye(numbers, numbers + -numbers % LANES)
+        matrix = np.zeros((count, each_alone.shape[1]))
+        factor.add_masses(each_alone, matrix)
+        covariance += matrix @ matrix.T
     assert covariance == pytest.approx(exact[0], abs=1e-9 * exact.max())
 
 

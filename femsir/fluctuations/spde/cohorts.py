@@ -9,8 +9,10 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.expressions.switches import inside
-from femsir.fluctuations.spde.batch import Members, PathBatch, longest_step, plain_members, tangent_of
+from femsir.fluctuations.spde.batch import Bundle, Members, Moves, plain_members
+from femsir.fluctuations.spde.kernel_products import Products
 from femsir.fluctuations.spde.predictors import Predictor, by_cohort
+from femsir.fluctuations.spde.step_sizes import longest_for_drift
 from femsir.limit.age.profiles import Profiles
 from femsir.limit.age.reactions import Reactions
 from femsir.limit.age.scheme import CohortScheme, CohortState, HalfStep, Tick
@@ -19,7 +21,7 @@ from femsir.limit.terms.term import Linearised
 
 
 class CohortPaths:
-    """The batch's state has the rows of the `Reactions`, and then each stratum's predictions, summed over its members.
+    """The bundle's state has the rows of the `Reactions`, and then each stratum's predictions, summed over its members.
 
     A density row with memory counts those members, and also those who are *waiting*: who have entered it and have not
     yet drawn their marks.
@@ -29,6 +31,7 @@ class CohortPaths:
         self,
         scheme: CohortScheme,
         predictors: Mapping[Profiles, Predictor],
+        products: Products,
         start: str,
         paths: int,
         rng: np.random.Generator,
@@ -40,8 +43,9 @@ class CohortPaths:
         reaction_rows = max(reactions.size for reactions in scheme.reactions)
         ends = reaction_rows + np.cumsum([0, *(predictor.size for predictor in self._predictors)])
         self._places = [slice(int(first), int(last)) for first, last in pairwise(ends)]
-        self._batch = PathBatch(system, start, ends[-1], paths, rng)
-        self._state = self._batch.state
+        self._bundle = Bundle(system, start, ends[-1], paths, rng)
+        self._state = self._bundle.state
+        self._moves = Moves(system, self._state.shape, products)
         self._predictions = [self._state[place] for place in self._places]  # views; [0] is the presence
         # The density rows whose members move, or leave at a rate.
         self._active = {*system.diffusion.rows, *system.compiled.mobility.drifting}
@@ -107,7 +111,7 @@ class CohortPaths:
         rank = max(np.count_nonzero(singular_values > 1e-4 * singular_values[0]), 1)
         directions = directions[:, :rank]
         factors = (directions / units).T @ factors
-        noise = self._batch.white(amounts, factors @ factors.transpose(0, 2, 1))
+        noise = self._bundle.white(amounts, factors @ factors.transpose(0, 2, 1))
         return np.tensordot(units * directions, noise, 1)
 
     def _cross_start(self) -> Array:
@@ -208,7 +212,7 @@ class CohortPaths:
         terms = self._terms(reactions, limit, limit.end if at_end else limit.start)
         members = self._members(half.after if at_end else half.before, clock)
         destinations = {event: [self._places[to] for _, to in pairs] for event, pairs in reactions.transfers.items()}
-        self._batch.add_event_noise(terms, members, self._scheme.step / 2, destinations)
+        self._moves.event_noise(terms, members, self._scheme.step / 2, destinations)(self._bundle)
         self._total_infectivity()
 
     def _follow_half(self, half: HalfStep, clock: int) -> None:
@@ -217,8 +221,8 @@ class CohortPaths:
             limit = reactions.dense_output(steps)
             for step in steps:
                 times = np.linspace(step.start, step.end, 2 if len(steps) == 1 else 3)
-                tangents = [tangent_of(self._terms(reactions, limit, time)) for time in times]
-                self._batch.follow(reactions.size, tangents, step.end - step.start)
+                tangents = [self._moves.tangent(reactions.size, self._terms(reactions, limit, time)) for time in times]
+                self._moves.following(reactions.size, tangents, step.end - step.start)(self._bundle)
 
         destinations = dict(pair for pairs in reactions.transfers.values() for pair in pairs)
         for k, row in enumerate(self._scheme.rows):
@@ -253,7 +257,7 @@ class CohortPaths:
         middle = (clock + 0.5) * step
         flows = self._follow_drift(tick, before, clock * step, middle)
         for time, span in self._system.diffusion.pieces(clock * step, step):
-            self._batch.diffuse(midway, moved, flows, time, span)
+            self._moves.diffusion(midway, moved, flows, time, span)(self._bundle)
         self._recount()
         if tick.moves:
             self._follow_drift(tick, after, middle, (clock + 1) * step)
@@ -273,10 +277,11 @@ class CohortPaths:
             if first >= last:
                 continue
             drift = partial(self._scheme.motion.drift, limit)
-            parts = math.ceil((last - first) / longest_step([drift(first), drift(last)], self._system.weights))
+            longest = longest_for_drift([drift(first), drift(last)], self._moves.transports)
+            parts = math.ceil((last - first) / longest)
             for early, late in pairwise(np.linspace(first, last, max(parts, 1) + 1)):
                 terms = [drift(time) for time in (early, (early + late) / 2, late)]
-                tangents = [partial(term.add_tangent, passengers=passengers) for term in terms]
-                self._batch.follow(len(self._state), tangents, late - early)
+                tangents = [self._moves.tangent(len(self._state), [term], passengers) for term in terms]
+                self._moves.following(len(self._state), tangents, late - early)(self._bundle)
             flows = terms[-1].flows
         return flows

@@ -8,6 +8,7 @@ The cells are those of the conforming mesh. What they move to a site on a border
 further noise exchanges mass between the copies. Together these give Q, wherever D·u is continuous across the border.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.compiled.edge_flows import EdgeFlows
-from femsir.fluctuations.spde.white_noise import mixture_noise
+from femsir.fluctuations.spde.bundles import scatter
+from femsir.fluctuations.spde.white_noise import Normals, mixture_noise
 from femsir.linalg.products import multiply
 from femsir.runtime.jit import compiled
 from femsir.runtime.threads import by_rows
@@ -25,15 +27,40 @@ _RETREAT = ((1.0, 1.0), (0.8, 1.0), (0.6, 1.0), (0.4, 1.0), (0.2, 1.0), (0.0, 1.
 
 
 class Factor(NamedTuple):
-    """A factor of a part of Q, which is a sum over small patches of nodes.
+    """A factor of a part of Q, which is a sum over small patches of places.
 
     Attributes:
-        matrix: takes `rank` independent numbers for each patch to the masses that they move, as (node, patch · rank).
+        roots: take `rank` independent numbers to the masses that they move, as (patch, rank, place in the patch).
+            Each is upper triangular.
+        patches: as (patch, place in the patch).
         amounts: how many of each kind of individual are in each patch, up to a factor, as (patch, kind).
+        sharing: hands each place's mass out to the nodes, as (node, place); None if the places are the nodes.
     """
 
-    matrix: sparse.csr_array
+    roots: Array
+    patches: Array
     amounts: Array
+    sharing: sparse.csr_array | None = None
+
+    def add_masses(self, noise: Array, out: Array) -> None:
+        """From (patch, rank, path) to (node, path)."""
+        if self.sharing is None:
+            scatter(self.roots, self.patches, noise, out)
+            return
+        at_places = np.zeros((self.sharing.shape[1], out.shape[1]))
+        scatter(self.roots, self.patches, noise, at_places)
+        out += multiply(self.sharing, at_places)
+
+    def draw(self, normals: Normals, moments: Array, out: Array) -> None:
+        """Add the masses to `out`, as (component, node, path). `moments` are those of `MotionNoise.factors`."""
+        shape = (self.roots.shape[1], out.shape[2])
+        if len(out) == 1:
+            noise = normals.fill(np.empty((1, len(self.roots), *shape)))
+        else:  # the kinds are taken to be evenly mixed within a patch
+            mixture = self.amounts / (self.amounts @ moments[:, 0, 0] + 1e-290)[:, None]
+            noise = mixture_noise(normals, mixture, moments, shape)
+        for component, masses in zip(noise, out, strict=True):
+            self.add_masses(component, masses)
 
 
 class _Cells:
@@ -43,6 +70,7 @@ class _Cells:
 
     Attributes:
         flows: from each node of a cell to each other, as (cell, i, j).
+        sites: the nodes of each cell.
     """
 
     def __init__(self, motion: EdgeFlows, row: int, time: float) -> None:
@@ -59,8 +87,8 @@ class _Cells:
         sites = self.copies.sites.astype(np.int64)
         count = self.copies.site_count
         links, self._link_of_edge = np.unique(sites[edges.tails] * count + sites[edges.heads], return_inverse=True)
-        cell_sites = motion.domain.conforming.cell_nodes.astype(np.int64)
-        pairs = cell_sites[:, :, None] * count + cell_sites[:, None, :]
+        self.sites = np.ascontiguousarray(motion.domain.conforming.cell_nodes, np.int64)
+        pairs = self.sites[:, :, None] * count + self.sites[:, None, :]
         self._link_of_pair = np.minimum(np.searchsorted(links, pairs), len(links) - 1)
         is_link = links[self._link_of_pair] == pairs
         cells_of_link = np.bincount(self._link_of_pair[is_link], minlength=len(links))
@@ -69,6 +97,14 @@ class _Cells:
         flows = motion.cell_links(row, time)
         assembled = np.bincount(self._link_of_pair[is_link], flows[is_link], len(links))
         self.flows = flows + self.shared(self.unscaled) - self._shares * assembled[self._link_of_pair]
+
+    @cached_property
+    def sharings(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The matrices that share a site's mass among its copies, and that move mass from all of them to one."""
+        handing_out = sparse.csr_array(self.copies.averaging.T)
+        border = np.flatnonzero(self.copies.on_border)
+        one_copy = sparse.eye_array(handing_out.shape[0], format="csc")[:, border]
+        return handing_out, sparse.csr_array(one_copy - handing_out[:, self.copies.sites[border]])
 
     def shared(self, edge_flows: Array) -> Array:
         """Flows along the edges, divided among the cells."""
@@ -82,88 +118,79 @@ class MotionNoise:
         self._motion = motion
         self._row = row
         self._cells: _Cells | None = None
+        self._drift: tuple[Array, Array] | None = None  # the latest flows, along the edges and by cell
 
-    def draw(
-        self, stream: Array, time: float, drift: Array | None, amounts: Array, moments: Array, paths: int
-    ) -> list[Array]:
-        """For each component, as (node, path), the change of density in unit time.
+    def factors(self, time: float, drift: Array | None, amounts: Array, moments: Array) -> list[Factor]:
+        """Factors of parts that add up to Q.
 
         Args:
             drift: its flows, which have a noise as far as they are upwinded.
             amounts, moments: the density of each kind of individual, and the second moments of what one carries.
                 The first component is the individual itself.
         """
+        edges = self._motion.edges
         head_counts = moments[:, 0, 0]
         amounts = np.maximum(amounts, 0) * (head_counts > 1e-12)  # of a kind that has all left, only round-off remains
-        changes = []
-        for matrix, patch_amounts in self.factors(time, drift, amounts, head_counts):
-            matrix.data /= np.repeat(self._motion.domain.weights, np.diff(matrix.indptr))
-            # The kinds are taken to be evenly mixed within a patch.
-            mixture = patch_amounts / (patch_amounts @ head_counts + 1e-290)[:, None]
-            noise = mixture_noise(stream, mixture, moments, (matrix.shape[1] // len(mixture), paths))
-            changes.append([multiply(matrix, component.reshape(-1, paths)) for component in noise])
-        return [sum(parts[1:], parts[0]) for parts in zip(*changes, strict=True)]
-
-    def factors(self, time: float, drift: Array | None, amounts: Array, head_counts: Array) -> list[Factor]:
-        """Factors of parts that add up to Q, for the density ``amounts @ head_counts``."""
-        edges = self._motion.edges
         density = amounts @ head_counts
         diffusive = self._motion.diffusive(self._row, time)
         flows = diffusive if drift is None else diffusive + drift
         magnitudes = np.abs(diffusive) if drift is None else np.abs(diffusive) + np.abs(drift)
-        conductances = edges.conductances(flows, density)
-        if (conductances >= -1e-9 * edges.conductances(magnitudes, density)).all():
-            once = edges.tails < edges.heads
-            ends = np.stack([edges.tails[once], edges.heads[once]], axis=1)
-            roots = np.sqrt(np.maximum(conductances[once], 0))[:, None, None] * np.array([[1.0, -1.0]])
-            return [Factor(_assembled(roots, ends, len(density)), amounts[ends].sum(axis=1))]
-        return self._by_cell(time, drift, amounts, density, magnitudes, conductances)
+        if (flows < -1e-9 * magnitudes).any():
+            return self._by_cell(time, drift, amounts, density, magnitudes, flows)
+        once, ends = self._undirected
+        roots = np.sqrt(np.maximum(edges.conductances(flows, density)[once], 0))
+        return [Factor(roots[:, None, None] * np.array([[1.0, -1.0]]), ends, _totals(amounts, ends))]
+
+    @cached_property
+    def _undirected(self) -> tuple[Array, Array]:
+        """The edges that go to a higher node, and their two ends as (edge, 2)."""
+        edges = self._motion.edges
+        once = np.flatnonzero(edges.tails < edges.heads)
+        return once, np.stack([edges.tails[once], edges.heads[once]], axis=1).astype(np.int64)
 
     def _by_cell(
-        self, time: float, drift: Array | None, amounts: Array, density: Array, magnitudes: Array, conductances: Array
+        self, time: float, drift: Array | None, amounts: Array, density: Array, magnitudes: Array, edge_flows: Array
     ) -> list[Factor]:
         motion = self._motion
         if self._cells is None or self._cells.unscaled is not motion.unscaled(self._row, time):
             self._cells = _Cells(motion, self._row, time)
+            self._drift = None
         cells = self._cells
         copies = cells.copies
         flows = motion.time_factor(self._row, time) * cells.flows
         if drift is not None:
-            flows += cells.shared(drift)
+            if self._drift is None or not np.array_equal(drift, self._drift[0]):
+                self._drift = (drift, cells.shared(drift))
+            flows += self._drift[1]
 
         potential = density / cells.equilibrium
         if copies.exist:  # each copy counts as much as flows out of it
             outflows = motion.edges.outflow(magnitudes) * cells.equilibrium
             potential = np.bincount(copies.sites, outflows * potential) / (np.bincount(copies.sites, outflows) + 1e-290)
             amounts = copies.averaging @ amounts
-        cell_sites = motion.domain.conforming.cell_nodes
-        roots = np.zeros(flows.shape)
+        cell_sites = cells.sites
+        count, size, _ = flows.shape
+        roots = np.zeros((count, size - 1, size))
         arguments = (flows, potential[cell_sites], motion.domain.element.weights, roots)
         by_rows(_factorise_cells, len(flows), flows.size * flows.shape[1], *arguments)
-        between_sites = _assembled(roots[:, :-1], cell_sites, copies.site_count)
         if not copies.exist:
-            return [Factor(between_sites, amounts[cell_sites].sum(axis=1))]
+            return [Factor(roots, cell_sites, _totals(amounts, cell_sites))]
 
-        handing_out = sparse.csr_array(copies.averaging.T)
+        handing_out, to_one_copy = cells.sharings
         border = np.flatnonzero(copies.on_border)
         sites = copies.sites[border]
+        conductances = motion.edges.conductances(edge_flows, density)
         crossings = np.maximum(np.bincount(copies.sites, motion.edges.outflow(conductances)), 0)
-        to_one_copy = sparse.eye_array(len(density), format="csc")[:, border] - handing_out[:, sites]
-        between_copies = to_one_copy @ sparse.diags_array(np.sqrt(crossings[sites] * copies.shares[border]))
+        between_copies = np.sqrt(crossings[sites] * copies.shares[border])
         return [
-            Factor(handing_out @ between_sites, amounts[cell_sites].sum(axis=1)),
-            Factor(sparse.csr_array(between_copies), amounts[sites]),
+            Factor(roots, cell_sites, _totals(amounts, cell_sites), handing_out),
+            Factor(between_copies[:, None, None], np.arange(len(border))[:, None], amounts[sites], to_one_copy),
         ]
 
 
-def _assembled(roots: Array, patches: Array, nodes: int) -> sparse.csr_array:
-    """From (patch, rank, local node) to a matrix of (node, patch · rank)."""
-    count, rank, size = roots.shape
-    rows = np.repeat(patches, rank, axis=0).ravel()
-    column_starts = np.arange(0, roots.size + 1, size)
-    matrix = sparse.csc_array((roots.ravel(), rows, column_starts), shape=(nodes, count * rank)).tocsr()
-    matrix.eliminate_zeros()
-    return matrix
+def _totals(amounts: Array, patches: Array) -> Array:
+    """From (place, kind) to (patch, kind). One kind alone needs no mixing, and so no totals."""
+    return amounts[patches].sum(axis=1) if amounts.shape[1] > 1 else np.ones((len(patches), 1))
 
 
 @compiled
@@ -178,7 +205,7 @@ def _factorise_cells(first: int, last: int, flows: Array, potentials: Array, wei
         for i in range(size):
             mean += weights[i] * potential[i]
         for variation, negative_part in _RETREAT:
-            for i in range(size):
+            for i in range(size - 1):
                 for j in range(i + 1, size):
                     conductance = flow[i, j] * (mean + variation * (potential[i] - mean))
                     conductance += flow[j, i] * (mean + variation * (potential[j] - mean))
@@ -191,7 +218,7 @@ def _factorise_cells(first: int, last: int, flows: Array, potentials: Array, wei
 def _eliminate(flow: Array, potential: float, root: Array) -> bool:
     # Cholesky's method on a network, whose conductances are above the diagonal: the star–mesh transform of each node in
     # turn. Returns whether Q was semidefinite. The flows and the potential give the scale of round-off.
-    size = len(root)
+    size = len(flow)
     is_semidefinite = True
     for k in range(size - 1):
         scale = 0.0
@@ -207,10 +234,12 @@ def _eliminate(flow: Array, potential: float, root: Array) -> bool:
             for j in range(k, size):
                 root[k, j] = 0.0
             continue
-        for i in range(k + 1, size):
+        for i in range(k + 1, size - 1):
+            share = root[k, i] / pivot
             for j in range(i + 1, size):
-                root[i, j] += root[k, i] / pivot * root[k, j]
+                root[i, j] += share * root[k, j]
         root[k, k] = np.sqrt(pivot)
+        scale = -1 / root[k, k]
         for j in range(k + 1, size):
-            root[k, j] /= -root[k, k]
+            root[k, j] *= scale
     return is_semidefinite
