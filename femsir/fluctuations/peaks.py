@@ -5,6 +5,8 @@ Near its peak the limit is a parabola of curvature −c, and η is a line of slo
 variable of the law of Chernoff (1964), which falls only like N^−⅓ and is often as large. The two variances add.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import InitVar, asdict, dataclass
@@ -35,6 +37,13 @@ class Peak(Result):
 
     Attributes:
         time_std, height_std: the standard deviations of both, among populations of N that are watched all the time.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=4), infection_rate=2, recovery_rate=1, infected=0.05)
+        >>> peak = fs.fluctuate(fs.solve(model, range(7)), population=10_000).peak("I")
+        >>> print(f"{peak.height:.2f} ± {peak.height_std:.3f}")
+        0.18 ± 0.008
     """
 
     time: float
@@ -55,13 +64,13 @@ class Peak(Result):
 class _Zoom(NamedTuple):
     """An observable's `values` on a fine `grid` of times. `picking` takes the outputs of `noise` to the grid."""
 
-    noise: "Fluctuations"
+    noise: Fluctuations
     grid: Array
     picking: sparse.csr_array
     values: Array
 
 
-def peak_of(noise: "Fluctuations", observable: str | Weights, at_times: Callable[[Array], "Fluctuations"]) -> Peak:
+def peak_of(noise: Fluctuations, observable: str | Weights, at_times: Callable[[Array], Fluctuations]) -> Peak:
     """`at_times` gives the same fluctuations at other output times."""
     zoomed, grid, picking, values = _zoomed(noise, observable, at_times)
     weights = noise.weights(observable)
@@ -101,7 +110,7 @@ def _is_sharp(values: Array, top: int) -> bool:
     return bool(bends.max() > 3 * np.abs(bends).min() and bends.max() > 2 * np.median(bends))
 
 
-def _zoomed(noise: "Fluctuations", observable: str | Weights, at_times: Callable[[Array], "Fluctuations"]) -> _Zoom:
+def _zoomed(noise: Fluctuations, observable: str | Weights, at_times: Callable[[Array], Fluctuations]) -> _Zoom:
     """Look ever more closely around the highest output, until the peak is resolved."""
     compiled = noise.limit.trajectory.system.compiled
     operator = compiled.observation_operator([observable])

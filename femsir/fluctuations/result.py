@@ -1,6 +1,7 @@
 """`fluctuate` and its result."""
 
-import math
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
@@ -19,6 +20,7 @@ from femsir.errors import InputError, choice, collected_warnings, located, numbe
 from femsir.fluctuations.paths import Paths, sample_paths
 from femsir.fluctuations.peaks import Peak, peak_of
 from femsir.fluctuations.reliability import reliability
+from femsir.fluctuations.variances import OBSERVABLES_IN_A_SWEEP, Variances
 from femsir.limit.result import Limit, solve
 from femsir.model.description import Weights
 from femsir.model.run import frame_at, overridden, population_of
@@ -30,8 +32,6 @@ from femsir.runtime.threads import using_workers
 
 # Error bars need fewer digits than the limit: their tolerance is this many times the limit's.
 _LOOSER = 100
-# A sweep's memory grows with its columns, and some of its work with their square, so many observables take turns.
-_OBSERVABLES_IN_A_SWEEP = 12
 
 
 class Fluctuations(Result):
@@ -44,6 +44,17 @@ class Fluctuations(Result):
         limit, times: the limit and its output times.
         population: N.
         start: how the individuals are placed at time 0.
+
+    Example:
+        >>> import femsir as fs
+        >>> model = fs.sir(fs.torus([(0, 1)], cells=4), infection_rate=2, recovery_rate=1, infected=0.05)
+        >>> noise = fs.fluctuate(fs.solve(model, range(7)), population=10_000)
+        >>> noise.std("I").shape, noise.reliable("I").shape, noise.covariance_matrix(["S", "I"], times=[2]).shape
+        ((7,), (7,), (1, 2, 1, 2))
+        >>> bool(noise.covariance("S", "R", times=(6, 6)) < 0), round(noise.peak("I").time)
+        (True, 3)
+        >>> noise.sample(2, seed=1).series["I"].shape
+        (2, 7)
     """
 
     _workers: int | None = None
@@ -56,6 +67,7 @@ class Fluctuations(Result):
         self.start = start
         self._workers = workers
         self._progress = progress
+        self._variances = Variances(limit, start, progress)
 
     @property
     def _compiled(self) -> CompiledModel:
@@ -65,19 +77,22 @@ class Fluctuations(Result):
     def series(self) -> dict[str, Array]:
         """The standard deviation over time of each of the model's observables."""
         names = self.limit.model.observables
-        sweeps = math.ceil(len(names) / _OBSERVABLES_IN_A_SWEEP)
-        series: dict[str, Array] = {}
-        for indices in np.array_split(np.arange(len(names)), sweeps):
-            some = [names[index] for index in indices]
-            series |= dict(zip(some, self._deviations(some, range(len(self.times))).T, strict=True))
-        return series
+        return dict(zip(names, self._deviations(names, range(len(self.times))).T, strict=True))
 
     def std(self, observable: str | Weights, time: float | None = None) -> Array | float:
-        """The standard deviation of an observable at all output times, or (for less work) at one of them."""
+        """The standard deviation of an observable, as a share of the population.
+
+        On a map it is good to 1%. Once a few of the model's observables have been asked for there, the rest are
+        computed together, so a loop over the districts is as quick as `series`.
+
+        Args:
+            observable: its name, or its weights.
+            time: one of the output times, which is less work; by default all of them.
+        """
         if time is not None:
             return float(self._deviations([observable], [frame_at(self.times, time)])[0, 0])
         names = self.limit.model.observables
-        is_cheap = "series" in vars(self) or len(names) <= _OBSERVABLES_IN_A_SWEEP
+        is_cheap = "series" in vars(self) or len(names) <= OBSERVABLES_IN_A_SWEEP
         if isinstance(observable, str) and observable in names and is_cheap:
             return self.series[observable]
         return self._deviations([observable], range(len(self.times)))[:, 0]
@@ -89,13 +104,22 @@ class Fluctuations(Result):
             return reliability(self)
 
     def reliable(self, observable: str) -> Array:
-        """At each output time, 1 if the observable's Gaussian band can be trusted at this N, and 0 if not."""
+        """At each output time, 1 if the observable's Gaussian band can be trusted at this N, and 0 if not.
+
+        Args:
+            observable: the name of one of the model's.
+        """
         return self.reliability[choice("observable", observable, self.limit.series)]
 
     def covariance(
         self, first: str | Weights, second: str | Weights, times: tuple[float, float] | None = None
     ) -> Array | float:
-        """The covariance of two observables at each output time; or, given a pair of `times`, of each at its own."""
+        """The covariance of two observables.
+
+        Args:
+            first, second: their names, or their weights.
+            times: one for each of them. By default both are taken at each output time in turn.
+        """
         if times is None:
             return self.frame_covariances([first, second], range(len(self.times)), 2)[:, 0, 1]
         if not isinstance(times, Sequence | np.ndarray) or len(times) != 2:
@@ -107,7 +131,9 @@ class Fluctuations(Result):
     ) -> Array:
         """The covariances among observables at some times, as (time, observable, time, observable).
 
-        By default those are all the model's observables, and the output times. Other times take one more solve.
+        Args:
+            observables: their names or their weights; by default all the model's.
+            times: by default the output times. Others take one more solve.
         """
         observables = self.limit.model.observables if observables is None else observables
         if isinstance(observables, str) or not isinstance(observables, Sequence) or not observables:
@@ -136,6 +162,9 @@ class Fluctuations(Result):
         """The time and the height of an observable's peak, with their standard deviations.
 
         The peak is the one beside the highest output, and is found between the output times.
+
+        Args:
+            observable: its name, or its weights.
         """
         return peak_of(self, observable, self._at_times)
 
@@ -163,6 +192,19 @@ class Fluctuations(Result):
 
     def frame_covariances(self, observables: Sequence[str | Weights], frames: Sequence[int], together: int) -> Array:
         """Of each observable at the first of the frames, then each at the next, and so on, in blocks of `together`."""
+        if together > 1:
+            return self._swept(observables, frames, together)
+
+        def full_sweep(some: Sequence[str | Weights], at: Sequence[int]) -> Array:
+            return self.population * self._swept(some, at, 1).reshape(len(at), -1)
+
+        for observable in observables:
+            self._compiled.observations.terms(observable)  # refuses a bad one
+        with located(self._compiled.file), using_workers(self._workers):
+            return self._variances(observables, frames, full_sweep).reshape(-1, 1, 1) / self.population
+
+    def _swept(self, observables: Sequence[str | Weights], frames: Sequence[int], together: int) -> Array:
+        """The same, always by the full sweep."""
         weights = self.weights(*observables)
         is_incidence = self._compiled.observations.are_incidences(*observables)
         this_frame = sparse.eye_array(len(self.times), format="csr")[list(frames)]
@@ -195,7 +237,7 @@ class Fluctuations(Result):
         variances = self.frame_covariances(observables, frames, 1).reshape(len(frames), -1)
         return np.sqrt(np.maximum(variances, 0))
 
-    def _at_times(self, times: Array) -> "Fluctuations":
+    def _at_times(self, times: Array) -> Fluctuations:
         """The same fluctuations at other output times."""
         limit = _solved_again(self.limit, self.population, times, self._workers, self._progress)
         return Fluctuations(limit, self.population, self.start, self._workers, self._progress)

@@ -1,0 +1,197 @@
+"""The Galerkin projection of the adjoint equation and of its noise.
+
+Its coefficients come from the limit on the whole mesh. They are projected at a few times, the *knots*, and
+interpolated between those.
+
+The noise of diffusion, ∫ 2u ∇ψᵀD∇ψ, has a sharp layer in time after each output, and needs gradients. So it is
+integrated by parts. With f the rate at which the events change u, its integral over a stretch of time is
+
+    [∫ u ψ²] + ∫∫ (2 u ψ Jᵀψ − f ψ²).
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from femsir.adjoint.covariances import gram
+from femsir.adjoint.reduced.basis import SINGLE, Basis, RowMatrices, in_single
+from femsir.adjoint.reduced.linearisation import Feedback, Linearisation, NotReducible
+from femsir.adjoint.reduced.motion import Motion
+from femsir.adjoint.reduced.stiff import Stiff, StiffDiffusion, StiffRates
+from femsir.arrays import Array
+from femsir.compiled.discretisation import Product
+from femsir.limit.terms.pointwise import Part, Pointwise
+
+_KNOTS_IN_A_FIT = 4
+_KEPT_KERNELS = 8
+_LEAST_MASS = 1e-12  # as in `population_weights`
+
+
+class _Fields(NamedTuple):
+    """A pointwise operator's fields, as a range of all those at a knot, and its matrices."""
+
+    which: slice
+    matrices: RowMatrices
+
+
+class _Path(NamedTuple):
+    """A `Feedback`, on the basis."""
+
+    gain: _Fields
+    effect: _Fields
+    is_onward: bool
+
+
+def _operators(sample: Linearisation, motion: Motion) -> Iterator[tuple[Pointwise, bool]]:
+    """Each pointwise operator of the equation, and whether its factors are densities.
+
+    They are the masses, the noise, the `squares` of those who move, the local rates, and each path's gain and effect.
+    """
+    state = sample.state
+    own_row = [np.diag(unit) for unit in np.eye(len(state))]
+    present = np.abs(state)
+    yield [Part(*pair) for pair in zip(present + _LEAST_MASS * present.max(), own_row, strict=True)], True
+    yield sample.noise + [Part(sample.change[row], -square) for row, square in motion.squares.items()], True
+    yield [Part(state[row], square) for row, square in motion.squares.items()], True
+    yield sample.local, False
+    for path in sample.paths():
+        yield path.gain, True
+        yield path.effect, False
+
+
+def nodal_fields(sample: Linearisation, motion: Motion, density: Array) -> Array:
+    """The fields that a `Projection` needs at a knot, as (field, node). Densities become shares of ρ."""
+    fields = []
+    for parts, are_densities in _operators(sample, motion):
+        for factor, _ in parts:
+            fields.append(factor / density if are_densities else np.broadcast_to(factor, density.shape))
+    return in_single(np.array(fields, SINGLE))
+
+
+class Projection:
+    """What stays the same at all times.
+
+    Args:
+        sample: the equation at any time.
+        time_scale: that of a few steps. Much faster constant rates are stepped implicitly, unless diffusion is.
+
+    Attributes:
+        stiff: the part that is stepped implicitly, if any.
+        noisy_rows: orthonormal sums of rows that span all the jumps, as (sum, row).
+    """
+
+    def __init__(self, basis: Basis, sample: Linearisation, motion: Motion, time_scale: float) -> None:
+        self.basis = basis
+        self._kernels: dict[int, tuple[Product, Array]] = {}
+        rows = len(sample.state)
+        matrices = [[part.matrix for part in parts] for parts, _ in _operators(sample, motion)]
+        masses, noise, squares, local, *along_paths = matrices
+
+        self.stiff: Stiff | None = None
+        constant = sum(
+            (factor * matrix for factor, matrix in sample.local if not np.ndim(factor)), np.zeros((rows, rows))
+        )
+        if motion.rows:
+            self.stiff = StiffDiffusion(motion.generators(basis, time_scale), motion.kinds)
+        elif np.abs(np.linalg.eigvals(constant)).max() * time_scale > 5:
+            self.stiff = StiffRates(constant)
+            local = [matrix * np.ndim(factor) for factor, matrix in sample.local]
+
+        if not noise:
+            raise NotReducible
+        sizes, directions = np.linalg.eigh(sum(matrix @ matrix / (np.abs(matrix).max() ** 2 or 1) for matrix in noise))
+        noisy_rows = directions[:, sizes > 1e-13 * sizes.max()].T
+        self.noisy_rows = noisy_rows.astype(SINGLE)
+        noise = [noisy_rows @ matrix for matrix in noise]
+        squares = [noisy_rows @ matrix for matrix in squares]
+
+        ranges = []
+        first = 0
+        for listed in (masses, noise, squares, local, *along_paths):
+            ranges.append(_Fields(slice(first, first + len(listed)), RowMatrices(listed)) if listed else None)
+            first += len(listed)
+        self.masses, self.noise, self.squares, self.local, *others = ranges
+        are_onward = [all(path is not first for first in sample.feedbacks) for path in sample.paths()]
+        self.paths = [_Path(*path) for path in zip(others[::2], others[1::2], are_onward, strict=True)]
+
+    def kernel(self, path: Feedback) -> Array:
+        if id(path.kernel) not in self._kernels:
+            if len(self._kernels) == _KEPT_KERNELS:
+                del self._kernels[next(iter(self._kernels))]
+            self._kernels[id(path.kernel)] = path.kernel, in_single(self.basis.kernel(path.kernel))
+        matrix = self._kernels[id(path.kernel)][1]
+        return matrix.T if path.is_transposed else matrix
+
+
+class Equation:
+    """The projected equation over a stretch of time in which nothing jumps.
+
+    Args:
+        knots: at least four rising times, from the start of the stretch to its end.
+        multipliers: those of the `nodal_fields` at the knots, as (knot, field, entry).
+        paths: the feedbacks, whose kernels stay the same.
+    """
+
+    def __init__(self, projection: Projection, knots: Array, multipliers: Array, paths: Sequence[Feedback]) -> None:
+        self.start = float(knots[0])
+        self.end = float(knots[-1])
+        self.intervals = len(knots) - 1
+        self.stiff = projection.stiff
+        self._projection = projection
+        self._knots = knots
+        self._multipliers = multipliers
+        self._kernels = [projection.kernel(path) for path in paths]
+
+    def at(self, time: float) -> "Instant":
+        """The equation at a time, by Lagrange's polynomial through the nearest knots."""
+        first = np.searchsorted(self._knots, time) - _KNOTS_IN_A_FIT // 2
+        first = min(max(first, 0), len(self._knots) - _KNOTS_IN_A_FIT)
+        near = slice(first, first + _KNOTS_IN_A_FIT)
+        knots = self._knots[near]
+        is_other = ~np.eye(_KNOTS_IN_A_FIT, dtype=bool)
+        weights = np.where(is_other, time - knots, 1).prod(axis=1) / (knots[:, None] - knots + ~is_other).prod(axis=1)
+        multipliers = np.tensordot(weights.astype(SINGLE), self._multipliers[near], 1)
+        return Instant(self._projection, multipliers, self._kernels)
+
+
+class Instant:
+    """The projected equation at one time."""
+
+    def __init__(self, projection: Projection, multipliers: Array, kernels: Sequence[Array]) -> None:
+        self._projection = projection
+        self._multipliers = multipliers
+        self._kernels = kernels
+
+    def _operator(self, fields: _Fields) -> Callable[[Array], Array]:
+        return self._projection.basis.operator(self._multipliers[fields.which], fields.matrices)
+
+    def masses(self) -> Callable[[Array], Array]:
+        """The product with each row's density, whose quadratic form is the norm of ψ."""
+        return self._operator(self._projection.masses)
+
+    def slope(self, psi: Array) -> Array:
+        """Jᵀψ, without the stiff part."""
+        projection = self._projection
+        slope = self._operator(projection.local)(psi) if projection.local else np.zeros_like(psi)
+        smoothed = psi
+        for path, kernel in zip(projection.paths, self._kernels, strict=True):
+            gain = self._operator(path.gain)(smoothed if path.is_onward else psi)
+            smoothed = np.tensordot(kernel, gain, 1)
+            slope += self._operator(path.effect)(smoothed)
+        return slope
+
+    def noise(self, psi: Array, slope: Array) -> tuple[Array, Array]:
+        """Two arrays, the symmetric part of whose `gram` is the integrand of the columns' covariance."""
+        projection = self._projection
+        noise = self._operator(projection.noise)(psi)
+        if projection.squares:
+            noise += 2 * self._operator(projection.squares)(slope)
+        return projection.noisy_rows @ psi, noise
+
+    def boundary_term(self, psi: Array) -> Array:
+        """∫ u ψ ψ over those who move, between the columns."""
+        projection = self._projection
+        if not projection.squares:
+            return np.zeros(2 * psi.shape[2:])
+        return gram(projection.noisy_rows @ psi, self._operator(projection.squares)(psi)).astype(float)

@@ -1,0 +1,148 @@
+"""Time stepping for the projected equation, on dense arrays in single precision.
+
+An equation with a stiff part takes the limit's implicit–explicit Runge–Kutta pair. Any other takes the explicit pair of
+Dormand and Prince, whose steps can be twice as long.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from femsir.adjoint.covariances import gram
+from femsir.adjoint.reduced.basis import SINGLE, in_single
+from femsir.adjoint.reduced.equation import Equation
+from femsir.adjoint.reduced.linearisation import NotReducible
+from femsir.arrays import Array
+from femsir.limit import tableau
+
+
+class _Pair(NamedTuple):
+    """A Runge–Kutta pair. Its coefficients have a last axis for the explicit method and, if any, the implicit one.
+
+    Attributes:
+        stages: as (stage, earlier stage, method).
+        reach: the longest step, in the units of a stepper's stride.
+    """
+
+    stages: Array
+    weights: Array
+    embedded: Array
+    order: int
+    reach: float
+
+
+_ADDITIVE = _Pair(np.stack([tableau.EXPLICIT, tableau.IMPLICIT], axis=2), tableau.WEIGHTS, tableau.EMBEDDED, 4, 1.0)
+_DORMAND_PRINCE_STAGES = np.array(
+    [
+        [0, 0, 0, 0, 0, 0, 0],
+        [1 / 5, 0, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0],
+    ]
+)
+_DORMAND_PRINCE = _Pair(
+    _DORMAND_PRINCE_STAGES[..., None],
+    _DORMAND_PRINCE_STAGES[-1],
+    np.array([5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40]),
+    5,
+    2.0,
+)
+
+
+class Attempt(NamedTuple):
+    """One step backward, to `time`.
+
+    Attributes:
+        psi, psi_error: as (function, row, column).
+        covariance: what the noise adds between the columns.
+        variance_error: the error of its diagonal.
+    """
+
+    psi: Array
+    psi_error: Array
+    covariance: Array
+    variance_error: Array
+    time: float
+
+
+class Stepper:
+    """Chooses the steps, and keeps their size from one stretch to the next.
+
+    Args:
+        stride: the most intervals between knots that a step may span, on average.
+        most_steps: with more attempts than this in all, the projection does not pay.
+    """
+
+    def __init__(self, tolerance: float, stride: float, most_steps: int) -> None:
+        self._tolerance = tolerance
+        self._stride = stride
+        self._size = math.inf
+        self._steps_left = most_steps
+
+    def cross(self, equation: Equation, psi: Array, error: Callable[[Attempt], float]) -> tuple[Array, Array]:
+        """From ψ at the end of a stretch to ψ at its start, and the covariance that is added on the way."""
+        covariance = equation.at(equation.end).boundary_term(psi)
+        pair = _ADDITIVE if equation.stiff else _DORMAND_PRINCE
+        longest = (equation.end - equation.start) * pair.reach * self._stride / equation.intervals
+        time = equation.end
+        size = 0.0
+        planned = 0  # equal steps that change seldom let the implicit solver be reused
+        while time > equation.start:
+            wanted = min(self._size, longest)
+            if planned == 0 or not 0.9 * size <= wanted < 1.6 * size:
+                planned = math.ceil((time - equation.start) / wanted * 0.9)
+                size = (time - equation.start) / planned
+            with np.errstate(all="ignore"):
+                attempt = _attempt(pair, equation, time, size, psi)
+                ratio = error(attempt) / self._tolerance
+            factor = max(0.85 / max(ratio, 1e-12) ** (1 / pair.order), 0.1) if math.isfinite(ratio) else 0.1
+            self._size = min(size * factor, max(4 * size, self._size))
+            self._steps_left -= 1
+            if self._steps_left < 0:
+                raise NotReducible
+            if not ratio <= 1:
+                planned = 0
+                continue
+            psi = in_single(attempt.psi)
+            covariance += attempt.covariance
+            planned -= 1
+            time = attempt.time if planned else equation.start
+        return psi, covariance - equation.at(equation.start).boundary_term(psi)
+
+
+def _attempt(pair: _Pair, equation: Equation, time: float, size: float, psi: Array) -> Attempt:
+    stiff = equation.stiff
+    slopes = np.empty((*pair.stages.shape[1:], *psi.shape), SINGLE)  # (stage, method, function, row, column)
+    shift = size * tableau.DIAGONAL
+    errors = pair.weights - pair.embedded
+
+    def increment(coefficients: Array) -> Array:
+        """From the first slopes, given a coefficient for each stage, or for each stage and method."""
+        by_method = np.broadcast_to(coefficients.reshape(len(coefficients), -1), (len(coefficients), slopes.shape[1]))
+        return np.tensordot((size * by_method).astype(SINGLE), slopes[: len(coefficients)], 2)
+
+    covariance = np.zeros(2 * psi.shape[2:], SINGLE)
+    variance_error = np.zeros(psi.shape[2])
+    for k, coefficients in enumerate(pair.stages):
+        stage_time = time - size * coefficients[:, 0].sum()
+        stage = psi + increment(coefficients[:k]) if k else psi
+        if stiff and k:
+            right = stage
+            stage = stiff.solve(shift, right)
+            slopes[k, 1] = (stage - right) / SINGLE(shift)
+        elif stiff:
+            slopes[k, 1] = stiff.apply(stage)
+
+        instant = equation.at(stage_time)
+        slopes[k, 0] = instant.slope(stage)
+        if errors[k]:
+            jumps, noise = instant.noise(stage, slopes[k, 0])
+            variance_error += size * errors[k] * np.einsum("frc,frc->c", jumps, noise)
+            if pair.weights[k]:
+                covariance += SINGLE(size * pair.weights[k]) * gram(jumps, noise)
+    return Attempt(psi + increment(pair.weights), increment(errors), covariance, variance_error, time - size)

@@ -1,0 +1,131 @@
+"""Variances from projections on ever finer bases. One is kept only when two levels in a row agree on it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from femsir.adjoint.reduced.levels import Level, Levels
+from femsir.adjoint.reduced.linearisation import NotReducible
+from femsir.adjoint.reduced.resolutions import RESOLUTIONS
+from femsir.adjoint.reduced.stepper import Stepper
+from femsir.adjoint.reduced.sweep import Sweep
+from femsir.arrays import Array
+from femsir.limit.trajectory import Trajectory
+from femsir.runtime.progress import progress_bar
+
+# Two levels agree on a standard deviation if they differ by less than this part of it. Where it is less than a small
+# share of the observable's largest, that stands in for it.
+_AGREEMENT = 0.007
+_SMALL_SHARE = 0.03
+_NEGLIGIBLE = 1e-7  # √N times a standard deviation that stands in for all smaller ones
+_GAIN_OF_A_LEVEL = 5  # by which it may be hoped to divide the error
+
+_LEAST_NODES_FOR_A_FUNCTION = 4
+_MOST_FUNCTIONS = 4000
+_MOST_COEFFICIENTS = 40_000  # in one column
+_OBSERVABLES_IN_A_SWEEP = 200
+_FLOPS_AT_A_NODE = 2000  # a dense product does so many while the full sweep treats one value at one stage
+_SPARE_STEPS = 3  # a sweep may take so many times the steps that its stride asks for
+
+
+class ReducedVariances:
+    """The variances of some observables of a Markov model.
+
+    Args:
+        operator: takes the state, flattened, to the observables. It may lack the last rows of the state.
+        are_incidences: for each observable, whether it is counted from the output before.
+    """
+
+    def __init__(
+        self, trajectory: Trajectory, start: str, operator: sparse.csr_array, are_incidences: Array, progress: bool
+    ) -> None:
+        self._trajectory = trajectory
+        self._start = start
+        self._are_incidences = are_incidences
+        self._progress = progress
+        node_weights = trajectory.system.weights
+        nodes = len(node_weights)
+        by_row = [operator[:, first : first + nodes].T for first in range(0, operator.shape[1], nodes)]
+        per_volume = sparse.diags_array(1 / node_weights)
+        weights = {row: sparse.csr_array(per_volume @ part) for row, part in enumerate(by_row) if part.nnz}
+        self._levels = Levels(trajectory, weights)
+        self._usable_levels = len(RESOLUTIONS) if weights and trajectory.steps else 0
+
+    def __call__(self, observables: Sequence[int], frames: Sequence[int]) -> Array:
+        """N times the variances at rising frames, as (frame, observable). NaN marks what needs the full sweep."""
+        variances = np.full((len(frames), len(observables)), np.nan)
+        batches = math.ceil(len(observables) / _OBSERVABLES_IN_A_SWEEP)
+        for batch in np.array_split(np.arange(len(observables)), batches):
+            variances[:, batch] = self._refined(np.asarray(observables)[batch], frames)
+        return variances
+
+    def _refined(self, observables: Array, frames: Sequence[int]) -> Array:
+        variances = np.full((len(frames), len(observables)), np.nan)
+        pending = np.arange(len(observables))
+        coarse = None
+        for index in range(1, self._usable_levels):
+            try:
+                levels = self._levels.get([index - 1, index], self._most_functions(len(pending), len(frames)))
+                if coarse is None:
+                    coarse = self._on_level(levels[0], observables[pending], frames)
+                fine = self._on_level(levels[1], observables[pending], frames)
+            except NotReducible:
+                break
+            differences = _differences(coarse, fine)
+            agreed = differences <= _AGREEMENT
+            variances[:, pending[agreed]] = fine[:, agreed]
+            levels_left = self._usable_levels - 1 - index
+            hopeful = ~agreed & (differences <= _AGREEMENT * _GAIN_OF_A_LEVEL**levels_left)
+            pending = pending[hopeful]
+            coarse = fine[:, hopeful]
+            if not len(pending):
+                break
+        return variances
+
+    def _most_functions(self, observables: int, frames: int) -> int:
+        """The largest basis on which a level takes less than a third of the full sweep's time, by rough counts."""
+        system = self._trajectory.system
+        rows, nodes = system.initial_state.shape
+        moving_rows = len(system.diffusion.rows)
+        stages = 3 * self._trajectory.steps
+        columns = observables * min(frames, 5)
+        full = _FLOPS_AT_A_NODE * stages * columns * rows * nodes
+
+        sizes = np.arange(1.0, min(nodes // _LEAST_NODES_FOR_A_FUNCTION, _MOST_FUNCTIONS, _MOST_COEFFICIENTS // rows))
+        products = 2 * stages * sizes**2 * columns * (2 + moving_rows)
+        projecting = _FLOPS_AT_A_NODE * sizes * nodes * (1 if moving_rows else 0.1)
+        inverting = 30 * sizes**3 if moving_rows else 0
+        return int(np.count_nonzero(products + projecting + inverting < full / 3))
+
+    def _on_level(self, level: Level, observables: Array, frames: Sequence[int]) -> Array:
+        trajectory = self._trajectory
+        breakpoints = trajectory.system.breakpoints
+        outputs = np.searchsorted(breakpoints, trajectory.times)
+        wanted = set(outputs[list(frames)].tolist())
+        stops = wanted | {int(outputs[frame - 1]) for frame in frames if frame}
+
+        resolution = level.resolution
+        intervals = sum(equation.intervals for equations in level.equations for equation in equations)
+        stepper = Stepper(resolution.step, resolution.stride, int(_SPARE_STEPS * intervals + 100))
+        truncation = resolution.truncation * min(4 / math.sqrt(len(stops)), 1)
+        probes = level.probes[..., observables]
+        sweep = Sweep(trajectory, level.basis, probes, self._are_incidences[observables], stepper, truncation)
+        with progress_bar("fluctuations", breakpoints[max(wanted)], self._progress) as advance:
+            for index in range(max(wanted), -1, -1):
+                before = level.equations[index - 1] if index else []
+                if index in stops:
+                    touching = before[-1] if before else level.equations[0][0]
+                    sweep.reach_output(touching.at(breakpoints[index]).masses(), index in wanted)
+                for equation in reversed(before):
+                    sweep.cross(equation)
+                    advance(equation.end - equation.start)
+        return sweep.variances(self._start)
+
+
+def _differences(coarse: Array, fine: Array) -> Array:
+    """The largest relative one in each observable's standard deviation, given variances as (frame, observable)."""
+    coarse_deviations, deviations = (np.sign(values) * np.sqrt(np.abs(values)) for values in (coarse, fine))
+    sizes = np.maximum(deviations, _SMALL_SHARE * deviations.max(axis=0))
+    return (np.abs(coarse_deviations - deviations) / (np.abs(sizes) + _NEGLIGIBLE)).max(axis=0)
