@@ -36,7 +36,7 @@ class Motion:
         self.rows = np.flatnonzero(self._operator.stiffness).tolist()
         self.squares = {}
         for row in self.rows:
-            carrier = system.diffusion._passengers.get(row, row)  # noqa: SLF001
+            carrier = system.diffusion.passengers.get(row, row)
             self.squares[row] = np.zeros(2 * [len(system.initial_state)])
             self.squares[row][[row, carrier], [carrier, row]] = 1
 
