@@ -9,7 +9,7 @@ integrated by parts. With f the rate at which the events change u, its integral 
     [∫ u ψ²] + ∫∫ (2 u ψ Jᵀψ − f ψ²).
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,11 +36,18 @@ class _Fields(NamedTuple):
 
 
 class _Path(NamedTuple):
-    """A `Feedback`, on the basis."""
+    """A `Feedback`, on the basis.
+
+    Attributes:
+        is_onward: whether it goes on from the one before.
+        is_passive: whether nothing in the equation reads what it adds to ψ. Its kernel is then applied once in a
+            step, to the integral of its gain. This is so for the crowd of a closed population that stays in place.
+    """
 
     gain: _Fields
     effect: _Fields
     is_onward: bool
+    is_passive: bool
 
 
 def _operators(sample: Linearisation, motion: Motion) -> Iterator[tuple[Pointwise, bool]]:
@@ -67,6 +74,13 @@ def nodal_fields(sample: Linearisation, motion: Motion, density: Array) -> Array
         for factor, _ in parts:
             fields.append(factor / density if are_densities else np.broadcast_to(factor, density.shape))
     return in_single(np.array(fields, SINGLE))
+
+
+def _is_passive(path: Feedback, sample: Linearisation) -> bool:
+    if path.onward or any(np.ndim(part.factor) for part in path.effect):
+        return False
+    readers = [*sample.local, *sample.noise, *(part for first in sample.feedbacks for part in first.gain)]
+    return all(np.abs(reader.matrix @ part.matrix).max() < 1e-12 for reader in readers for part in path.effect)
 
 
 class Projection:
@@ -113,7 +127,8 @@ class Projection:
             first += len(listed)
         self.masses, self.noise, self.squares, self.local, *others = ranges
         are_onward = [all(path is not first for first in sample.feedbacks) for path in sample.paths()]
-        self.paths = [_Path(*path) for path in zip(others[::2], others[1::2], are_onward, strict=True)]
+        are_passive = [not motion.rows and _is_passive(path, sample) for path in sample.paths()]
+        self.paths = [_Path(*path) for path in zip(others[::2], others[1::2], are_onward, are_passive, strict=True)]
 
     def kernel(self, path: Feedback) -> Array:
         if id(path.kernel) not in self._kernels:
@@ -170,16 +185,27 @@ class Instant:
         """The product with each row's density, whose quadratic form is the norm of ψ."""
         return self._operator(self._projection.masses)
 
-    def slope(self, psi: Array) -> Array:
-        """Jᵀψ, without the stiff part."""
+    def slope(self, psi: Array) -> tuple[Array, list[Array]]:
+        """Jᵀψ without the stiff part and the passive paths; and the gains of those paths."""
         projection = self._projection
         slope = self._operator(projection.local)(psi) if projection.local else np.zeros_like(psi)
+        passive_gains = []
         smoothed = psi
         for path, kernel in zip(projection.paths, self._kernels, strict=True):
             gain = self._operator(path.gain)(smoothed if path.is_onward else psi)
-            smoothed = np.tensordot(kernel, gain, 1)
-            slope += self._operator(path.effect)(smoothed)
-        return slope
+            if path.is_passive:
+                passive_gains.append(gain)
+            else:
+                smoothed = np.tensordot(kernel, gain, 1)
+                slope += self._operator(path.effect)(smoothed)
+        return slope, passive_gains
+
+    def add_passive(self, gains: Iterable[Array], psi: Array) -> None:
+        """Add to ψ what the passive paths make of the integrals of their gains."""
+        paths = zip(self._projection.paths, self._kernels, strict=True)
+        passive = [(path, kernel) for path, kernel in paths if path.is_passive]
+        for (path, kernel), gain in zip(passive, gains, strict=True):
+            psi += self._operator(path.effect)(np.tensordot(kernel, gain, 1))
 
     def noise(self, psi: Array, slope: Array) -> tuple[Array, Array]:
         """Two arrays, the symmetric part of whose `gram` is the integrand of the columns' covariance."""

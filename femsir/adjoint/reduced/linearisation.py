@@ -79,7 +79,7 @@ class Lineariser:
                 self._add_force(term, found)
             else:
                 raise NotReducible
-        return found
+        return found._replace(feedbacks=[path for path in found.feedbacks if path.gain and path.effect])
 
     def _dense(self, weights: RowWeights) -> Array:
         """An amount for every row."""

@@ -89,6 +89,7 @@ class Stepper:
         covariance = equation.at(equation.end).boundary_term(psi)
         pair = _ADDITIVE if equation.stiff else _DORMAND_PRINCE
         longest = (equation.end - equation.start) * pair.reach * self._stride / equation.intervals
+        slopes = np.empty((*pair.stages.shape[1:], *psi.shape), SINGLE)
         time = equation.end
         size = 0.0
         planned = 0  # equal steps that change seldom let the implicit solver be reused
@@ -98,7 +99,7 @@ class Stepper:
                 planned = math.ceil((time - equation.start) / wanted * 0.9)
                 size = (time - equation.start) / planned
             with np.errstate(all="ignore"):
-                attempt = _attempt(pair, equation, time, size, psi)
+                attempt = _attempt(pair, equation, time, size, psi, slopes)
                 ratio = error(attempt) / self._tolerance
             factor = max(0.85 / max(ratio, 1e-12) ** (1 / pair.order), 0.1) if math.isfinite(ratio) else 0.1
             self._size = min(size * factor, max(4 * size, self._size))
@@ -115,9 +116,9 @@ class Stepper:
         return psi, covariance - equation.at(equation.start).boundary_term(psi)
 
 
-def _attempt(pair: _Pair, equation: Equation, time: float, size: float, psi: Array) -> Attempt:
+def _attempt(pair: _Pair, equation: Equation, time: float, size: float, psi: Array, slopes: Array) -> Attempt:
+    """`slopes` is scratch space, as (stage, method, function, row, column)."""
     stiff = equation.stiff
-    slopes = np.empty((*pair.stages.shape[1:], *psi.shape), SINGLE)  # (stage, method, function, row, column)
     shift = size * tableau.DIAGONAL
     errors = pair.weights - pair.embedded
 
@@ -126,11 +127,17 @@ def _attempt(pair: _Pair, equation: Equation, time: float, size: float, psi: Arr
         by_method = np.broadcast_to(coefficients.reshape(len(coefficients), -1), (len(coefficients), slopes.shape[1]))
         return np.tensordot((size * by_method).astype(SINGLE), slopes[: len(coefficients)], 2)
 
+    def advanced(coefficients: Array) -> Array:
+        total = increment(coefficients)
+        total += psi
+        return total
+
     covariance = np.zeros(2 * psi.shape[2:], SINGLE)
     variance_error = np.zeros(psi.shape[2])
+    passive_gains = []
     for k, coefficients in enumerate(pair.stages):
         stage_time = time - size * coefficients[:, 0].sum()
-        stage = psi + increment(coefficients[:k]) if k else psi
+        stage = advanced(coefficients[:k]) if k else psi
         if stiff and k:
             right = stage
             stage = stiff.solve(shift, right)
@@ -139,10 +146,15 @@ def _attempt(pair: _Pair, equation: Equation, time: float, size: float, psi: Arr
             slopes[k, 1] = stiff.apply(stage)
 
         instant = equation.at(stage_time)
-        slopes[k, 0] = instant.slope(stage)
+        slopes[k, 0], gains = instant.slope(stage)
+        passive_gains.append(gains)
         if errors[k]:
             jumps, noise = instant.noise(stage, slopes[k, 0])
             variance_error += size * errors[k] * np.einsum("frc,frc->c", jumps, noise)
             if pair.weights[k]:
                 covariance += SINGLE(size * pair.weights[k]) * gram(jumps, noise)
-    return Attempt(psi + increment(pair.weights), increment(errors), covariance, variance_error, time - size)
+
+    after = advanced(pair.weights)
+    quadrature = (size * pair.weights).astype(SINGLE)
+    instant.add_passive((np.tensordot(quadrature, gains, 1) for gains in zip(*passive_gains, strict=True)), after)
+    return Attempt(after, increment(errors), covariance, variance_error, time - size)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.linalg import lapack
 
 from femsir.adjoint.covariances import gram, symmetric
 from femsir.adjoint.norm import mean_weight_for
@@ -16,6 +17,8 @@ from femsir.adjoint.reduced.equation import Equation
 from femsir.adjoint.reduced.stepper import Attempt, Stepper
 from femsir.arrays import Array
 from femsir.limit.trajectory import Trajectory
+
+_ROUND_OFF = 1e-7  # in single precision
 
 # The product with each row's density, at one time.
 Masses = Callable[[Array], Array]
@@ -53,7 +56,6 @@ class Sweep:
         self._psi = np.empty((*probes.shape[:2], 0), SINGLE)
         self._coefficients = np.empty((0, 0))  # the ψ of an entry is psi @ coefficients[entry]
         self._variances = np.empty(0)  # (entry,), the latest output first
-        self._importance = np.empty(0)  # about how many entries each column stands for
         self._gathered = np.empty(0)  # the variance of each column since the last output
         self._open_counts: Array | None = None  # the part of the newest columns that ends at the output before
 
@@ -80,7 +82,6 @@ class Sweep:
         self._coefficients = np.pad(self._coefficients, (0, len(sizes)))
         self._coefficients[entries:, columns:] = np.diag(sizes)
         self._variances = np.pad(self._variances, (0, len(sizes)))
-        self._importance = np.append(self._importance, np.ones(len(sizes)))
 
     def _compress(self, masses: Masses) -> None:
         """A truncated singular value decomposition of the entries' ψ, each of which is scaled to the norm 1."""
@@ -89,8 +90,7 @@ class Sweep:
         lessened = self._less_mean(masses, self._psi, 1 - self._mean_weight)
         products = symmetric(gram(lessened, masses(lessened)).astype(float))
         scales = np.sqrt(np.maximum(products.diagonal(), 1e-300))
-        squares, directions = np.linalg.eigh(products / np.outer(scales, scales))
-        root = scales[:, None] * directions * np.sqrt(np.maximum(squares, 0))  # root @ root.T = products
+        root = scales[:, None] * _square_root(products / np.outer(scales, scales))  # root @ root.T = products
 
         coordinates = self._coefficients @ root  # (entry, orthonormal direction)
         sizes = np.linalg.norm(coordinates, axis=1)
@@ -101,9 +101,9 @@ class Sweep:
         worst_losses = np.cumsum(components**2, axis=1).max(axis=0)
         dropped = min(np.searchsorted(worst_losses, self._truncation**2), len(importance) - 1)
 
-        self._importance = np.maximum(importance[dropped:], 1e-30)
+        importance = np.maximum(importance[dropped:], 1e-30)
         components = components[:, dropped:]
-        mixing = self._coefficients.T @ (inverse_sizes[:, None] * components) / self._importance
+        mixing = self._coefficients.T @ (inverse_sizes[:, None] * components) / importance
         self._psi = in_single(np.tensordot(self._psi, mixing.astype(SINGLE), 1))
         self._coefficients = sizes[:, None] * components
 
@@ -122,19 +122,25 @@ class Sweep:
 
     def cross(self, equation: Equation) -> None:
         """Go back over one stretch of time."""
-        self._psi, covariance = self._stepper.cross(equation, self._psi, partial(self._error, equation))
+        shares = self._coefficients**2
+        shares /= shares.sum(axis=1, keepdims=True) + 1e-300
+        self._psi, covariance = self._stepper.cross(equation, self._psi, partial(self._error, equation, shares))
         self._gathered += np.abs(covariance.diagonal())
         self._add(covariance)
 
-    def _error(self, equation: Equation, attempt: Attempt) -> float:
-        """Each column's is relative to the variance that it still holds and has just added."""
+    def _error(self, equation: Equation, shares: Array, attempt: Attempt) -> float:
+        """The entries' relative errors, in a mean that leans to the worst. `shares` is (entry, column).
+
+        An error is measured against the variance that ψ still holds, and that it has added since the last output.
+        """
         masses = equation.at(attempt.time).masses()
         uncounted = attempt.psi.copy()
         uncounted[:, self._system.compiled.layout.counter_rows] = 0  # what was counted long ago would hide all else
-        sizes = np.abs(self._squares(masses, uncounted)) + self._gathered + np.abs(attempt.covariance.diagonal())
-        sizes += 1e-12
-        squares = np.abs(self._squares(masses, attempt.psi_error)) / sizes + (attempt.variance_error / sizes) ** 2 / 4
-        return float(np.average(squares.astype(float) ** 2, weights=self._importance) ** 0.25)
+        held = np.abs(self._squares(masses, uncounted))
+        sizes = shares @ (held + self._gathered + np.abs(attempt.covariance.diagonal())) + 1e-12
+        in_psi = shares @ np.abs(self._squares(masses, attempt.psi_error)) / sizes
+        in_deviation = shares @ np.abs(attempt.variance_error) / (2 * sizes)
+        return float(np.mean((in_psi + in_deviation**2) ** 2) ** 0.25)
 
     def _add(self, covariance: Array) -> None:
         self._variances += np.einsum("ec,ec->e", self._coefficients @ covariance, self._coefficients)
@@ -161,3 +167,9 @@ class Sweep:
             between_rows = row_means - shares @ row_means / shares.sum()
             covariance += gram(between_rows, shares[:, None] * between_rows)
         return covariance
+
+
+def _square_root(correlations: Array) -> Array:
+    """A matrix that gives these when multiplied by its transpose, by Cholesky's method with pivoting."""
+    triangle, pivots, rank, _ = lapack.dpstrf(correlations, tol=_ROUND_OFF, lower=1)
+    return np.tril(triangle)[np.argsort(pivots), : max(rank, 1)]
