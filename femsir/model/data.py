@@ -1,5 +1,7 @@
 """Tables of counts that a model is fitted to, and how they were observed."""
 
+from __future__ import annotations
+
 import datetime
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
