@@ -13,6 +13,7 @@ from femsir.compiled.stays import Stay
 from femsir.limit.age.phases import phase_system
 from femsir.limit.age.profiles import at_ages
 from femsir.limit.age.richardson import OVER_THE_RUN, scheme_for, solve_with_memory
+from femsir.limit.age.troughs import Troughs
 from femsir.limit.stepper import Step
 from femsir.limit.system import System
 from femsir.limit.terms.events import LinearisedEvents
@@ -20,6 +21,7 @@ from femsir.runtime.progress import progress_bar
 from femsir.runtime.spool import Spool
 
 _SAMPLED_FRAMES = 20
+_TIGHTER_STEPS = 0.3  # with phases, so that they are as accurate as cohorts at the same tolerance
 # Error bars need fewer digits than the limit, and each phase costs them a row, so they have a fit of their own.
 _LOOSER_FIT = 30
 _LOOSEST_FIT = 1e-3
@@ -67,7 +69,7 @@ class Trajectory:
         if not self.system.compiled.stays:
             yield from self._integrate_markov(progress)
         else:
-            self.phased = self._by_phases(self.system.tolerance, progress)
+            self.phased = self._by_phases(self.system.tolerance, _TIGHTER_STEPS * self.system.tolerance, progress)
             if self.phased:
                 self.states = self._without_phases(self.phased.states)
                 self.steps = self.phased.steps
@@ -90,7 +92,7 @@ class Trajectory:
         if self.phased is None or self.system.compiled.layout.infectivities:  # their noise needs more than their means
             return None
         goal = min(_LOOSER_FIT * self.system.tolerance, _LOOSEST_FIT)
-        return self._by_phases(goal, progress=False) or self.phased
+        return self._by_phases(goal, self.system.tolerance, progress=False) or self.phased
 
     def _integrate_markov(self, progress: bool, watch: Callable[[Step], None] | None = None) -> Iterator[Array]:
         system = self.system
@@ -117,21 +119,16 @@ class Trajectory:
                     frame += 1
                     yield state
 
-    def _by_phases(self, goal: float, progress: bool) -> "Trajectory | None":
-        """None if the stays have no phases, or if those turn out not to be accurate enough."""
-        system = phase_system(self.system, self.times, goal)
+    def _by_phases(self, goal: float, tolerance: float, progress: bool) -> "Trajectory | None":
+        """None if the stays have no phases, or if those turn out not to be accurate enough. See `phase_system`."""
+        system = phase_system(self.system, self.times, goal, tolerance)
         if system is None:
             return None
-        totals = {0.0: system.watched_totals(system.initial_state)}
-
-        def watch(step: Step) -> None:
-            totals[step.end] = system.watched_totals(step.after[..., 0])
-
+        troughs = Troughs(system)
         phased = Trajectory(system, self.times)
-        for _ in phased._integrate_markov(progress, watch):
+        for _ in phased._integrate_markov(progress, lambda step: troughs.watch(step.end, step.after[..., 0])):
             pass
-        error = system.error_after_troughs(np.array(list(totals)), np.array(list(totals.values())))
-        return phased if error <= OVER_THE_RUN * goal else None
+        return phased if troughs.error() <= OVER_THE_RUN * goal else None
 
     def _without_phases(self, with_phases: Spool) -> Spool:
         """The model's rows. Where no density can be negative, the errors of a fit make no count or infectivity so."""

@@ -17,6 +17,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from femsir.arrays import Array
 from femsir.compiled.stays import Stay
@@ -69,7 +70,10 @@ class Ageing:
                 self.matrix[target, rows] += amount * ending
         self._cross_matrices: dict[Flux, Array] = {}
         self.transposed = self.matrix.T.copy()
-        self.radius = max(np.abs(np.linalg.eigvals(phased.law.generator)).max() for phased in stays.values())
+
+    def add_value(self, state: Array, out: Array) -> None:
+        """Both are contiguous, as (row, ...)."""
+        _add_dense_product(self.matrix, state, out)
 
     @cached_property
     def noise_matrices(self) -> dict[int, Array]:
@@ -99,20 +103,19 @@ class LinearisedAgeing(Linearised):
     """Ageing at one state. Its noise includes what the phase rows add to that of the `motion` and the `others`."""
 
     def __init__(self, ageing: Ageing, state: Array, motion: DiffusionOperator, others: Sequence[Linearised]) -> None:
-        self.fastest_rate = ageing.radius / 2  # steps need only be stable
         self._ageing = ageing
         self._state = state
         self._motion = motion
         self._others = others
 
     def add_value(self, out: Array) -> None:
-        add_matrix_product(self._ageing.matrix, self._state, out)
+        self._ageing.add_value(self._state, out)
 
     def add_tangent(self, perturbation: Array, out: Array) -> None:
-        add_matrix_product(self._ageing.matrix, perturbation, out)
+        self._ageing.add_value(perturbation, out)
 
     def add_jumps(self, psi: Array, out: Array) -> None:
-        add_matrix_product(self._ageing.transposed, psi, out)
+        _add_dense_product(self._ageing.transposed, psi, out)
 
     def add_feedback(self, psi: Array, out: Array) -> None:
         """Growing older does nothing to others."""
@@ -155,6 +158,16 @@ class LinearisedAgeing(Linearised):
             own, *taken = nodal.fluxes
             parts += [Part(hazard * flux.density(self._state), self._ageing.cross_matrix(own, flux)) for flux in taken]
         return parts
+
+
+def _add_dense_product(matrix: Array, source: Array, out: Array) -> None:
+    """out += matrix @ source over the first axis. BLAS is quicker unless most entries are zero, as with many groups."""
+    if 4 * np.count_nonzero(matrix) < matrix.size:
+        add_matrix_product(matrix, source, out)
+        return
+    assert out.flags.c_contiguous
+    rows = len(matrix)
+    blas.dgemm(1.0, source.reshape(rows, -1).T, matrix.T, beta=1.0, c=out.reshape(rows, -1).T, overwrite_c=True)
 
 
 def _add_cross_products(

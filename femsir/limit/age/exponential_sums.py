@@ -6,7 +6,7 @@ which is sampled at Gauss points. C is then fitted by least squares, and terms a
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # loads its interpolate only if that is used
@@ -24,6 +24,15 @@ _NEGLIGIBLE = 1e-9  # of a function's peak
 _TAIL_POWER = 0.25
 # Errors in single values alternate in sign, and mostly cancel in an epidemic. They may be this many times the goal.
 _IN_VALUES = 3
+# At ages that no output shows, errors cancel within a short time, and even their integral may be so much larger.
+_IN_EARLY_INTEGRALS = 30
+# The Laplace transforms at these rates, per typical age, set an epidemic's size and how fast it grows. An error in them
+# adds up over its whole rise, so it counts for this many times as much.
+_GROWTH_RATES = (0, 0.5, 1, 2, 4, 8)
+_IN_TRANSFORMS = 10
+# The youngest ages ask for the fastest exponents, which shorten the time steps. So the Hankel matrix is also tried
+# without them. These are its first ages, in typical ones.
+_FIRST_AGES = (0.08, 0.0)
 
 
 class ExponentialSum(NamedTuple):
@@ -56,14 +65,14 @@ def _octave_starts(until: float) -> Array:
 
 
 def exponential_sum(table: Array, until: float, youngest: float, goal: float, fastest: float) -> ExponentialSum | None:
-    """The shortest sum that is close to some functions up to the age `until`; None if there is none.
+    """A short and slow sum that is close to some functions up to the age `until`; None if there is none.
 
-    Each function's integral from 0 to any age is right to within the `goal`, relative to the whole. That bounds the
-    error for individuals who enter gradually. The values themselves matter for those who enter all at once.
+    Each function's first and second integrals from age 0 are right to within the `goal`, relative to the whole. That
+    bounds the error for individuals who enter gradually. The values themselves matter for those who enter all at once.
 
     Args:
         table: the functions at the `table_ages`, as (function, age). None is negative, or 0 throughout.
-        youngest: below this age, only the integrals and the values at 0 are asked for.
+        youngest: the least age at which an output may show individuals who entered all at once.
         fastest: the most that an exponent may be, times the typical age.
     """
     ages = table_ages(until)
@@ -71,29 +80,36 @@ def exponential_sum(table: Array, until: float, youngest: float, goal: float, fa
     functions = table / peaks
     in_run = ages <= until
     typical_age = np.trapezoid(functions[:, in_run], ages[in_run]).min()
-    if typical_age < ages[8 * _AGES_IN_AN_OCTAVE]:
+    if typical_age < ages[10 * _AGES_IN_AN_OCTAVE]:  # the table would not resolve it
         return None
     criteria = [_Criterion(ages[in_run], function[in_run], youngest) for function in functions]
-
-    for generator, entry in _truncations(ages, functions, typical_age):
-        exponents = np.linalg.eigvals(generator)
-        if exponents.real.max() * until > 1 or np.abs(exponents).max() * typical_age > fastest:
-            continue
-        states = _states(generator, entry, until)[in_run]
-        outputs, misfits = zip(*(criterion.best_fit(states) for criterion in criteria), strict=True)
-        if max(misfits) <= goal:
-            errors = np.array(outputs) @ states.T - functions[:, in_run]
-            return ExponentialSum(generator, entry, peaks * np.array(outputs), errors)
-    return None
-
-
-def _truncations(ages: Array, functions: Array, typical_age: float) -> Iterator[tuple[Array, Array]]:
-    """A generator and an entry for each number of terms, from one upward."""
     spline = scipy.interpolate.make_interp_spline(ages, functions, k=5, axis=1)
     last_age = ages[np.flatnonzero(functions.max(axis=0) > _NEGLIGIBLE / 10)[-1]]
-    points, weights = _gauss_rule(min(last_age, ages[-1] / 2), typical_age / 20)
+    points, weights = _gauss_rule(min(last_age, (ages[-1] - max(_FIRST_AGES) * typical_age) / 2), typical_age / 20)
+
+    best = None
+    least_cost = np.inf
+    for first_age in _FIRST_AGES:
+        for generator, entry in _truncations(spline, points + first_age * typical_age / 2, weights / typical_age):
+            exponents = np.linalg.eigvals(generator) * typical_age
+            speed = np.abs(exponents).max()
+            cost = (speed + 5) * (len(entry) + 10)  # the number of steps, times the work in one
+            if exponents.real.max() * until > typical_age or speed > fastest or cost >= least_cost:
+                continue
+            states = _states(generator, entry, until)[in_run]
+            outputs, misfits = zip(*(criterion.best_fit(states) for criterion in criteria), strict=True)
+            if max(misfits) <= goal:
+                errors = np.array(outputs) @ states.T - functions[:, in_run]
+                best = ExponentialSum(generator, entry, peaks * np.array(outputs), errors)
+                least_cost = cost
+                break
+    return best
+
+
+def _truncations(spline: Any, points: Array, weights: Array) -> Iterator[tuple[Array, Array]]:
+    """A generator and an entry for each number of terms from one upward, given a quadrature rule in age."""
     sums = points[:, None] + points  # (future age, past age)
-    roots = np.sqrt(weights / typical_age)
+    roots = np.sqrt(weights)
     scaling = np.outer(roots, roots)
     hankel = np.vstack(scaling * spline(sums))
     shifted = np.vstack(scaling * spline(sums, 1))
@@ -133,6 +149,9 @@ class _Criterion:
 
     def __init__(self, ages: Array, function: Array, youngest: float) -> None:
         self._steps = np.diff(ages)[:, None] / np.trapezoid(function, ages)
+        weights = (np.append(self._steps, 0) + np.append(0, self._steps)) / 2
+        self._laplace = weights * np.exp(-np.outer(_GROWTH_RATES, ages / np.trapezoid(function, ages)))
+        self._laplace /= (self._laplace @ function + 0.01)[:, None]
         self._is_seen = ages >= min(youngest, ages[-1])
         still_to_come = np.maximum.accumulate(function[::-1])[::-1]
         # In a run so short that few leave, the few are what is observed.
@@ -142,10 +161,16 @@ class _Criterion:
 
     def _measures(self, columns: Array) -> Array:
         """From (age, column) to all that is to be right within the goal, as (measure, column)."""
-        integrals = np.cumsum(self._steps * (columns[1:] + columns[:-1]) / 2, axis=0)
+        integrals = self._integrals(columns)
         at_entry = 1e4 * columns[:1]
-        whole = 100 * integrals[-1:]  # the mean duration sets the size of an epidemic
-        return np.vstack([at_entry, whole, integrals, columns[self._is_seen] / self._allowed])
+        transforms = _IN_TRANSFORMS * self._laplace @ columns
+        eased = integrals / np.where(self._is_seen, 1, _IN_EARLY_INTEGRALS)[:, None]
+        twice = self._integrals(integrals)
+        return np.vstack([at_entry, transforms, eased, twice, columns[self._is_seen] / self._allowed])
+
+    def _integrals(self, columns: Array) -> Array:
+        """From age 0 to each age, in units of the function's whole integral."""
+        return np.pad(np.cumsum(self._steps * (columns[1:] + columns[:-1]) / 2, axis=0), ((1, 0), (0, 0)))
 
     def best_fit(self, states: Array) -> tuple[Array, float]:
         """The weights of these terms, which are (age, term), and the largest error that is left."""

@@ -13,21 +13,28 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.compiled.compiled_model import CompiledModel
 from femsir.limit.age.ageing import Ageing, LinearisedAgeing, PhasedStay
-from femsir.limit.age.exponential_sums import table_ages
 from femsir.limit.age.phase_laws import Phases, phases_of
 from femsir.limit.age.strata import have_same_profiles, transfers_of
 from femsir.limit.equations import Equations
+from femsir.limit.fast_events import fast_fluxes
 from femsir.limit.system import System
-from femsir.limit.terms.diffusion import DiffusionTerm
+from femsir.limit.tableau import DIAGONAL, EXPLICIT, IMPLICIT, WEIGHTS
+from femsir.limit.terms.diffusion import DiffusionOperator, DiffusionTerm
 from femsir.limit.terms.events import Flux, NodalEvent
 from femsir.limit.terms.rows import RowWeights
 from femsir.limit.terms.term import Linearised
 
-_MOST_TIMES = 1000  # at which a run is searched for troughs
+_STABILITY_MARGIN = 0.92
 
 
-def phase_system(system: System, times: Array, goal: float) -> "PhaseSystem | None":
-    """For the system of a model with memory, with its laws fitted to within the goal. None if only cohorts will do."""
+def phase_system(system: System, times: Array, goal: float, tolerance: float) -> "PhaseSystem | None":
+    """For the system of a model with memory; None if only cohorts will do.
+
+    Args:
+        times: the output times.
+        goal: of the laws' fits.
+        tolerance: of the time steps.
+    """
     compiled = system.compiled
     if times[-1] == 0 or not _may_have_phases(compiled):
         return None
@@ -44,7 +51,7 @@ def phase_system(system: System, times: Array, goal: float) -> "PhaseSystem | No
         if (law := fitted[key]) is None:
             return None
         laws.append(law)
-    return PhaseSystem(system, laws)
+    return PhaseSystem(system, laws, tolerance)
 
 
 def _may_have_phases(compiled: CompiledModel) -> bool:
@@ -55,6 +62,21 @@ def _may_have_phases(compiled: CompiledModel) -> bool:
     return all(have_same_profiles(stays[event.origin], stays[event.to]) for event in transfers_of(compiled))
 
 
+def _longest_stable_step(exponents: Array, diffuses: bool) -> float:
+    """For ageing at these rates, which is explicit, beside any implicit diffusion. It leaves room for other events."""
+    radius = np.abs(exponents).max() + 1e-100
+    steps = np.linspace(1, 5, 81) / radius
+    explicit = steps[:, None, None] * exponents[np.abs(exponents) > radius / 4, None]  # (step, exponent, 1)
+    implicit = -np.append(0, np.geomspace(0.1, 1e4, 11) if diffuses else [])
+    stages: list[Array] = []
+    for k, (to_explicit, to_implicit) in enumerate(zip(EXPLICIT, IMPLICIT, strict=True)):
+        gains = sum((explicit * to_explicit[j] + implicit * to_implicit[j]) * stages[j] for j in range(k))
+        stages.append((1 + gains) / (1 - implicit * DIAGONAL * (k > 0)))
+    growth = 1 + (explicit + implicit) * sum(weight * stage for weight, stage in zip(WEIGHTS, stages, strict=True))
+    is_unstable = (np.abs(growth) > 1).any(axis=(1, 2))
+    return _STABILITY_MARGIN * float(steps[np.append(is_unstable[:-1], True).argmax()])
+
+
 class PhaseSystem(System):
     """The equations of a system with memory, given the phases of each of its stays.
 
@@ -62,8 +84,9 @@ class PhaseSystem(System):
         stays: each by its density row.
     """
 
-    def __init__(self, system: System, laws: Sequence[Phases]) -> None:
+    def __init__(self, system: System, laws: Sequence[Phases], tolerance: float) -> None:
         vars(self).update(vars(system))  # what is on the mesh is shared
+        self.tolerance = tolerance
         compiled = system.compiled
         size = compiled.layout.size
         self.stays: dict[int, PhasedStay] = {}
@@ -85,6 +108,14 @@ class PhaseSystem(System):
         if self.drift:
             terms.append(self.drift)
         Equations.__init__(self, system.weights, system.initial, size, terms, self.diffusion, self.positivity)
+        self._without_ageing = Equations(system.weights, system.initial, size, terms, fuses=True)
+        events = self.events.values()
+        self.linear_fluxes = fast_fluxes(events, system.initial, system.switches, compiled.domain, self.diffusion.rows)
+
+        self._stiffened: DiffusionOperator | None = None
+        self._exponents = {row: np.linalg.eigvals(phased.law.generator) for row, phased in self.stays.items()}
+        for row, exponents in self._exponents.items():
+            self.longest_step = min(self.longest_step, _longest_stable_step(exponents, row in self.diffusion.rows))
 
     def _with_phases(self, nodal: NodalEvent) -> NodalEvent:
         """The event, with what newcomers to a stay bring, and with what those who leave one take along."""
@@ -100,8 +131,23 @@ class PhaseSystem(System):
         taken = origin.rows[1:] if origin else []
         return replace(nodal, fluxes=(flux, *(Flux.out_of(row, [(row, -1.0)]) for row in taken)))
 
+    def motion_at(self, time: float) -> DiffusionOperator:
+        """Ageing uses up the explicit method's stability, so a stay's diffusion turns implicit that much sooner."""
+        operator = super().motion_at(time)
+        if operator is not self._stiffened:
+            for row, exponents in self._exponents.items():
+                for stiffness in (operator.stiffness, operator.adjoint.stiffness):
+                    stiffness[self.stays[row].rows] += np.abs(exponents).max() * (stiffness[row] > 0)
+            self._stiffened = operator
+        return operator
+
+    def reaction(self, time: float, state: Array, out: Array) -> float:
+        fastest_rate = self._without_ageing.reaction(time, state, out)
+        self._ageing.add_value(state, out)
+        return fastest_rate
+
     def terms_at(self, time: float, state: Array) -> list[Linearised]:
-        others = super().terms_at(time, state)
+        others = self._without_ageing.terms_at(time, state)
         return [*others, LinearisedAgeing(self._ageing, state, self.motion_at(time), others)]
 
     def norms(self, state: Array) -> Array:
@@ -117,31 +163,3 @@ class PhaseSystem(System):
                 gaining = [change.row for change in phased.stay.changes if change.row != row]
                 norms[gaining] = np.hypot(norms[gaining], phased.law.leaving * whole / 10)
         return norms
-
-    def watched_totals(self, state: Array) -> Array:
-        """For each stay, the total of the row that the `errors` of its phases are those of."""
-        rows = [phased.stay.row if phased.stay.infectivity else row for row, phased in self.stays.items()]
-        return state[rows] @ self.weights
-
-    def error_after_troughs(self, times: Array, totals: Array) -> float:
-        """About how far off a stay's total may be, relative to its peak, by growing back from the tail of its fit.
-
-        When infection stops for long, all that is left of the last wave is that tail, and it seeds the next.
-
-        Args:
-            times: from 0 to the end.
-            totals: the `watched_totals`, as (time, stay).
-        """
-        stride = len(times) // _MOST_TIMES + 1
-        ages = table_ages(times[-1])
-        gaps = times[::stride, None] - times[::stride]  # (time, earlier time)
-        worst = 0.0
-        for phased, total in zip(self.stays.values(), np.abs(totals[::stride].T), strict=True):
-            errors = np.abs(phased.law.errors)
-            envelope = np.maximum.accumulate(errors[::-1])[::-1]
-            inherited = np.where(gaps > 0, np.interp(gaps, ages[: len(errors)], envelope) * total, 0)
-            from_far_above = np.where(total > 100 * total[:, None], inherited, 0).max(axis=1)
-            to_come = np.maximum.accumulate(total[::-1])[::-1]
-            grown = from_far_above * to_come / (total + 1e-300)
-            worst = max(worst, grown.max() / (total.max() + 1e-300))
-        return worst

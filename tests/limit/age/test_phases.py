@@ -147,7 +147,7 @@ def test_a_wave_that_grows_back_from_the_tail_of_a_stay_is_left_to_cohorts(monke
     times = [3, 8, 10]
     limit = fs.solve(model, times)
     assert limit.trajectory.phased is None
-    monkeypatch.setattr(trajectory, "OVER_THE_RUN", np.inf)
+    monkeypatch.setattr(trajectory.Troughs, "error", lambda _: 0)
     assert series_error(by_phases(model, times).series["I"], limit.series["I"]) > 1e-3
 
 
@@ -166,7 +166,7 @@ def test_a_wave_that_grows_back_from_the_tail_of_a_stay_is_left_to_cohorts(monke
 def test_rough_stays_have_no_phases(law, case):
     times = np.array([1.0, 4.0])
     system = trajectory.System(well_mixed(law, **case).compiled, times, 1e-5)
-    assert trajectory.phase_system(system, times, 1e-5) is None
+    assert trajectory.phase_system(system, times, 1e-5, 1e-5) is None
 
 
 @pytest.mark.parametrize("diffusion", [0, 1e-4, 3e-3])
