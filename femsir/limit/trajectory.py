@@ -22,9 +22,10 @@ from femsir.runtime.spool import Spool
 
 _SAMPLED_FRAMES = 20
 _TIGHTER_STEPS = 0.3  # with phases, so that they are as accurate as cohorts at the same tolerance
-# Error bars need fewer digits than the limit, and each phase costs them a row, so they have a fit of their own.
+# Error bars need fewer digits than the limit, and each phase costs them a row, so they have a solve of their own.
 _LOOSER_FIT = 30
 _LOOSEST_FIT = 1e-3
+_LOOSER_STEPS = 5
 
 
 class Cohorts(NamedTuple):
@@ -92,7 +93,9 @@ class Trajectory:
         if self.phased is None or self.system.compiled.layout.infectivities:  # their noise needs more than their means
             return None
         goal = min(_LOOSER_FIT * self.system.tolerance, _LOOSEST_FIT)
-        return self._by_phases(goal, self.system.tolerance, progress=False) or self.phased
+        if goal < 3 * self.system.tolerance:
+            return self.phased
+        return self._by_phases(goal, _LOOSER_STEPS / _LOOSER_FIT * goal, progress=False) or self.phased
 
     def _integrate_markov(self, progress: bool, watch: Callable[[Step], None] | None = None) -> Iterator[Array]:
         system = self.system
