@@ -261,6 +261,10 @@ def _population(description: Description, memo: Memo) -> tuple[int | None, Memo]
 
     def total() -> int:
         provisional = _scope(description, 1, memo)  # parameters may name population() before it is known
+        with located("run.population"):
+            return people_in(provisional)
+
+    def people_in(provisional: Scope) -> int:
         source = description.fields[choice("field", name, description.fields)]
         with watching_reads() as read:
             field = provisional.field("", name, in_time=False)
@@ -276,6 +280,5 @@ def _population(description: Description, memo: Memo) -> tuple[int | None, Memo]
             raise InputError(f"the field {name} adds up to {people:.3g} people. Name a field of head counts.")
         return round(people)
 
-    with located("run.population"):
-        population = memo.remembered("population", total)
+    population = memo.remembered("population", total)
     return population, memo if is_known else memo.without([POPULATION])
