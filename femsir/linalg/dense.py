@@ -65,3 +65,31 @@ def subtract_product(
                 target = integer(out_rows[row]) * out_stride + j
                 store(out, target, fused(minus_one, sum0, load(out, target)))
                 sum0, sum1, sum2 = sum1, sum2, sum3
+
+
+@subroutine
+def multiply_first_axis(values: Array, matrix: Array, count: int, out: Array) -> None:
+    """out[i, j] = Σₖ values[k, i] · matrix[k, j], for a square matrix of `count` rows. None of them is padded.
+
+    This transforms an array along its first axis, and makes that the last. A tile of eight rows and eight columns is
+    summed in registers. The last tiles overlap their neighbours, so both sizes must be at least eight.
+    """
+    others = len(values) // count
+    for next_row in range(0, others, 8):
+        i = min(next_row, others - 8)
+        for next_column in range(0, count, LANES):
+            j = min(next_column, count - LANES)
+            sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = sum6 = sum7 = splat(0.0)
+            for k in range(count):
+                lanes = load(matrix, k * count + j)
+                start = k * others + i
+                sum0 = fused(splat(values[unsigned(start)]), lanes, sum0)
+                sum1 = fused(splat(values[unsigned(start + 1)]), lanes, sum1)
+                sum2 = fused(splat(values[unsigned(start + 2)]), lanes, sum2)
+                sum3 = fused(splat(values[unsigned(start + 3)]), lanes, sum3)
+                sum4 = fused(splat(values[unsigned(start + 4)]), lanes, sum4)
+                sum5 = fused(splat(values[unsigned(start + 5)]), lanes, sum5)
+                sum6 = fused(splat(values[unsigned(start + 6)]), lanes, sum6)
+                sum7 = fused(splat(values[unsigned(start + 7)]), lanes, sum7)
+            for row, total in enumerate((sum0, sum1, sum2, sum3, sum4, sum5, sum6, sum7)):
+                store(out, (i + row) * count + j, total)

@@ -4,13 +4,15 @@ The Laplacian of a box is a sum of one for each axis. In their eigenvectors it i
 few small dense products, with nothing to factorise.
 """
 
-import math
 from functools import reduce
 
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.linalg.dense import multiply_first_axis
+from femsir.runtime.intrinsics import LANES
 from femsir.runtime.jit import summing
+from femsir.runtime.threads import by_rows
 from femsir.space.domains.grid import Grid
 
 # The products leave round-off everywhere, and an epidemic would grow it into an outbreak where nobody is ill.
@@ -21,7 +23,7 @@ _MOST_NODES = 96
 
 
 def is_separable(grid: Grid) -> bool:
-    return grid.dimension > 1 and grid.order > 2 and max(grid.shape) <= _MOST_NODES
+    return grid.dimension > 1 and grid.order > 2 and min(grid.shape) >= LANES and max(grid.shape) <= _MOST_NODES
 
 
 class SeparableSolver:
@@ -29,60 +31,68 @@ class SeparableSolver:
 
     def __init__(self, grid: Grid) -> None:
         self._weights = grid.weights
-        self._shape = grid.shape
-        self._to_modes = []  # for each axis, as (mode, node)
-        self._to_nodes = []
+        self._shape = np.array(grid.shape)
+        # To the modes and back to the nodes, for each axis, as flat matrices of (old index, new index).
+        self._matrices = np.zeros((2, grid.dimension, max(grid.shape) ** 2))
         eigenvalues = []
-        for axis in range(grid.dimension):
-            roots = np.sqrt(grid.along_axis(axis, of_rows=False, of_columns=False).diagonal())
+        for axis, count in enumerate(grid.shape):
+            roots = np.sqrt(grid.along_axis(axis, of_rows=False, of_columns=False).diagonal())[:, None]
             stiffness = grid.along_axis(axis, of_rows=True, of_columns=True).toarray()
-            values, vectors = np.linalg.eigh(stiffness / roots / roots[:, None])
+            values, vectors = np.linalg.eigh(stiffness / roots / roots.T)
             # The first mode is a constant. Making that exact keeps an even density even, and the mass as it is.
             values[0] = 0
             constant = roots / np.linalg.norm(roots)
-            vectors -= np.outer(constant, constant @ vectors)
-            vectors[:, 0] = constant
+            vectors -= constant @ (constant.T @ vectors)
+            vectors[:, :1] = constant
             eigenvalues.append(values)
-            self._to_modes.append(np.ascontiguousarray(vectors.T * roots))
-            self._to_nodes.append(vectors / roots[:, None])
-        # The last axis is multiplied from the right.
-        self._to_modes[-1] = self._to_modes[-1].T.copy()
-        self._to_nodes[-1] = self._to_nodes[-1].T.copy()
-        self._decay_rates = reduce(np.add.outer, eigenvalues)
+            self._matrices[0, axis, : count**2] = (vectors * roots).ravel()
+            self._matrices[1, axis, : count**2] = (vectors / roots).T.ravel()
+        self._decay_rates = reduce(np.add.outer, eigenvalues).ravel()
         self._latest: tuple[tuple[float, ...], Array] = ((), np.empty(0))
 
     def gains(self, shifts: tuple[float, ...]) -> Array:
-        """For each shift s, what (1 − s Δ)⁻¹ − 1 multiplies each mode by."""
+        """What (1 − s Δ)⁻¹ − 1 multiplies each mode by, as (shift s, mode)."""
         latest_shifts, gains = self._latest
         if shifts != latest_shifts:
-            decays = np.multiply.outer(shifts, self._decay_rates)
+            decays = np.outer(shifts, self._decay_rates)
             gains = -decays / (1 + decays)
             self._latest = (shifts, gains)
         return gains
 
     def solve(self, gains: Array, rows: Array, right: Array, out: Array) -> None:
         """(1 − s Δ) out = right in some rows of contiguous arrays, as (row, node), given the `gains` of each."""
-        chosen = right if len(rows) == len(right) else right[rows]
-        modes = self._transformed(self._to_modes, chosen)
-        modes *= gains.reshape(modes.shape)
-        changes = self._transformed(self._to_nodes, modes)
-        _add_above_round_off(self._weights, changes.reshape(len(rows), -1), rows, right, out)
-
-    def _transformed(self, matrices: list[Array], values: Array) -> Array:
-        shape = self._shape
-        for axis, matrix in enumerate(matrices[:-1]):
-            values = matrix @ values.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
-        return values @ matrices[-1]
+        scratch = np.empty((len(rows), 2, len(self._weights)))
+        arguments = (self._shape, self._matrices, self._weights, gains, rows, right, scratch, out)
+        by_rows(_solve_rows, len(rows), gains.size * len(self._shape) * 4, *arguments)
 
 
 @summing
-def _add_above_round_off(weights: Array, changes: Array, rows: Array, right: Array, out: Array) -> None:
-    """out = right + changes, leaving out those that may be round-off, and making the others keep the mass."""
-    for k in range(len(rows)):
+def _solve_rows(
+    first: int,
+    last: int,
+    shape: Array,
+    matrices: Array,
+    weights: Array,
+    gains: Array,
+    rows: Array,
+    right: Array,
+    scratch: Array,
+    out: Array,
+) -> None:
+    for k in range(first, last):
         given = right[rows[k]]
-        change = changes[k]
-        solution = out[rows[k]]
-        # The largest value by its bits, which are in the same order, since a loop on integers is vectorised.
+        change = given
+        turn = 0
+        for way in range(2):
+            for axis in range(len(shape)):
+                multiply_first_axis(change, matrices[way, axis], shape[axis], scratch[k, turn])
+                change = scratch[k, turn]
+                turn = 1 - turn
+            if way == 0:
+                for mode in range(len(change)):
+                    change[mode] *= gains[k, mode]
+
+        # The bits of positive numbers are in the same order, and a maximum of integers is vectorised.
         largest = 0
         for node in range(len(given)):
             largest = max(largest, np.float64(abs(given[node])).view(np.int64))
@@ -93,6 +103,7 @@ def _add_above_round_off(weights: Array, changes: Array, rows: Array, right: Arr
             change[node] = 0.0 if abs(change[node]) <= floor else change[node]
             gained += weights[node] * change[node]
             moved += weights[node] * abs(change[node])
-        excess = gained / moved if moved > 0 else 0.0
+        excess = gained / moved if moved > 0 else 0.0  # taking this share off the changes keeps the mass
+        solution = out[rows[k]]
         for node in range(len(given)):
             solution[node] = given[node] + (change[node] - excess * abs(change[node]))
