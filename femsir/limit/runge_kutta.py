@@ -5,7 +5,6 @@ and so are the linear fluxes of `stiff`. Otherwise they are implicit, so that ne
 shorten the step.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -65,7 +64,7 @@ class Problem(Protocol):
 
 
 class _Splitting:
-    """What is implicit and what is explicit at one stage, in a step of some size.
+    """What is implicit and what is explicit at one stage, in a step of some size and for so many columns.
 
     Args:
         stiffness: of each row's diffusion, at its largest in the step.
@@ -75,37 +74,33 @@ class _Splitting:
         is_implicit: whether each row is solved for.
     """
 
-    def __init__(self, diffusion: DiffusionOperator, stiffness: Array, coupling: Coupling | None, size: float) -> None:
+    def __init__(
+        self, diffusion: DiffusionOperator, stiffness: Array, coupling: Coupling | None, size: float, columns: int
+    ) -> None:
         self.diffusion = diffusion
         self.coupling = coupling
         self.size = size
         self.is_implicit = size * stiffness > _EXPLICIT_REACH
-        self._stiff_rows = np.flatnonzero(self.is_implicit).tolist()
-        self._mild_rows = np.flatnonzero((stiffness > 0) & ~self.is_implicit).tolist()
-        self._lone_rows = self._stiff_rows
+        stiff_rows = np.flatnonzero(self.is_implicit).tolist()
+        mild_rows = np.flatnonzero((stiffness > 0) & ~self.is_implicit).tolist()
+        self._add_stiff = diffusion.adder(stiff_rows, columns)
+        self._add_mild = diffusion.adder(mild_rows, columns)
         if coupling:
             self.is_implicit[coupling.rows] = True
-            self._lone_rows = [row for row in self._stiff_rows if row not in coupling.rows]
-            self.solve_coupled = CoupledSolver(coupling, size * DIAGONAL, diffusion, self._stiff_rows)
-
-    def solver(self, columns: int) -> Callable[[Array, Array, Callable[[int], Array]], None]:
-        """For the implicit rows that the `coupling` leaves alone."""
-        return self.diffusion.solver(self._lone_rows, self.size * DIAGONAL, columns)
+            self.solve_coupled = CoupledSolver(coupling, size * DIAGONAL, diffusion, stiff_rows)
+        # Makes the solver for the other implicit rows. Asking anew in each step lets it turn from iterating to factors.
+        lone_rows = [row for row in stiff_rows if not coupling or row not in coupling.rows]
+        self.solver = partial(diffusion.solver, lone_rows, size * DIAGONAL, columns)
 
     def implicit_slope(self, state: Array, out: Array) -> None:
-        """Write it into the implicit rows of `out`."""
-        if self.coupling:
-            out[self.coupling.rows] = 0
-        for row in self._stiff_rows:
-            self.diffusion.value(row, state[row], out[row])
+        out[:] = 0
+        self._add_stiff(state, out)
         if self.coupling:
             self.coupling.add_product(1.0, state, out)
 
-    def complete_explicit_slope(self, state: Array, reaction: Array, scratch: Array) -> None:
+    def complete_explicit_slope(self, state: Array, reaction: Array) -> None:
         """Add the diffusion that is explicit to the `reaction`, and take out the fluxes that are implicit."""
-        for row in self._mild_rows:
-            self.diffusion.value(row, state[row], scratch)
-            reaction[row] += scratch
+        self._add_mild(state, reaction)
         if self.coupling:
             self.coupling.add_product(-1.0, state, reaction)
 
@@ -128,7 +123,7 @@ class RungeKutta:
         self._explicit = self._slopes[:STAGES]
         self._implicit = self._slopes[STAGES:]
         self._right = np.empty(shape)  # of the implicit equations
-        self._scratch = np.empty(shape[1:])
+        self._columns = shape[2]
         self._all_rows = np.arange(shape[0])
         self._steady: _Splitting | None = None
 
@@ -164,7 +159,7 @@ class RungeKutta:
         changed = last_stage + change
         slope = np.empty(changed.shape)
         self._problem.reaction(time, changed, slope)
-        splitting.complete_explicit_slope(changed, slope, self._scratch)
+        splitting.complete_explicit_slope(changed, slope)
         return slope - self._explicit[-1]
 
     def _splittings(self, times: list[float], size: float) -> list[_Splitting]:
@@ -174,15 +169,15 @@ class RungeKutta:
         if first.is_steady and all(coupling is couplings[0] for coupling in couplings):
             kept = self._steady
             if not (kept and kept.size == size and kept.diffusion is first and kept.coupling is couplings[0]):
-                kept = self._steady = _Splitting(first, first.stiffness, couplings[0], size)
-                self._implicit[:, ~kept.is_implicit] = 0
+                kept = self._steady = _Splitting(first, first.stiffness, couplings[0], size, self._columns)
+                self._implicit[-1] = 0  # the rows that are not implicit are never written
             return STAGES * [kept]
         operators = [first, *(self._problem.diffusion(time) for time in times[1:])]
         stiffness = np.max([operator.stiffness for operator in operators], axis=0)
         pairs = zip(operators, couplings, strict=True)
-        splittings = [_Splitting(operator, stiffness, coupling, size) for operator, coupling in pairs]
+        splittings = [_Splitting(operator, stiffness, coupling, size, self._columns) for operator, coupling in pairs]
         self._steady = None
-        self._implicit[:, ~splittings[0].is_implicit] = 0
+        self._implicit[-1] = 0
         return splittings
 
     def _take_stages(
@@ -197,7 +192,7 @@ class RungeKutta:
                 splitting.implicit_slope(state, self._implicit[0])
             else:
                 if k == 1 or splitting is not splittings[k - 1]:
-                    solve = splitting.solver(state.shape[2])
+                    solve = splitting.solver()
                 self._combine(splitting, self._all_rows, _TO_STAGE[k], state, self._right, stage, solved=k - 1)
                 solve(self._right, stage, partial(self._guess, k, splitting.size))
                 if splitting.coupling:
@@ -205,7 +200,7 @@ class RungeKutta:
             slope = self._explicit[k]
             rates.append(problem.reaction(times[k], stage, slope))
             integrands.append(problem.integrands(stage) if WEIGHTS[k] else integrands[0])
-            splitting.complete_explicit_slope(stage, slope, self._scratch)
+            splitting.complete_explicit_slope(stage, slope)
         return rates[0], integrands
 
     def _take_stages_again(self, splittings: list[_Splitting], rows: Array, state: Array, stage: Array) -> None:

@@ -83,6 +83,24 @@ class DiffusionOperator:
         else:
             out[:] = 0
 
+    def adder(self, rows: list[int], columns: int) -> Callable[[Array, Array], None]:
+        """A function of a state and `out`, which adds the diffusion of these rows to those of `out`."""
+        parts = {row: self._parts[row] for row in rows if row in self._parts}
+        plain = [row for row, part in parts.items() if columns == 1 and isinstance(part.operator, Laplacian)]
+        others = [row for row in parts if row not in plain]
+        plain_rows = np.array(plain)
+        factors = np.array([parts[row].factor for row in plain])
+
+        def add(state: Array, out: Array) -> None:
+            if plain:
+                parts[plain[0]].operator.add_to_rows(factors, plain_rows, state[..., 0], out[..., 0])
+            for row in others:
+                change = np.empty(state.shape[1:])
+                self.value(row, state[row], change)
+                out[row] += change
+
+        return add
+
     def rates(self, row: int) -> sparse.csr_array:
         """The matrix of a row that diffuses."""
         factor, operator, _ = self._parts[row]

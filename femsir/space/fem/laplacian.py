@@ -41,6 +41,11 @@ class Laplacian:
         arguments = (*self._graph, self._weights, -factor, block, out)  # the links are minus the entries
         by_rows(_apply, len(block), self.work * block.shape[1], *arguments)
 
+    def add_to_rows(self, factors: Array, rows: Array, state: Array, out: Array) -> None:
+        """out += factor · Δ state in some rows of arrays of (row, node), which share the reading of the matrix."""
+        arguments = (*self._graph, self._weights, factors, rows, state, out)
+        by_rows(_add_to_rows, state.shape[1], self.work * len(rows), *arguments)
+
     def add_energy(self, factor: float, density: Array, block: Array, out: Array) -> None:
         """Add Q ψ to `out`, where ψᵀ Q ψ = factor · Σ_edges link (uᵢ + uⱼ)(ψᵢ − ψⱼ)² ≈ factor · ∫ 2u|∇ψ|²."""
         arguments = (*self._graph, density, -factor, block, out)
@@ -145,6 +150,41 @@ def _apply(
             there = block[np.uint32(neighbours[edge])]
             for column in range(columns):
                 target[column] += rate * (there[column] - here[column])
+
+
+@compiled
+def _add_to_rows(
+    first: int,
+    last: int,
+    starts: Array,
+    neighbours: Array,
+    entries: Array,
+    weights: Array,
+    factors: Array,
+    rows: Array,
+    state: Array,
+    out: Array,
+) -> None:
+    """Three rows at a time. Past the end, the last is taken again with the factor 0."""
+    for k0 in range(0, len(rows), 3):
+        k1 = min(k0 + 1, len(rows) - 1)
+        k2 = min(k0 + 2, len(rows) - 1)
+        u0, u1, u2 = state[rows[k0]], state[rows[k1]], state[rows[k2]]
+        out0, out1, out2 = out[rows[k0]], out[rows[k1]], out[rows[k2]]
+        factor0 = factors[k0]
+        factor1 = factors[k1] * (k1 > k0)
+        factor2 = factors[k2] * (k2 > k1)
+        for node in range(unsigned(first), unsigned(last)):
+            sum0 = sum1 = sum2 = 0.0
+            for edge in range(unsigned(starts[node]), unsigned(starts[node + unsigned(1)])):
+                neighbour = np.uint32(neighbours[edge])
+                sum0 += entries[edge] * (u0[node] - u0[neighbour])
+                sum1 += entries[edge] * (u1[node] - u1[neighbour])
+                sum2 += entries[edge] * (u2[node] - u2[neighbour])
+            scale = 1 / weights[node]
+            out0[node] += factor0 * scale * sum0
+            out1[node] += factor1 * scale * sum1
+            out2[node] += factor2 * scale * sum2
 
 
 @compiled

@@ -71,11 +71,13 @@ class LumpedTriangle(skfem.ElementH1):
         x, y = self.doflocs.T
         at_nodes = np.array([polynomial.polyval2d(x, y, coefficients) for coefficients in space])
         self._coefficients = np.tensordot(np.linalg.inv(at_nodes), space, 1)  # (node, power of x, power of y)
+        slopes = [polynomial.polyder(self._coefficients, axis=axis) for axis in (1, 2)]
+        padded = [np.pad(slopes[0], ((0, 0), (0, 1), (0, 0))), np.pad(slopes[1], ((0, 0), (0, 0), (0, 1)))]
+        self._with_slopes = np.stack([self._coefficients, *padded], axis=-1)  # then the value, ∂/∂x and ∂/∂y
 
     def lbasis(self, X: Array, i: int) -> tuple[Array, Array]:
-        coefficients = self._coefficients[i]
-        slopes = [polynomial.polyval2d(X[0], X[1], polynomial.polyder(coefficients, axis=axis)) for axis in (0, 1)]
-        return polynomial.polyval2d(X[0], X[1], coefficients), np.array(slopes)
+        values = polynomial.polyval2d(X[0], X[1], self._with_slopes[i])
+        return values[0], values[1:]
 
     def shapes(self, reference: Array) -> Array:
         """All the shape functions (last axis) at once."""
