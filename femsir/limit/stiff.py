@@ -17,7 +17,7 @@ from scipy.sparse import csgraph
 from femsir.arrays import Array
 from femsir.limit.terms.diffusion import DiffusionOperator
 from femsir.limit.terms.rows import RowWeights
-from femsir.space.fem.resolvents import superlu
+from femsir.linalg.unsymmetric import superlu
 
 # A flux is implicit if its rate times the step is more than this. The explicit method is stable up to 4.2.
 _EXPLICIT_REACH = 2.0

@@ -2,5 +2,5 @@
 
 `elements` has the reference cells and `forms` the weak forms. `projection` puts data on the mesh, by `quadrature`.
 Motion is a flow along each of the `edges`: see `laplacian`, `reversible` and `upwinding`. `resolvents` takes its
-implicit steps.
+implicit steps, or `separable` on a small box of high order.
 """

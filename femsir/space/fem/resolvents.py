@@ -1,8 +1,8 @@
 """Implicit diffusion steps: (M + s A) x = M b, for a diagonal mass matrix M, a stiffness matrix A and a shift s.
 
-A solver iterates until that has cost as much as a factorisation would, and factorises then. Either way each value is
-built from its neighbours', so a tiny value far from the large ones keeps its relative accuracy. A solver by FFT would
-cover it with round-off, from which an epidemic would grow.
+A solver iterates until that has cost as much as a factorisation would, and factorises then. Factors build each value
+from its neighbours', so a tiny value far from the large ones keeps its relative accuracy. Iterations need more care,
+which is in `linalg.tails`.
 """
 
 from abc import ABC, abstractmethod
@@ -12,20 +12,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from femsir.arrays import Array
 from femsir.errors import InputError
 from femsir.linalg.multifrontal import Factors, factorised
+from femsir.linalg.symmetric import UNKNOWN_SPECTRUM, iterate
+from femsir.linalg.tails import LOOSEST_ACCURACY, solve_with_tail
+from femsir.linalg.unsymmetric import iterate_unsymmetric, superlu
 from femsir.space.domains.domain import Domain
 from femsir.space.domains.grid import Grid
-from femsir.space.fem.iterations import UNKNOWN_SPECTRUM, iterate
 from femsir.space.fem.positivity import restore_mass
 
 MAX_ITERATIONS = 20_000  # a solver that needs more factorises, or gives up if its factors would not fit
 
 _FACTORISABLE = {1: np.inf, 2: 400_000, 3: 50_000}  # by dimension: the most nodes whose factors fit in memory
 _SOLVING_COST = 8  # with factors, in iterations
+_PART_COST = 10  # of taking out the part of a system that is its tail, in iterations
 _KEPT_SOLVERS = 6
 _FEW_COLUMNS = 3  # up to so many are solved for one after another, and more of them side by side
 
@@ -55,11 +57,6 @@ class SkewSystem(NamedTuple):
 def factors_fit(domain: Domain, multiple: int = 1) -> bool:
     """Whether memory holds the factors of a matrix on the domain, or this `multiple` of them."""
     return multiple * len(domain.nodes) <= _FACTORISABLE[domain.dimension]
-
-
-def superlu(matrix: sparse.sparray) -> Any:
-    """The LU factors of a matrix with a symmetric pattern and a heavy diagonal."""
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
 
 
 class Resolvents:
@@ -124,7 +121,7 @@ class Resolvent(ABC):
     def __init__(self, system: SymmetricSystem | SkewSystem, shift: float, accuracy: float) -> None:
         self._domain = system.domain
         self._masses = system.masses
-        self._accuracy = accuracy
+        self._accuracy = min(accuracy, LOOSEST_ACCURACY)
         self._stiffness = system.stiffness
         self._shift = shift
         self._inverse_diagonal = 1 / (system.masses + shift * system.stiffness.diagonal())
@@ -164,16 +161,48 @@ class Resolvent(ABC):
         if sum(self._savings) + 5 * expected >= cost:
             self._factors = self._factorised()
 
-    def _note(self, iterations: int, columns: int) -> None:
-        self._savings.append(max(iterations - _SOLVING_COST, 0) * (1 + columns // 3))
+    @abstractmethod
+    def _iterations(self, matrix: sparse.csr_array, load: Array, x: Array) -> int:
+        """Improve x, for the system's matrix or a part of it. Returns the products taken, or `MAX_ITERATIONS`."""
 
-    def _stop_iterating(self) -> None:
+    @property
+    def _spreads_errors(self) -> bool:
+        """Whether the errors of iterations may reach further than the solution does."""
+        return True
+
+    def _preconditioner(self, matrix: sparse.csr_array) -> Array:
+        return self._inverse_diagonal if matrix is self._matrix else 1 / matrix.diagonal()
+
+    def _iterate(self, right: Array, out: Array) -> None:
+        """Solve in all the columns as one system. If that stalls, the solver turns to factors."""
+        counts: list[float] = []
+
+        def iteration(matrix: sparse.csr_array, load: Array, x: Array) -> bool:
+            iterations = self._iterations(matrix, load, x)
+            counts.append(iterations * len(x) / len(out) + (_PART_COST if counts else 0))
+            return iterations < MAX_ITERATIONS
+
+        load = self._masses[:, None] * right
+        if self._spreads_errors:
+            has_converged = solve_with_tail(
+                iteration, self._accuracy, self._matrix, 1 / self._inverse_diagonal, load, out
+            )
+        else:
+            has_converged = iteration(self._matrix, load, out)
+        self._savings.append(max(sum(counts) - _SOLVING_COST, 0) * (1 + right.shape[1] // 3))
+        if has_converged:
+            return
         if not factors_fit(self._domain):
             raise InputError(
                 f"an implicit step of the motion did not converge in {MAX_ITERATIONS:,} iterations, and the mesh is "
                 "too large to factorise. Remove its tiniest cells, use fewer cells, or check the diffusion's size."
             )
         self._factors = self._factorised()
+        self._solve_directly(right, out)
+
+    @abstractmethod
+    def _solve_directly(self, right: Array, out: Array) -> None:
+        """With the factors, for any number of columns."""
 
 
 class _SymmetricResolvent(Resolvent):
@@ -207,9 +236,9 @@ class _SymmetricResolvent(Resolvent):
             self._solve_rows(np.ascontiguousarray(right.T), range(len(rows)), rows)
             out[:] = rows.T
         elif self.is_direct:
-            self._factors.solve_block(self._masses, right, out)
+            self._solve_directly(right, out)
         else:
-            self.iterate(right, out)
+            self._iterate(right, out)
 
     def each(self, right: Array, chosen: Sequence[int], out: Array) -> None:
         self._solve_rows(right, chosen, out)
@@ -220,19 +249,23 @@ class _SymmetricResolvent(Resolvent):
             self._quick_factors.solve_each(self._masses, right, np.array(chosen), out)
         else:
             for row in chosen:
-                self.iterate(right[row, :, None], out[row, :, None])
+                self._iterate(right[row, :, None], out[row, :, None])
         for row in chosen:
             restore_mass(self._masses, right[row], out[row])
 
-    def iterate(self, right: Array, out: Array) -> None:
-        matrix = (self._matrix.indptr, self._matrix.indices, self._matrix.data, self._inverse_diagonal)
-        load = self._masses[:, None] * right
-        scratch = np.empty((3, *right.shape))
-        iterations = iterate(*matrix, self._spectrum, load, self._accuracy, MAX_ITERATIONS, scratch, out)
-        self._note(iterations, right.shape[1])
-        if iterations == MAX_ITERATIONS:
-            self._stop_iterating()
-            self._factors.solve_block(self._masses, right, out)
+    def _solve_directly(self, right: Array, out: Array) -> None:
+        self._factors.solve_block(self._masses, right, out)
+
+    def _iterations(self, matrix: sparse.csr_array, load: Array, x: Array) -> int:
+        arrays = (matrix.indptr, matrix.indices, matrix.data, self._preconditioner(matrix))
+        scratch = np.empty((3, *load.shape))
+        return iterate(*arrays, self._spectrum, load, self._accuracy, MAX_ITERATIONS, scratch, x)
+
+    @cached_property
+    def _spreads_errors(self) -> bool:
+        """Not Chebyshev's, if all nodes are about equally stiff: its steps then go as far as the solution does."""
+        is_even = (self._masses * self._inverse_diagonal).max() < 2 * self._least_eigenvalue
+        return not (isinstance(self._domain, Grid) and self._domain.order <= 2 and is_even)
 
 
 class _RescaledResolvent(_SymmetricResolvent):
@@ -266,36 +299,16 @@ class _SkewResolvent(Resolvent):
             self(right[row, :, None], out[row, :, None])
 
     def __call__(self, right: Array, out: Array) -> None:
-        load = self._masses[:, None] * right
-        if not self.is_direct:
-            if self._converges(load, out):
-                return
-            self._stop_iterating()
-        out[:] = self._factors.solve(load)
+        if self.is_direct:
+            self._solve_directly(right, out)
+        else:
+            self._iterate(right, out)
 
-    def _converges(self, load: Array, out: Array) -> bool:
-        """Improve `out` in all the columns as one system, and say whether that reached the accuracy."""
-        preconditioner = np.repeat(self._inverse_diagonal, load.shape[1])
-        products = 0
+    def _solve_directly(self, right: Array, out: Array) -> None:
+        out[:] = self._factors.solve(self._masses[:, None] * right)
 
-        def product(values: Array) -> Array:
-            nonlocal products
-            products += 1
-            return preconditioner * (self._matrix @ values.reshape(load.shape)).ravel()
-
-        target = preconditioner * load.ravel()
-        residual = target - product(out)
-        size = np.linalg.norm(residual)
-        goal = self._accuracy * np.linalg.norm(target)
-        if size <= goal or not np.isfinite(size):  # a step that has overflowed is rejected by its caller
-            return True
-        # The iteration's tests for a breakdown are absolute, so it is given a residual of size 1.
-        operator = LinearOperator((load.size, load.size), product, dtype=float)
-        change, failed = bicgstab(operator, residual / size, rtol=goal / size, maxiter=MAX_ITERATIONS // 4)
-        self._note(2 * products, load.shape[1])
-        if not failed:
-            out += size * change.reshape(load.shape)
-        return not failed
+    def _iterations(self, matrix: sparse.csr_array, load: Array, x: Array) -> int:
+        return iterate_unsymmetric(matrix, self._preconditioner(matrix), load, self._accuracy, MAX_ITERATIONS, x)
 
 
 def _gershgorin(matrix: sparse.csr_array, diagonal: Array) -> float:
