@@ -6,7 +6,7 @@ much as in Genz and Malik (1980).
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +38,9 @@ class Boxes(NamedTuple):
     roughness: Array  # (box, axis): the size of the two highest Legendre coefficients
 
     def take(self, which: Array) -> "Boxes":
-        return Boxes(*(column[which] for column in self))
+        """Those that a mask or an array of indices picks."""
+        indices = np.flatnonzero(which) if which.dtype == bool else which
+        return Boxes(*(column.take(indices, axis=0) for column in self))
 
 
 class _Rule(NamedTuple):
@@ -119,8 +121,13 @@ def _survey(domain: Domain, function: Function, cells: Array) -> Boxes:
     return _examined(domain, function, np.repeat(cells, len(corners)), low, np.full(low.shape, 1 / cuts))
 
 
+def _over_axes(operation: np.ufunc, values: Array) -> Array:
+    """Reduce (box, axis) to (box,). numpy's own reductions are many times slower along so short an axis."""
+    return reduce(operation, values.T)
+
+
 def _is_rough(boxes: Boxes, scale: float) -> Array:
-    roughness = boxes.roughness.max(axis=1)
+    roughness = _over_axes(np.maximum, boxes.roughness)
     return (roughness > 0.01 * (boxes.most - boxes.least)) & (roughness > 1e-10 * scale)
 
 
@@ -128,8 +135,10 @@ def _refined(domain: Domain, function: Function, boxes: Boxes, negligible: float
     """The boxes, halved until the error in each one's mass is negligible or the budget is spent."""
     budget = _BUDGET
     while True:
-        errors = boxes.roughness.max(axis=1) * boxes.size.prod(axis=1) * domain.volumes[boxes.cell]
-        to_halve = (errors > negligible) & (boxes.size.min(axis=1) > 1e-7)
+        errors = (
+            _over_axes(np.maximum, boxes.roughness) * _over_axes(np.multiply, boxes.size) * domain.volumes[boxes.cell]
+        )
+        to_halve = (errors > negligible) & (_over_axes(np.minimum, boxes.size) > 1e-7)
         budget -= 2 * int(to_halve.sum()) * _POINTS**domain.dimension
         if budget < 0 or not to_halve.any():
             yield boxes
@@ -140,9 +149,9 @@ def _refined(domain: Domain, function: Function, boxes: Boxes, negligible: float
 
 def _halved(domain: Domain, function: Function, boxes: Boxes) -> Boxes:
     # Among the axes that are about as rough as the roughest, cut the longest.
-    is_candidate = boxes.roughness > 0.123 * boxes.roughness.max(axis=1, keepdims=True)
+    is_candidate = boxes.roughness > 0.123 * _over_axes(np.maximum, boxes.roughness)[:, None]
     axes = (boxes.size * is_candidate).argmax(axis=1)
-    to_middle = np.eye(domain.dimension)[axes] * boxes.size / 2
+    to_middle = np.eye(domain.dimension).take(axes, axis=0) * boxes.size / 2
     low = np.concatenate([boxes.low, boxes.low + to_middle])
     size = np.tile(boxes.size - to_middle, (2, 1))
     return _examined(domain, function, np.tile(boxes.cell, 2), low, size)
@@ -162,7 +171,9 @@ def _examined(domain: Domain, function: Function, cell: Array, low: Array, size:
         boxes.most[part] = values.max(axis=0)
         for axis in range(domain.dimension):
             coefficients = highest_modes @ values.reshape(_POINTS**axis, _POINTS, -1)
-            boxes.roughness[part, axis] = np.abs(coefficients).reshape(-1, values.shape[1]).max(axis=0)
+            boxes.roughness[part, axis] = (
+                np.abs(coefficients, out=coefficients).reshape(-1, values.shape[1]).max(axis=0)
+            )
     return boxes
 
 
@@ -188,15 +199,15 @@ def _corner_positions(domain: Domain, cell: Array, low: Array, size: Array, corn
     """Coordinates as (axis, corner, box). With the boxes last, numpy's inner loops are long."""
     cube = low.T.copy()[:, None] + size.T.copy()[:, None] * corners.T[:, :, None]
     reference = domain.element.from_cube(cube.T)[0].T
-    cell_axes = domain.cell_axes[cell].T.copy()  # (axis, reference axis, box)
+    cell_axes = domain.cell_axes.take(cell, axis=0).T.copy()  # (axis, reference axis, box)
     steps = (cell_axes[:, k, None] * reference[k] for k in range(domain.dimension))
-    return sum(steps, domain.origins[cell].T[:, None])
+    return sum(steps, domain.origins.take(cell, axis=0).T.copy()[:, None])
 
 
 def _volumes(domain: Domain, cell: Array, low: Array, size: Array) -> Array:
     """The volume that each point of the rule stands for, as (point, box)."""
     points, weights, _ = _rule(domain.dimension)
-    volumes = np.outer(weights, domain.volumes[cell] * size.prod(axis=1))
+    volumes = np.outer(weights, domain.volumes[cell] * _over_axes(np.multiply, size))
     if domain.element.simplex:  # the Jacobian of `Element.from_cube`, one axis at a time
         for axis in range(domain.dimension - 1):
             power = domain.dimension - 1 - axis
