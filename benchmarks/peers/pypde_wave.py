@@ -42,7 +42,7 @@ def start() -> pde.FieldCollection:
 
 if __name__ == "__main__":
     advance, seconds = pde.RungeKuttaSolver(Wave(), backend="numba").make_stepper(start(), 6 / STEPS), []
-    for _ in range(3):  # the first one compiles
+    for _ in range(21):  # the first one compiles
         began, state = time.perf_counter(), start()
         advance(state, 0.0, 6.0)
         seconds.append(time.perf_counter() - began)

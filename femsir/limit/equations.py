@@ -1,7 +1,6 @@
 """Terms put together as equations that the stepper can integrate."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import cast
 
 import numpy as np
 
@@ -28,7 +27,7 @@ class Equations:
         initial: the densities at time 0.
         size: how many rows the state has.
         positivity: removes the negative densities that can only be time-stepping error.
-        fuses: whether `reaction` takes the mass-action terms in one pass, and so does not call `terms_at`.
+        fuses: whether `reaction` may take the events in one pass, by mass action, without calling `terms_at`.
 
     Attributes:
         negligible: a norm below which a row's error is no longer measured against its own size.
@@ -49,7 +48,9 @@ class Equations:
         self.weights = weights
         self.initial = initial
         self._terms = terms
-        local_terms = [cast("EventTerm", term) for term in terms if fuses and is_mass_action(term)]
+        local_terms = [term for term in terms if isinstance(term, EventTerm)]
+        if not (fuses and all(map(is_mass_action, local_terms))):  # it would gain little beside a kernel or a formula
+            local_terms = []
         self._mass_action = MassAction(local_terms, (size, len(weights))) if local_terms else None
         self._other_terms = [term for term in terms if term not in local_terms]
         self._diffusion = diffusion

@@ -7,11 +7,20 @@ Conjugate gradients (Hestenes and Stiefel, 1952) and Chebyshev's iteration (Golu
 The first takes its two coefficients from inner products, and the second from bounds on the spectrum.
 """
 
+import numpy as np
+from scipy import sparse
+
 from femsir.arrays import Array
 from femsir.linalg.products import multiply_rows
 from femsir.runtime.jit import summing
 
 UNKNOWN_SPECTRUM = (0.0, 0.0)
+
+
+def gershgorin(matrix: sparse.csr_array, diagonal: Array) -> float:
+    """A bound on the eigenvalues of a matrix divided by a positive diagonal one."""
+    root = np.sqrt(diagonal)
+    return float((abs(matrix) @ (1 / root) / root).max())
 
 
 @summing

@@ -104,7 +104,6 @@ def test_mass_action_in_one_pass_is_the_sum_of_the_plain_terms(normalise, expone
     transitions = [
         fs.Infection("S", "I", rate="2 + x*t", normalise=normalise, exponent=exponent, mixing=[[1, 2], [1, 3]]),
         fs.Infection("R", "I", by=["I", "R"], rate=0.5, name="again"),
-        fs.Infection("S", "R", by=["I"], rate=1, kernel=fs.kernels.Gaussian(0.3)),
         fs.Progression("I", "R", rate="1 + x"),
         fs.Birth("S", rate=0.2),
         fs.Arrival("I", people="3 + t", where="1 + x"),
@@ -118,6 +117,7 @@ def test_mass_action_in_one_pass_is_the_sum_of_the_plain_terms(normalise, expone
         run=fs.Run(population=100),
     )
     system = System(model.compiled, np.array([1.0]), 1e-5)
+    assert system._mass_action
     rng = np.random.default_rng(seed)
     for time in (0.3, 0.7):
         state = rng.uniform(-0.2, 1, system.initial_state.shape) * (rng.random(300) < 0.9)

@@ -108,6 +108,7 @@ class DiffusionOperator:
 
     def _resolvent(self, row: int, shift: float, often: bool = False, scales: Array | None = None) -> Resolvent:
         factor, operator, _ = self._parts[row]
+        often = often or (self.is_steady and operator.resolvent.is_small)
         return operator.resolvent(shift * factor, often, scales)
 
     def solve(self, rows: list[int], shift: float, right: Array, out: Array, guess: Guess | None = None) -> None:

@@ -11,7 +11,6 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.limit.terms.events import EventTerm
-from femsir.limit.terms.term import Term
 from femsir.runtime.jit import compiled, unsigned
 from femsir.runtime.threads import by_rows
 
@@ -19,10 +18,8 @@ _CHUNK = 256  # nodes, whose values stay in the processor's nearest cache
 _NO_ROW = -1
 
 
-def is_mass_action(term: Term) -> bool:
-    if not isinstance(term, EventTerm) or not term.events:
-        return False
-    return not term.formulas and not (term.force and term.force.force.kernel)
+def is_mass_action(term: EventTerm) -> bool:
+    return bool(term.events) and not term.formulas and not (term.force and term.force.force.kernel)
 
 
 class MassAction:

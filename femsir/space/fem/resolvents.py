@@ -16,7 +16,7 @@ from scipy import sparse
 from femsir.arrays import Array
 from femsir.errors import InputError
 from femsir.linalg.multifrontal import Factors, factorised
-from femsir.linalg.symmetric import UNKNOWN_SPECTRUM, iterate
+from femsir.linalg.symmetric import UNKNOWN_SPECTRUM, gershgorin, iterate
 from femsir.linalg.tails import LOOSEST_ACCURACY, solve_with_tail
 from femsir.linalg.unsymmetric import iterate_unsymmetric, superlu
 from femsir.space.domains.domain import Domain
@@ -26,6 +26,7 @@ from femsir.space.fem.positivity import restore_mass
 MAX_ITERATIONS = 20_000  # a solver that needs more factorises, or gives up if its factors would not fit
 
 _FACTORISABLE = {1: np.inf, 2: 400_000, 3: 50_000}  # by dimension: the most nodes whose factors fit in memory
+_FEW_NODES = 20_000  # in the plane
 _SOLVING_COST = 8  # with factors, in iterations
 _PART_COST = 10  # of taking out the part of a system that is its tail, in iterations
 _KEPT_SOLVERS = 6
@@ -64,6 +65,7 @@ class Resolvents:
 
     Attributes:
         radius: a bound on the eigenvalues of M⁻¹A.
+        is_small: whether factors pay within one time step.
     """
 
     def __init__(self, system: SymmetricSystem | SkewSystem, accuracy: float, uses: int = 1) -> None:
@@ -71,7 +73,8 @@ class Resolvents:
         self._accuracy = accuracy
         self._kept = _KEPT_SOLVERS * uses
         self._solvers: dict[tuple[float, bytes], Resolvent] = {}  # the most recently used comes last
-        self.radius = _gershgorin(system.stiffness, system.masses)
+        self.is_small = system.domain.dimension == 2 and len(system.masses) <= _FEW_NODES
+        self.radius = gershgorin(system.stiffness, system.masses)
 
     def __call__(self, shift: float, often: bool = False, scales: Array | None = None) -> "Resolvent":
         """The solver for this shift, and with M multiplied by `scales` at each node if they are given.
@@ -219,7 +222,7 @@ class _SymmetricResolvent(Resolvent):
         # Conjugate gradients cope with a few tiny cells, but amplify round-off up to their accuracy. A grid has
         # no such cells, and Chebyshev's fixed coefficients keep its symmetries exact.
         if isinstance(self._domain, Grid):
-            return self._least_eigenvalue, _gershgorin(self._matrix, self._matrix.diagonal())
+            return self._least_eigenvalue, gershgorin(self._matrix, self._matrix.diagonal())
         return UNKNOWN_SPECTRUM
 
     def _factorised(self) -> Factors:
@@ -309,9 +312,3 @@ class _SkewResolvent(Resolvent):
 
     def _iterations(self, matrix: sparse.csr_array, load: Array, x: Array) -> int:
         return iterate_unsymmetric(matrix, self._preconditioner(matrix), load, self._accuracy, MAX_ITERATIONS, x)
-
-
-def _gershgorin(matrix: sparse.csr_array, diagonal: Array) -> float:
-    """A bound on the eigenvalues of a matrix divided by a positive diagonal one."""
-    root = np.sqrt(diagonal)
-    return float((abs(matrix) @ (1 / root) / root).max())
