@@ -176,6 +176,8 @@ def _deviations_of_cases(noise: "Fluctuations", limit: Limit) -> Array:
     if limit is noise.limit:
         compartments = {layout.compartments[layout.compartment_of(row)] for row in rows}
         return np.sum([noise.series[name] for name in sorted(compartments)], axis=0)
+    if (variances := noise.variances.of_cases(limit.times)) is not None:
+        return np.sqrt(np.maximum(variances, 0) / noise.population)
     finer = type(noise)(limit, noise.population, noise.start, None, False)
     return np.asarray(finer.std({layout.names[row]: 1.0 for row in rows}))
 

@@ -67,7 +67,7 @@ class Fluctuations(Result):
         self.start = start
         self._workers = workers
         self._progress = progress
-        self._variances = Variances(limit, start, progress)
+        self.variances = Variances(limit, start, progress)
 
     @property
     def _compiled(self) -> CompiledModel:
@@ -201,7 +201,7 @@ class Fluctuations(Result):
         for observable in observables:
             self._compiled.observations.terms(observable)  # refuses a bad one
         with located(self._compiled.file), using_workers(self._workers):
-            return self._variances(observables, frames, full_sweep).reshape(-1, 1, 1) / self.population
+            return self.variances(observables, frames, full_sweep).reshape(-1, 1, 1) / self.population
 
     def _swept(self, observables: Sequence[str | Weights], frames: Sequence[int], together: int) -> Array:
         """The same, always by the full sweep."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from femsir.adjoint.reduced.variances import ReducedVariances
 from femsir.arrays import Array
+from femsir.compiled.cases import case_rows
 from femsir.limit.result import Limit
 from femsir.model.description import Weights
 
@@ -60,6 +61,13 @@ class Variances:
             self._known |= zip(names, variances.T.copy(), strict=True)
         return variances
 
+    def of_cases(self, times: Array) -> Array | None:
+        """Those of the number of cases at any rising times, if the reduced basis can give them."""
+        if not self._may_reduce:
+            return None
+        variances = self._reduced_named([len(self._names)], times)[:, 0]
+        return None if np.isnan(variances).any() else variances
+
     def _of_named(self, names: list[str], frames: list[int]) -> Array:
         """What is known already or can be had from the reduced basis, and NaN for the rest."""
         self._asked.update(names)
@@ -68,11 +76,9 @@ class Variances:
             wanted = list(self._names)
         wanted = [name for name in dict.fromkeys(wanted) if name not in self._tried and name not in self._known]
         if wanted and self._may_reduce:
-            found = self._reduced_named([self._names.index(name) for name in wanted], self._all_frames)
+            found = self._reduced_named([self._names.index(name) for name in wanted], self._limit.times)
             self._known |= {name: own for name, own in zip(wanted, found.T, strict=True) if not np.isnan(own).any()}
             self._tried.update(wanted)
-            if self._tried.union(self._known).issuperset(self._names):
-                del self._reduced_named  # frees its coefficients
         unknown = np.full(len(self._all_frames), np.nan)
         return np.stack([self._known.get(name, unknown)[frames] for name in names], axis=1)
 
@@ -80,7 +86,7 @@ class Variances:
         if len(observables) * len(frames) < _LEAST_VARIANCES or not self._may_reduce:
             return np.full((len(frames), len(observables)), np.nan)
         rising, places = np.unique(frames, return_inverse=True)
-        return self._reduced(observables)(range(len(observables)), rising.tolist())[places]
+        return self._reduced(observables)(range(len(observables)), self._limit.times[rising])[places]
 
     @cached_property
     def _may_reduce(self) -> bool:
@@ -96,7 +102,10 @@ class Variances:
 
     @cached_property
     def _reduced_named(self) -> ReducedVariances:
-        return self._reduced(self._names)
+        """That of the model's observables, and after them of the number of cases, if it has any."""
+        compiled = self._limit.model.compiled
+        cases = {compiled.layout.names[row]: 1.0 for row in case_rows(compiled)}
+        return self._reduced([*self._names, cases] if cases else self._names)
 
     def _reduced(self, observables: Sequence[str | Weights]) -> ReducedVariances:
         compiled = self._limit.trajectory.system.compiled

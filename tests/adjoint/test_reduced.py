@@ -14,6 +14,7 @@ from femsir.adjoint.reduced import variances as reduced
 from femsir.adjoint.reduced.linearisation import Lineariser
 from femsir.fluctuations import result
 from femsir.limit.system import System
+from femsir.space.kernels.convolution import Convolution
 from tests.support import LINE, series_error, unstructured
 from tests.support.random_models import random_model
 
@@ -53,7 +54,7 @@ def on_reduced_basis(limit, names, start):
     operator = compiled.observation_operator(names)
     are_incidences = compiled.observations.are_incidences(*names)
     variances = reduced.ReducedVariances(limit.trajectory.markov, start, operator, are_incidences, progress=False)
-    return np.sqrt(np.abs(variances(range(len(names)), range(len(limit.times)))))
+    return np.sqrt(np.abs(variances(range(len(names)), limit.times)))
 
 
 def by_full_sweep(limit, names, start):
@@ -168,6 +169,28 @@ def test_a_convolution_between_functions_is_that_at_the_nodes():
     assert product.between(sparse.csc_array(functions)) == pytest.approx(exact, rel=1e-10)
 
 
+def test_the_dense_matrix_of_a_small_mesh_gives_the_error_bars_of_the_fft(monkeypatch):
+    kernel = K.Gaussian(0.2)
+    model = fs.sir(unstructured(0.2, 1), infection_rate=2, recovery_rate=1, infected="0.01*x", kernel=kernel)
+    convolve = Convolution.__call__
+    columns = []
+
+    def counted(self, values):
+        columns[-1] += values.size // len(values)
+        return convolve(self, values)
+
+    def deviations():
+        columns.append(0)
+        return np.array(list(fs.fluctuate(limit, 1).series.values()))
+
+    limit = fs.solve(model, range(7))
+    monkeypatch.setattr(Convolution, "__call__", counted)
+    by_matrix = deviations()
+    monkeypatch.setattr("femsir.limit.terms.force._MOST_DENSE_NODES", 0)
+    assert by_matrix == pytest.approx(deviations(), rel=1e-8)
+    assert columns[0] < columns[1]  # so the matrix was used
+
+
 @pytest.fixture(scope="module")
 def limit():
     return fs.solve(epidemic(districts(1000)), [0, 1, 2, 3, 4, 5])
@@ -181,9 +204,9 @@ class TestWhatUsersGet:
         on_basis = reduced.ReducedVariances.__call__
         on_mesh = result.markov_covariances
 
-        def counted_on_basis(self, observables, frames):
+        def counted_on_basis(self, observables, times):
             counts["reduced"].append(len(observables))
-            return on_basis(self, observables, frames)
+            return on_basis(self, observables, times)
 
         def counted_on_mesh(trajectory, start, probes, *others):
             counts["full"].append(next(iter(probes.values())).shape[2])
@@ -206,6 +229,13 @@ class TestWhatUsersGet:
         assert max(series_error(looped[name], together[name]) for name in together) < 5e-3
         assert series_error(first, np.sqrt(np.abs(noise.covariance("new c", "new c")))) < 5e-3
         assert series_error(noise.std({"incidence": {"S -> I": "region('c')"}}), first) < 5e-3
+
+    def test_the_spread_of_the_cases_between_the_outputs_takes_no_sweep_on_the_mesh(self, limit, work):
+        times = np.array([0, 0.3, 1, 2.5, 4.9])
+        variances = fs.fluctuate(limit, 1).variances.of_cases(times)
+        assert work["full"] == []
+        exact = fs.fluctuate(fs.solve(limit.model, times), 1).covariance("I", "I")
+        assert np.sqrt(variances) == pytest.approx(np.sqrt(exact), rel=5e-3)
 
     def test_a_basis_that_is_too_coarse_is_found_out(self, limit, work, monkeypatch):
         coarse = [resolution._replace(basis=0.9) for resolution in reduced.RESOLUTIONS[:2]]

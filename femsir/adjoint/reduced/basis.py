@@ -63,10 +63,18 @@ class Basis:
         self.size = self._functions.shape[1]
         self.one = self.coefficients(np.ones((len(weights), 1)))[:, 0]
 
-        self._pairs = []  # for each patch, mass · fᵢ · fⱼ as (node, pair)
+        self._pairs = []  # for each patch, mass · fᵢ · fⱼ for i ≤ j, as (node, pair)
+        pair_of_entry = []
+        pair_count = 0
         for nodes, values in patches:
             weighted = (np.sqrt(self._masses[nodes, None]) * values).astype(SINGLE)
-            self._pairs.append((weighted[:, :, None] * weighted[:, None, :]).reshape(len(nodes), -1))
+            first, second = np.triu_indices(values.shape[1])
+            self._pairs.append(weighted[:, first] * weighted[:, second])
+            numbers = np.empty(2 * values.shape[1:], np.int64)
+            numbers[first, second] = numbers[second, first] = pair_count + np.arange(len(first))
+            pair_of_entry.append(numbers.ravel())
+            pair_count += len(first)
+        self._pair_of_entry = np.concatenate(pair_of_entry)
 
         self._groups = []
         functions = entries = slice(0, 0)
@@ -91,7 +99,7 @@ class Basis:
         for pairs in self._pairs:
             blocks.append(in_order[:, first : first + len(pairs)] @ pairs)
             first += len(pairs)
-        return in_single(np.hstack(blocks))
+        return in_single(np.hstack(blocks)).take(self._pair_of_entry, axis=1)
 
     def operator(self, multipliers: Array, matrices: "RowMatrices") -> Callable[[Array], Array]:
         """The projection of Σ field · matrix, given each field's `multipliers`."""

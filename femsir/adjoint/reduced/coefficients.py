@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femsir.adjoint.reduced.equation import nodal_fields
+from femsir.adjoint.reduced.equation import KNOTS_IN_A_FIT, lagrange_weights, nodal_fields
 from femsir.adjoint.reduced.linearisation import Feedback, Linearisation, Lineariser, NotReducible
 from femsir.adjoint.reduced.motion import Motion
 from femsir.arrays import Array
 from femsir.expressions.switches import inside
-from femsir.limit.stepper import Step
+from femsir.limit.stepper import DenseOutput, Step
 from femsir.limit.trajectory import Trajectory
 
 _SAMPLES = 16
 _RETRACING_TOLERANCE = 1e-4  # its errors do not add up, as it starts afresh from the limit at each breakpoint
 _STEPS_IN_A_STRETCH = 8
+_INTERPOLATION_ERROR = 3e-4  # of any row, relative to its norm
 _SPARE_MEMORY = 2e8  # bytes
 
 
@@ -24,13 +25,11 @@ class Stretch(NamedTuple):
     """A few of the limit's steps.
 
     Attributes:
-        interval: the number of the one between the system's breakpoints that they are in.
-        knots: their ends, and times between.
+        knots: their ends, and times between where need be.
         fields: the `nodal_fields` there, as (knot, field, node).
         paths: the feedbacks, for their kernels.
     """
 
-    interval: int
     knots: Array
     fields: Array
     paths: list[Feedback]
@@ -70,17 +69,34 @@ class Coefficients:
         for interval, (start, end) in enumerate(pairwise(system.breakpoints)):
             all_steps = system.steps(stepper, start, end, self._trajectory.restart(interval))
             while steps := list(islice(all_steps, _STEPS_IN_A_STRETCH)):
-                kept.append(self._stretch(interval, steps))
+                kept.append(self._stretch(steps))
                 size += kept[-1].fields.nbytes
                 yield kept[-1]
                 if size > _SPARE_MEMORY:
                     kept.clear()
         self._kept = kept
 
-    def _stretch(self, interval: int, steps: list[Step]) -> Stretch:
+    def _knots(self, steps: list[Step], limit: DenseOutput) -> Array:
+        """The steps' ends are enough where it was stability that kept them short. Otherwise the middles are added."""
+        system = self._trajectory.system
+        ends = np.array([limit.start, *(step.end for step in steps)])
+        if len(ends) == 2:
+            return np.linspace(limit.start, limit.end, KNOTS_IN_A_FIT)
+        middles = (ends[1:] + ends[:-1]) / 2
+        if len(ends) <= KNOTS_IN_A_FIT or system.compiled.in_time:
+            return np.union1d(ends, middles)
+        states = np.array([limit(time) for time in ends])
+        for time in middles:
+            near, weights = lagrange_weights(ends, time)
+            state = limit(time)
+            errors = system.norms(np.tensordot(weights, states[near], 1) - state)
+            if (errors > _INTERPOLATION_ERROR * system.norms(state) + system.negligible).any():
+                return np.union1d(ends, middles)
+        return ends
+
+    def _stretch(self, steps: list[Step]) -> Stretch:
         limit = self._trajectory.system.dense_output(steps)
-        parts = 3 if len(steps) == 1 else 2
-        knots = np.append([np.linspace(step.start, step.end, parts, endpoint=False) for step in steps], limit.end)
+        knots = self._knots(steps, limit)
         fields = []
         kernels = set()
         for time in knots:
@@ -90,7 +106,7 @@ class Coefficients:
             kernels.add(tuple(path.kernel for path in paths))
         if len(kernels) > 1:
             raise NotReducible
-        return Stretch(interval, knots, np.array(fields), paths)
+        return Stretch(knots, np.array(fields), paths)
 
 
 def _course(trajectory: Trajectory) -> list[tuple[float, Array]]:

@@ -10,7 +10,8 @@ integrated by parts. With f the rate at which the events change u, its integral 
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from femsir.arrays import Array
 from femsir.compiled.discretisation import Product
 from femsir.limit.terms.pointwise import Part, Pointwise
 
-_KNOTS_IN_A_FIT = 4
+KNOTS_IN_A_FIT = 4
 _KEPT_KERNELS = 8
 _LEAST_MASS = 1e-12  # as in `population_weights`
 
@@ -88,14 +89,17 @@ class Projection:
 
     Args:
         sample: the equation at any time.
-        time_scale: that of a few steps. Much faster constant rates are stepped implicitly, unless diffusion is.
+        typical_step: the limit's. Constant rates that are too fast for it are stepped implicitly, unless diffusion is.
+        time_scale: that at which diffusion is matched.
 
     Attributes:
         stiff: the part that is stepped implicitly, if any.
         noisy_rows: orthonormal sums of rows that span all the jumps, as (sum, row).
     """
 
-    def __init__(self, basis: Basis, sample: Linearisation, motion: Motion, time_scale: float) -> None:
+    def __init__(
+        self, basis: Basis, sample: Linearisation, motion: Motion, typical_step: float, time_scale: float
+    ) -> None:
         self.basis = basis
         self._kernels: dict[int, tuple[Product, Array]] = {}
         rows = len(sample.state)
@@ -108,7 +112,7 @@ class Projection:
         )
         if motion.rows:
             self.stiff = StiffDiffusion(motion.generators(basis, time_scale), motion.kinds)
-        elif np.abs(np.linalg.eigvals(constant)).max() * time_scale > 5:
+        elif np.abs(np.linalg.eigvals(constant)).max() * typical_step > 1.25:
             self.stiff = StiffRates(constant)
             local = [matrix * np.ndim(factor) for factor, matrix in sample.local]
 
@@ -139,6 +143,17 @@ class Projection:
         return matrix.T if path.is_transposed else matrix
 
 
+def lagrange_weights(knots: Array, time: float) -> tuple[slice, Array]:
+    """The knots that are nearest to a time, and their weights in the polynomial through them."""
+    first = int(np.searchsorted(knots, time)) - KNOTS_IN_A_FIT // 2
+    first = min(max(first, 0), len(knots) - KNOTS_IN_A_FIT)
+    near = slice(first, first + KNOTS_IN_A_FIT)
+    is_other = ~np.eye(KNOTS_IN_A_FIT, dtype=bool)
+    numerators = np.where(is_other, time - knots[near], 1).prod(axis=1)
+    denominators = np.where(is_other, knots[near, None] - knots[near], 1).prod(axis=1)
+    return near, numerators / denominators
+
+
 class Equation:
     """The projected equation over a stretch of time in which nothing jumps.
 
@@ -151,21 +166,23 @@ class Equation:
     def __init__(self, projection: Projection, knots: Array, multipliers: Array, paths: Sequence[Feedback]) -> None:
         self.start = float(knots[0])
         self.end = float(knots[-1])
-        self.intervals = len(knots) - 1
+        self.intervals = len(knots) - 1.0
         self.stiff = projection.stiff
         self._projection = projection
         self._knots = knots
         self._multipliers = multipliers
         self._kernels = [projection.kernel(path) for path in paths]
 
+    def within(self, start: float, end: float) -> Self:
+        """The part of it that lies between two times."""
+        part = copy(self)
+        part.start = max(start, self.start)
+        part.end = min(end, self.end)
+        part.intervals = self.intervals * (part.end - part.start) / (self.end - self.start)
+        return part
+
     def at(self, time: float) -> "Instant":
-        """The equation at a time, by Lagrange's polynomial through the nearest knots."""
-        first = np.searchsorted(self._knots, time) - _KNOTS_IN_A_FIT // 2
-        first = min(max(first, 0), len(self._knots) - _KNOTS_IN_A_FIT)
-        near = slice(first, first + _KNOTS_IN_A_FIT)
-        knots = self._knots[near]
-        is_other = ~np.eye(_KNOTS_IN_A_FIT, dtype=bool)
-        weights = np.where(is_other, time - knots, 1).prod(axis=1) / (knots[:, None] - knots + ~is_other).prod(axis=1)
+        near, weights = lagrange_weights(self._knots, time)
         multipliers = np.tensordot(weights.astype(SINGLE), self._multipliers[near], 1)
         return Instant(self._projection, multipliers, self._kernels)
 

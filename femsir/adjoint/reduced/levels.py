@@ -1,5 +1,6 @@
 """The projected equation over a whole run, at a few resolutions. Each is made when it is first needed, and kept."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from femsir.adjoint.reduced.basis import Basis
 from femsir.adjoint.reduced.coefficients import Coefficients
-from femsir.adjoint.reduced.equation import Equation, Projection
+from femsir.adjoint.reduced.equation import Equation, Instant, Projection
 from femsir.adjoint.reduced.linearisation import NotReducible
 from femsir.adjoint.reduced.resolutions import RESOLUTIONS, Resolution
 from femsir.adjoint.reduced.snapshots import basis_for
@@ -24,13 +25,26 @@ class Level(NamedTuple):
 
     Attributes:
         probes: the observables' weights, as (function, row, observable).
-        equations: for each interval between the system's breakpoints, those of its stretches.
+        equations: those of the stretches of time, in order.
     """
 
     resolution: Resolution
     basis: Basis
     probes: Array
-    equations: list[list[Equation]]
+    equations: list[Equation]
+
+    def _reaching(self, time: float) -> int:
+        """The number of the first stretch that ends at this time or later."""
+        return bisect_left(self.equations, time, key=lambda equation: equation.end)
+
+    def at(self, time: float) -> Instant:
+        return self.equations[self._reaching(time)].at(time)
+
+    def between(self, start: float, end: float) -> list[Equation]:
+        """The stretches that cover these times, cut to them."""
+        touching = self.equations[self._reaching(start) : self._reaching(end) + 1]
+        parts = [equation.within(start, end) for equation in touching]
+        return [part for part in parts if part.start < part.end]
 
 
 class Levels:
@@ -57,17 +71,16 @@ class Levels:
 
     def _make(self, indices: Sequence[int], most: int) -> list[Level]:
         projections = [self._projection(index, most) for index in indices]
-        intervals = range(len(self._trajectory.system.breakpoints) - 1)
         levels = [
-            Level(RESOLUTIONS[index], projection.basis, self._probes(projection.basis), [[] for _ in intervals])
+            Level(RESOLUTIONS[index], projection.basis, self._probes(projection.basis), [])
             for index, projection in zip(indices, projections, strict=True)
         ]
         stored = 0
-        for interval, knots, fields, paths in self._coefficients.stretches():
+        for knots, fields, paths in self._coefficients.stretches():
             for level, projection in zip(levels, projections, strict=True):
                 multipliers = level.basis.multipliers(fields.reshape(-1, fields.shape[2]))
                 equation = Equation(projection, knots, multipliers.reshape(*fields.shape[:2], -1), paths)
-                level.equations[interval].append(equation)
+                level.equations.append(equation)
                 stored += multipliers.nbytes
             if stored > _MOST_BYTES:
                 raise NotReducible
@@ -78,14 +91,15 @@ class Levels:
         domain = trajectory.system.compiled.domain
         coefficients = self._coefficients
         is_odd = index % 2
-        time_scale = (2 if is_odd else 4) * trajectory.times[-1] / trajectory.steps
+        typical_step = trajectory.times[-1] / trajectory.steps
+        time_scale = (2 if is_odd else 4) * typical_step
         rng = np.random.default_rng(index)
 
         samples = coefficients.samples(slice(is_odd, None, 2))
         weights = self._scaled_weights(domain.weights * coefficients.density)
         spread = coefficients.motion.spread(weights, time_scale, rng)
         basis = basis_for(domain, samples, coefficients.density, weights, spread, RESOLUTIONS[index], most, rng)
-        return Projection(basis, samples[0], coefficients.motion, time_scale)
+        return Projection(basis, samples[0], coefficients.motion, typical_step, time_scale)
 
     def _scaled_weights(self, masses: Array) -> sparse.csr_array:
         """Those that are not zero, as (node, any). Each has the norm 1, or more if it reaches beyond a typical zone.

@@ -23,8 +23,8 @@ class Resolution(NamedTuple):
 
 
 RESOLUTIONS = (
-    Resolution(basis=0.024, surplus=0.0, step=1.2e-2, stride=2.5, truncation=4e-3),
-    Resolution(basis=0.024, surplus=0.2, step=2.5e-3, stride=2.0, truncation=2e-3),
+    Resolution(basis=0.024, surplus=0.0, step=5e-3, stride=2.5, truncation=4e-3),
+    Resolution(basis=0.024, surplus=0.2, step=2e-3, stride=2.0, truncation=2e-3),
     Resolution(basis=0.011, surplus=0.3, step=8e-4, stride=1.5, truncation=7e-4),
     Resolution(basis=0.005, surplus=0.4, step=2e-4, stride=1.0, truncation=3e-4),
 )

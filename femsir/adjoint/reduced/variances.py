@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -53,24 +54,24 @@ class ReducedVariances:
         self._levels = Levels(trajectory, weights)
         self._usable_levels = len(RESOLUTIONS) if weights and trajectory.steps else 0
 
-    def __call__(self, observables: Sequence[int], frames: Sequence[int]) -> Array:
-        """N times the variances at rising frames, as (frame, observable). NaN marks what needs the full sweep."""
-        variances = np.full((len(frames), len(observables)), np.nan)
-        batches = math.ceil(len(observables) / _OBSERVABLES_IN_A_SWEEP)
-        for batch in np.array_split(np.arange(len(observables)), batches):
-            variances[:, batch] = self._refined(np.asarray(observables)[batch], frames)
-        return variances
+    def __call__(self, observables: Sequence[int], times: Array) -> Array:
+        """N times the variances, as (time, observable). NaN marks what needs the full sweep.
 
-    def _refined(self, observables: Array, frames: Sequence[int]) -> Array:
-        variances = np.full((len(frames), len(observables)), np.nan)
+        The times rise. They may lie between the outputs, unless an observable is an incidence.
+        """
+        batches = np.array_split(np.asarray(observables), math.ceil(len(observables) / _OBSERVABLES_IN_A_SWEEP))
+        return np.hstack([self._refined(batch, times) for batch in batches])
+
+    def _refined(self, observables: Array, times: Array) -> Array:
+        variances = np.full((len(times), len(observables)), np.nan)
         pending = np.arange(len(observables))
         coarse = None
         for index in range(1, self._usable_levels):
             try:
-                levels = self._levels.get([index - 1, index], self._most_functions(len(pending), len(frames)))
+                levels = self._levels.get([index - 1, index], self._most_functions(len(pending), len(times)))
                 if coarse is None:
-                    coarse = self._on_level(levels[0], observables[pending], frames)
-                fine = self._on_level(levels[1], observables[pending], frames)
+                    coarse = self._on_level(levels[0], observables[pending], times)
+                fine = self._on_level(levels[1], observables[pending], times)
             except NotReducible:
                 break
             differences = _differences(coarse, fine)
@@ -84,13 +85,13 @@ class ReducedVariances:
                 break
         return variances
 
-    def _most_functions(self, observables: int, frames: int) -> int:
+    def _most_functions(self, observables: int, times: int) -> int:
         """The largest basis on which a level takes less than a third of the full sweep's time, by rough counts."""
         system = self._trajectory.system
         rows, nodes = system.initial_state.shape
         moving_rows = len(system.diffusion.rows)
         stages = 3 * self._trajectory.steps
-        columns = observables * min(frames, 5)
+        columns = observables * min(times, 5)
         full = _FLOPS_AT_A_NODE * stages * columns * rows * nodes
 
         sizes = np.arange(1.0, min(nodes // _LEAST_NODES_FOR_A_FUNCTION, _MOST_FUNCTIONS, _MOST_COEFFICIENTS // rows))
@@ -99,33 +100,30 @@ class ReducedVariances:
         inverting = 30 * sizes**3 if moving_rows else 0
         return int(np.count_nonzero(products + projecting + inverting < full / 3))
 
-    def _on_level(self, level: Level, observables: Array, frames: Sequence[int]) -> Array:
+    def _on_level(self, level: Level, observables: Array, times: Array) -> Array:
         trajectory = self._trajectory
-        breakpoints = trajectory.system.breakpoints
-        outputs = np.searchsorted(breakpoints, trajectory.times)
-        wanted = set(outputs[list(frames)].tolist())
-        stops = wanted | {int(outputs[frame - 1]) for frame in frames if frame}
+        are_incidences = self._are_incidences[observables]
+        stops = times
+        if are_incidences.any():
+            frames = np.searchsorted(trajectory.times, times)
+            stops = np.union1d(times, trajectory.times[frames[frames > 0] - 1])
 
         resolution = level.resolution
-        intervals = sum(equation.intervals for equations in level.equations for equation in equations)
-        stepper = Stepper(resolution.step, resolution.stride, int(_SPARE_STEPS * intervals + 100))
+        intervals = sum(equation.intervals for equation in level.equations)
+        stepper = Stepper(resolution.step, resolution.stride, int(_SPARE_STEPS * (intervals + len(stops)) + 100))
         truncation = resolution.truncation * min(4 / math.sqrt(len(stops)), 1)
-        probes = level.probes[..., observables]
-        sweep = Sweep(trajectory, level.basis, probes, self._are_incidences[observables], stepper, truncation)
-        with progress_bar("fluctuations", breakpoints[max(wanted)], self._progress) as advance:
-            for index in range(max(wanted), -1, -1):
-                before = level.equations[index - 1] if index else []
-                if index in stops:
-                    touching = before[-1] if before else level.equations[0][0]
-                    sweep.reach_output(touching.at(breakpoints[index]).masses(), index in wanted)
-                for equation in reversed(before):
+        sweep = Sweep(trajectory, level.basis, level.probes[..., observables], are_incidences, stepper, truncation)
+        with progress_bar("fluctuations", times[-1], self._progress) as advance:
+            for earlier, stop in reversed(list(pairwise([0.0, *stops]))):
+                sweep.reach_output(level.at(stop).masses(), is_wanted=stop in times)
+                for equation in reversed(level.between(earlier, stop)):
                     sweep.cross(equation)
                     advance(equation.end - equation.start)
         return sweep.variances(self._start)
 
 
 def _differences(coarse: Array, fine: Array) -> Array:
-    """The largest relative one in each observable's standard deviation, given variances as (frame, observable)."""
+    """The largest relative one in each observable's standard deviation, given variances as (time, observable)."""
     coarse_deviations, deviations = (np.sign(values) * np.sqrt(np.abs(values)) for values in (coarse, fine))
     sizes = np.maximum(deviations, _SMALL_SHARE * deviations.max(axis=0))
     return (np.abs(coarse_deviations - deviations) / (np.abs(sizes) + _NEGLIGIBLE)).max(axis=0)
