@@ -17,11 +17,14 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.runtime.intrinsics import either
-from femsir.runtime.jit import inlined, integer, subroutine, unsigned
+from femsir.runtime.jit import inlined, integer, separate, subroutine, unsigned
 from femsir.runtime.random_numbers import uniform
 from femsir.runtime.records import record
 from femsir.space.domains.domain import Domain
 from femsir.space.fem.elements import cartesian_product
+
+# A loop over the axes that is known to end by this is written out by the compiler, and not prepared for vectors.
+MOST_AXES = 3
 
 
 class Ceiling(NamedTuple):
@@ -79,10 +82,14 @@ def make_bins(domain: Domain, ceilings: Sequence[Ceiling], width: float, margin:
     gaps = gaps[gaps <= reach]
     bounds = np.array([bound(gaps) for bound in ceilings]).reshape(len(ceilings), len(gaps))
 
-    targets = cartesian_product(*map(np.arange, shape))[:, None] + offsets  # (bin, offset, axis)
-    beyond_wall = ((targets < 0) | (targets >= shape)) & ~np.array(domain.periodic)
-    around = np.ravel_multi_index(tuple(np.moveaxis(targets, 2, 0)), shape, mode="wrap").astype(np.int32)
-    around[beyond_wall.any(axis=2)] = -1
+    around = np.zeros((shape.prod(), len(offsets)), np.int32)
+    beyond_wall = np.zeros(around.shape, bool)
+    for axis, homes in enumerate(np.indices(shape).reshape(len(shape), -1)):
+        targets = np.arange(shape[axis])[:, None] + offsets[:, axis]  # (step along the axis, offset)
+        around = around * int(shape[axis]) + (targets % shape[axis]).astype(np.int32)[homes]
+        if not domain.periodic[axis]:
+            beyond_wall |= ((targets < 0) | (targets >= shape[axis]))[homes]
+    around[beyond_wall] = -1
     return Bins(domain.bounds[:, 0].copy(), shape / domain.lengths, shape, around, bounds)
 
 
@@ -98,25 +105,26 @@ def _steps_in_reach(domain: Domain, shape: Array, reach: float) -> tuple[Array, 
 def bin_of(low: Array, scale: Array, shape: Array, point: Array) -> int:
     """The flat index of a point in a grid. A point outside it is taken to the nearest bin."""
     index = 0
-    for axis in range(len(shape)):
+    for axis in range(min(len(shape), MOST_AXES)):
         step = integer((point[axis] - low[axis]) * scale[axis])
         index = index * shape[axis] + max(min(step, shape[axis] - 1), 0)
     return index
 
 
-@subroutine
+@separate
 def tabulate(bins: Bins, kernel: int, loads: Array, running: Array) -> float:
     """Fill `running` (bin, offset) with the running sums of bound × load. A row's last is its W_max.
 
     `loads` is each bin's number of candidates over N. Returns the largest W_max.
     """
+    around, bounds = bins.around, bins.bounds[kernel]
     largest = 0.0
     for here in range(len(bins.around)):
         total = 0.0
         for offset in range(bins.around.shape[1]):
-            there = bins.around[here, offset]
+            there = around[here, offset]
             if there >= 0:
-                total += bins.bounds[kernel, offset] * loads[there]
+                total += bounds[offset] * loads[np.uint32(there)]
             running[here, offset] = total
         largest = max(largest, total)
     return largest

@@ -127,17 +127,24 @@ class DensitySampler:
         """At most so many independent points as (point, axis), and their cells. They are sorted by their boxes."""
         domain = self._domain
         tries = min(int(self._tries_per_point * (wanted + 3 * wanted**0.5)) + 1, 8 * _BATCH)
-        boxes = np.searchsorted(self._running, np.sort(rng.random(tries)) * self._running[-1], "right")
+        boxes = self._draw_boxes(rng, tries)
         cells = self._cells[boxes]
-        in_cube = self._lows.take(boxes, axis=0) + self._sizes.take(boxes, axis=0) * rng.random(
-            (tries, domain.dimension)
-        )
+        in_cube = rng.random((tries, domain.dimension))
+        in_cube *= self._sizes.take(boxes, axis=0)
+        in_cube += self._lows.take(boxes, axis=0)
         reference, jacobians = domain.element.from_cube(in_cube)
         points = domain.place_each(cells, reference)
         kept = np.flatnonzero(rng.random(tries) * self._bounds[boxes] < self._field(points, cells=cells) * jacobians)
         if len(kept) > wanted:
             kept = np.delete(kept, rng.choice(len(kept), len(kept) - wanted, replace=False))
         return points.take(kept, axis=0), cells[kept]
+
+    def _draw_boxes(self, rng: np.random.Generator, count: int) -> Array:
+        """In rising order. Of the levels and the boxes' ends, the fewer are looked up among the others."""
+        levels = np.sort(rng.random(count)) * self._running[-1]
+        if count < len(self._running):
+            return np.searchsorted(self._running, levels, "right")
+        return np.repeat(np.arange(len(self._running)), np.diff(np.searchsorted(levels, self._running), prepend=0))
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Exactly so many, in random order."""

@@ -41,9 +41,6 @@ class _Index(IndexDataCacheFile):
         except (ImportError, AttributeError):  # it names a class that has since been moved or renamed
             return {}
 
-    def is_empty(self) -> bool:
-        return not self._load_index()
-
 
 class _Cache(FunctionCache):
     """numba's cache, which by itself notices a change only in the kernel's own file."""
@@ -67,10 +64,6 @@ class _Cache(FunctionCache):
         with suppress(OSError):  # a full disk should cost the cache, and not the run
             super().save_overload(*arguments)
 
-    def is_empty(self) -> bool:
-        self._stamp()
-        return self._cache_file.is_empty()
-
 
 def _cache_for(dispatcher: Any) -> _Cache | None:
     """A cache in the usual place, or else among the temporary files; None if nowhere is writable."""
@@ -92,12 +85,6 @@ def compiled(function: Function, **options: Any) -> Function:
     if cache := _cache_for(dispatcher):
         dispatcher._cache = cache  # noqa: SLF001 - numba has no public way to choose a cache
     return dispatcher
-
-
-def is_cold(kernel: Any) -> bool:
-    """Whether a `compiled` function has a place on disk, and no code there yet."""
-    cache = kernel._cache  # noqa: SLF001 - as in `compiled`
-    return isinstance(cache, _Cache) and cache.is_empty()
 
 
 def summing(function: Function) -> Function:

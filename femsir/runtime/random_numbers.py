@@ -33,7 +33,7 @@ def take_over(rng: np.random.Generator) -> Array:
 
 
 def streams(rng: np.random.Generator, count: int) -> Array:
-    """Many streams side by side as (word, stream), for `fill_uniform`."""
+    """Many streams side by side as (word, stream), for `vector_draws`."""
     return rng.integers(2**64, size=(4, count), dtype=np.uint64)
 
 
@@ -116,27 +116,6 @@ def uniform(stream: Array) -> float:
     return _fraction(_bits(stream))
 
 
-@subroutine
-def fill_uniform(side_by_side: Array, out: Array) -> None:
-    """One number from each of the `streams`, which vector instructions make several at a time."""
-    a, b, c, counter = side_by_side[0], side_by_side[1], side_by_side[2], side_by_side[3]
-    for k in range(len(out)):
-        bits, words = sfc64((a[k], b[k], c[k], counter[k]))
-        a[k], b[k], c[k], counter[k] = words
-        out[k] = _fraction(bits)
-
-
-@subroutine
-def fill_bits(side_by_side: Array, out: Array) -> None:
-    """Three times 64 bits from each of the `streams`, as (3, stream)."""
-    a, b, c, counter = side_by_side[0], side_by_side[1], side_by_side[2], side_by_side[3]
-    for k in range(out.shape[1]):
-        words = (a[k], b[k], c[k], counter[k])
-        for row in range(3):
-            out[row, k], words = sfc64(words)
-        a[k], b[k], c[k], counter[k] = words
-
-
 @inlined
 def exponential(stream: Array) -> float:
     """With mean 1."""
@@ -151,22 +130,6 @@ def exponential(stream: Array) -> float:
             shift += _EXPONENTIAL[1, _WIDTH]
         elif _height_in(stream, _EXPONENTIAL, layer) < np.exp(-x):
             return shift + x
-
-
-@subroutine
-def fill_exponential(stream: Array, out: Array) -> None:
-    """As many calls of `exponential`, with the generator's state in registers."""
-    words = _load(stream)
-    for k in range(len(out)):
-        bits, following = sfc64(words)
-        layer = _layer(bits)
-        out[k] = _fraction(bits) * _EXPONENTIAL[layer, _WIDTH]
-        if out[k] >= _EXPONENTIAL[layer + np.uint64(1), _WIDTH]:  # the rare case starts again from the same bits
-            _store(stream, words)
-            out[k] = exponential(stream)
-            following = _load(stream)
-        words = following
-    _store(stream, words)
 
 
 @inlined

@@ -15,13 +15,14 @@ from femsir.runtime.records import record
 KERNEL = """
 import parts.helpers as helpers
 from parts.records import Pair
-from femsir.runtime.jit import compiled, is_cold
+from femsir.runtime.jit import compiled
 
 @compiled
 def kernel(pair):
     return helpers.scaled(pair.first)
 
-print(is_cold(kernel), kernel(Pair(first=1.0, second=10.0)))
+value = kernel(Pair(first=1.0, second=10.0))
+print(bool(kernel.stats.cache_misses), value)
 """
 HELPERS = """
 from femsir.runtime.jit import subroutine

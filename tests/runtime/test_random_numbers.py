@@ -1,36 +1,42 @@
 """The compiled generators have their laws, and the same tests reject laws that are 1% wider."""
 
-import numba
 import numpy as np
 import pytest
 from scipy import stats
 
 from femsir.runtime import random_numbers as draws
+from femsir.runtime import vector_draws
 from femsir.runtime.jit import compiled
 from tests.support import fit
 
 SEED = 1
 
 
-@numba.njit
-def sample(state, streams, uniform, normal, exponential, side_by_side):
+@compiled
+def sample(state, uniform, normal, exponential):
     half = len(uniform) // 2
     for k in range(len(uniform)):
         uniform[k] = draws.uniform(state)
+    for k in range(len(uniform)):
+        exponential[k] = draws.exponential(state)
     for k in range(half):
         normal[k] = draws.normal(state)
-        exponential[k] = draws.exponential(state)
     draws.fill_normal(state, normal[half:])
-    draws.fill_exponential(state, exponential[half:])
-    for first in range(0, len(side_by_side), 100):
-        draws.fill_uniform(streams, side_by_side[first : first + 100])
+
+
+@compiled
+def sample_side_by_side(streams, uniforms, normals):
+    vector_draws.fill_uniforms(streams, uniforms, uniforms.shape[1])
+    vector_draws.fill_normals(streams, normals, normals.shape[1])
 
 
 @pytest.fixture(scope="module")
 def samples():
-    numbers = {name: np.empty(2_000_000) for name in ("uniform", "normal", "exponential", "side by side")}
-    sample(draws.take_over(draws.generator(SEED, 0)), draws.streams(draws.generator(SEED, 0), 100), *numbers.values())
-    return numbers
+    numbers = {name: np.empty(2_000_000) for name in ("uniform", "normal", "exponential")}
+    sample(draws.take_over(draws.generator(SEED, 0)), *numbers.values())
+    uniforms, normals = np.empty((2, 2, 1_000_001))
+    sample_side_by_side(draws.streams(draws.generator(SEED, 0), 100), uniforms, normals)
+    return numbers | {"uniforms": uniforms.T.ravel(), "normals": normals.T.ravel()}
 
 
 def test_the_stream_is_numpys_own(samples):
@@ -38,16 +44,33 @@ def test_the_stream_is_numpys_own(samples):
 
 
 def test_streams_side_by_side_are_uniform_and_uncorrelated(samples):
-    values = samples["side by side"]
+    values = samples["uniforms"]
     assert stats.kstest(values, "uniform").pvalue > 0.001
-    assert max(abs(np.corrcoef(values[lag:], values[:-lag])[0, 1]) for lag in (1, 100)) < 0.003
+    assert max(abs(np.corrcoef(values[lag:], values[:-lag])[0, 1]) for lag in (1, 2, 200)) < 0.003
 
 
-@pytest.mark.parametrize(("name", "law"), [("normal", stats.norm), ("exponential", stats.expon)])
-def test_ziggurats_have_their_laws(samples, name, law):
+@pytest.mark.parametrize(
+    ("name", "law"), [("normal", stats.norm), ("normals", stats.norm), ("exponential", stats.expon)]
+)
+def test_normal_and_exponential_numbers_have_their_laws(samples, name, law):
     levels = np.union1d(np.linspace(0, 1, 200), [1e-5, 1e-4, 1e-3, 1 - 1e-3, 1 - 1e-4, 1 - 1e-5])
     assert fit(np.searchsorted(law.ppf(levels), samples[name]) - 1, np.diff(levels)) > 0.001
     assert fit(np.searchsorted(law.ppf(levels), 1.01 * samples[name]) - 1, np.diff(levels)) < 1e-6
+
+
+@compiled
+def series_at(shares, values):
+    for k, share in enumerate(shares):
+        values[0, k] = vector_draws.logarithm(share)
+        values[1, k], values[2, k] = vector_draws.direction(share - 0.5)
+
+
+def test_the_series_are_right_to_round_off():
+    shares = np.append(np.geomspace(2.0**-53, 1, 5000), np.linspace(0.0002, 1, 5000))
+    logarithms, cosines, sines = values = np.empty((3, len(shares)))
+    series_at(shares, values)
+    np.testing.assert_allclose(logarithms, np.log(shares), rtol=1e-15)
+    np.testing.assert_allclose(cosines + 1j * sines, np.exp(2j * np.pi * (shares - 0.5)), rtol=0, atol=3e-15)
 
 
 @compiled

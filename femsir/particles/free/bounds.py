@@ -46,6 +46,7 @@ def make_rules(model: CompiledModel, breakpoints: Array, population: int) -> tup
         site_scale=(sites.shape / domain.lengths)[:axes],
         site_shape=sites.shape[:axes],
         rings=np.array([kernel.rings for kernel in kernels], float),
+        squared_reaches=np.array([kernels[number].reach ** 2 for number in pools.kernel], float),
     )
 
     # A case and a candidate have both moved since they were last seen.
@@ -69,6 +70,7 @@ def make_rules(model: CompiledModel, breakpoints: Array, population: int) -> tup
         window=window,
         zones=np.array(domain.zones if domain.regions and motion.geometry.is_mesh else [], np.int64),
         can_grow=can_grow,
+        passes_misses=bool((pools.power == 1).any()) and not motion.geometry.is_mesh and len(motion.readings) == 0,
     )
     return rules, envelopes, min((kernel.width for kernel in kernels), default=np.inf)
 
@@ -123,6 +125,7 @@ class _KernelRings:
     """A kernel's envelope on rings of equal width. The last ring stands for everything beyond its reach.
 
     Attributes:
+        reach: the outer edge of the rings.
         rings: how many there are per unit distance.
         width: the least that the kernel has at any time.
         ceiling: a bound at all times.
@@ -136,6 +139,7 @@ class _KernelRings:
         reach = max(radial.reach for radial in radials) * (1.1 if kernel.in_time else 1 + 1e-9)
         self.width = min(radial.width for radial in radials)
         count = 2048 if kernel.in_time else int(np.clip(4000 * reach / self.width, 2048, 2**18))
+        self.reach = reach
         self.rings = count / reach
         self._distances = np.minimum(np.linspace(0, reach, 2 * count + 1), radials[0].longest)  # edges and middles
 
@@ -202,4 +206,4 @@ def _best_window(kernels: list[_KernelRings], diffusion: float, until: float, do
         without_motion = max(float(kernel.ceiling(gaps) @ shell_volumes), 1e-300)
         candidates = np.maximum(candidates, kernel.ceiling(gaps - margins[:, None]) @ shell_volumes / without_motion)
     # An individual makes a few contacts in an epidemic, and a candidate costs many times as much as sorting.
-    return float(windows[np.argmin(sorts + 30 * candidates)])
+    return float(windows[np.argmin(sorts + 22 * candidates)])

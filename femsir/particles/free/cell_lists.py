@@ -14,85 +14,116 @@ from typing import Any
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.particles.contacts import tabulate
+from femsir.particles.contacts import MOST_AXES, tabulate
 from femsir.particles.free.motion.brownian import clock_reading, folded, side_of
-from femsir.particles.free.rules import LISTED, NONE, SKIPPED, Pools, Rules
-from femsir.particles.free.state import CHUNK, LEAST_SPARE_SLOTS, CellLists, People, bin_at, bucket_of, update
-from femsir.runtime.jit import inlined, integer, subroutine, unsigned
-from femsir.runtime.random_numbers import fill_normal
+from femsir.particles.free.rules import LISTED, NONE, SKIPPED, Rules
+from femsir.particles.free.state import CHUNK, LEAST_SPARE_SLOTS, CellLists, People, State, bin_at, bucket_of, update
+from femsir.runtime.jit import inlined, integer, separate, unsigned
+from femsir.runtime.vector_draws import fill_normals
 
 _unsigned_32: Callable[[Any], int] = np.uint32  # type: ignore[assignment]
 
 
-@subroutine
-def sort_into_lists(rules: Rules, people: People, lists: CellLists, rng: Array, time: float) -> None:
+@separate
+def sort_into_lists(rules: Rules, state: State, rng: Array, time: float) -> None:
     """Bring the cases and the candidates up to date, list the candidates, and bound the crowd around each bin."""
     if len(rules.pools.kernel):
-        count = _find_keys(rules, people, lists, rng, time)
-        _fill_lists(lists, count, rules.pools.are_open)
-        _bound_crowds(rules, lists)
+        count = _find_keys(rules, state, rng, time)
+        _fill_lists(state.lists, count, rules.pools.are_open)
+        _bound_crowds(rules, state.lists)
+
+
+@separate
+def update_everyone(rules: Rules, state: State, rng: Array, time: float) -> None:
+    population = len(state.people.places)
+    for first in range(0, population, CHUNK):
+        chunk = state.lists.chunk[0, : min(CHUNK, population - first)]
+        for k in range(len(chunk)):
+            chunk[k] = first + k
+        _update_chunk(rules, state, rng, chunk, time)
 
 
 @inlined
-def _find_keys(rules: Rules, people: People, lists: CellLists, rng: Array, time: float) -> int:
+def _find_keys(rules: Rules, state: State, rng: Array, time: float) -> int:
     """Put the candidates and their keys in `lists.sorting`, and return their number.
 
     Both selections write every entry and count only those that are kept, which spares a branch.
     """
-    pools = rules.pools
-    individuals, keys = lists.sorting[0], lists.sorting[1]
-    updated = 0
-    for who in range(len(people.places)):
-        individuals[updated] = who
-        updated += pools.roles[bucket_of(people, who)] != SKIPPED
-    for bucket in range(len(lists.readings)):
-        lists.readings[bucket] = clock_reading(rules.motion, bucket, time)
-
+    people, lists = state.people, state.lists
+    roles, list_of, lists_in_bin = rules.pools.roles, rules.pools.list_of, rules.pools.lists
+    individuals, keys, bin_of = lists.sorting[0], lists.sorting[1], lists.bin_of
+    chunk, bins = lists.chunk[0], lists.chunk[1]
     count = 0
-    for first in range(0, updated, CHUNK):
-        chunk = individuals[first : min(first + CHUNK, updated)]
-        bins = keys[first:]
-        if rules.motion.geometry.is_mesh:
-            for k in range(len(chunk)):
-                update(rules.motion, people, rng, integer(chunk[k]), time)
-                bins[k] = bin_at(rules.bins, people, integer(chunk[k]))
-        else:
-            _update_in_box(rules, people, lists, rng, chunk, bins)
-        for k in range(len(chunk)):
-            who = _unsigned_32(chunk[k])
-            bucket = bucket_of(people, who)
-            individuals[unsigned(count)] = who
-            keys[unsigned(count)] = bins[k] * pools.lists + pools.list_of[bucket]
-            count += pools.roles[bucket] == LISTED
+    for first in range(0, len(people.places), CHUNK):
+        size = 0
+        for who in range(first, min(first + CHUNK, len(people.places))):
+            chunk[unsigned(size)] = who
+            size += roles[bucket_of(people, who)] != SKIPPED
+        _update_chunk(rules, state, rng, chunk[:size], time)
+        for k in range(size):
+            member = _unsigned_32(chunk[k])
+            bucket = bucket_of(people, member)
+            bin_of[member] = bins[k]
+            individuals[unsigned(count)] = member
+            keys[unsigned(count)] = bins[k] * lists_in_bin + list_of[bucket]
+            count += roles[bucket] == LISTED
     return count
 
 
+@separate
+def _update_chunk(rules: Rules, state: State, rng: Array, chunk: Array, time: float) -> None:
+    """`update` these individuals, and put their bins in `lists.chunk[1]`."""
+    people, lists, motion = state.people, state.lists, rules.motion
+    bins = lists.chunk[1]
+    if motion.geometry.is_mesh:
+        for k in range(len(chunk)):
+            update(motion, people, rng, integer(chunk[k]), time)
+            bins[k] = bin_at(rules.bins, people, integer(chunk[k]))
+    elif people.places.shape[1] == 3:  # the plane has a copy of the loops, in which the compiler knows the axes
+        _update_in_box(rules, state, chunk, time, integer(2))
+    else:
+        _update_in_box(rules, state, chunk, time, people.places.shape[1] - 1)
+
+
 @inlined
-def _update_in_box(rules: Rules, people: People, lists: CellLists, rng: Array, chunk: Array, bins: Array) -> None:
-    """`update` and `bin_at` for several individuals, in plain loops over one axis at a time, which is faster."""
-    places = people.places
-    dimension = unsigned(places.shape[1] - 1)
-    deviations = lists.scratch[0, : len(chunk)]
-    moves = lists.scratch[1, : len(chunk)]
+def _update_in_box(rules: Rules, state: State, chunk: Array, time: float, dimension: int) -> None:
+    people, lists, motion = state.people, state.lists, rules.motion
+    places, readings, diffusion = people.places, lists.readings, motion.diffusion
+    deviations, coordinates = lists.scratch[0], lists.scratch[1:4]
+    for bucket in range(len(readings)):
+        readings[bucket] = clock_reading(motion, bucket, time)
     for k in range(len(chunk)):
         who = _unsigned_32(chunk[k])
         bucket = bucket_of(people, who)
-        deviations[k] = 2 * rules.motion.diffusion[bucket] * (lists.readings[bucket] - places[who, dimension])
-        places[who, dimension] = lists.readings[bucket]
-        bins[k] = 0
+        reading = readings[bucket]
+        deviations[k] = diffusion[bucket] * (reading - places[who, unsigned(dimension)])
+        places[who, unsigned(dimension)] = reading
+        for axis in range(min(dimension, MOST_AXES)):
+            coordinates[axis, k] = places[who, axis]
+    _diffuse(rules, state, len(chunk))
     for k in range(len(chunk)):
-        deviations[k] = np.sqrt(max(deviations[k], 0.0))
-    for axis in range(dimension):
+        who = _unsigned_32(chunk[k])
+        for axis in range(min(dimension, MOST_AXES)):
+            places[who, axis] = coordinates[axis, k]
+
+
+@separate
+def _diffuse(rules: Rules, state: State, count: int) -> None:
+    """Move the coordinates in `lists.scratch` and find their bins, by vector instructions."""
+    scratch, bins = state.lists.scratch, state.lists.chunk[1]
+    deviations, coordinates, normals = scratch[0], scratch[1:4], scratch[4:]
+    for k in range(count):
+        deviations[k] = np.sqrt(max(2 * deviations[k], 0.0))
+        bins[k] = 0
+    for axis in range(len(rules.bins.shape)):
+        if axis % 2 == 0:
+            fill_normals(state.streams, normals, count)
         side = side_of(rules.motion.geometry, axis)
-        low = rules.bins.low[axis]
-        scale = rules.bins.scale[axis]
-        count = rules.bins.shape[axis]
-        fill_normal(rng, moves)
-        for k in range(len(chunk)):
-            who = _unsigned_32(chunk[k])
-            places[who, axis] = moves[k] = folded(places[who, axis] + deviations[k] * moves[k], side)
-        for k in range(len(chunk)):
-            bins[k] = bins[k] * count + np.int32(min(max((moves[k] - low) * scale, 0.0), count - 0.5))
+        low, scale, bin_count = rules.bins.low[axis], rules.bins.scale[axis], np.int32(rules.bins.shape[axis])
+        x, moves = coordinates[axis], normals[axis % 2]
+        for k in range(count):
+            x[k] = folded(x[k] + deviations[k] * moves[k], side)
+            bins[k] = bins[k] * bin_count + np.int32(min(max((x[k] - low) * scale, 0.0), bin_count - 0.5))
 
 
 @inlined
@@ -114,10 +145,11 @@ def _fill_lists(lists: CellLists, count: int, are_open: bool) -> None:
 
     for k in range(count):
         key = _unsigned_32(keys[k])
-        lists.listed[unsigned(filled[key])] = individuals[k]
+        slot = filled[key]
+        filled[key] = slot + 1
+        lists.listed[unsigned(slot)] = individuals[k]
         if are_open:
-            lists.slot_of[np.uint32(individuals[k])] = filled[key]
-        filled[key] += 1
+            lists.slot_of[np.uint32(individuals[k])] = slot
 
 
 @inlined
@@ -125,30 +157,16 @@ def _bound_crowds(rules: Rules, lists: CellLists) -> None:
     pools = rules.pools
     for pool in range(len(pools.kernel)):
         for bin_ in range(len(lists.loads)):
-            first, end = slots_of(rules.pools, lists.starts, pool, bin_)
-            lists.loads[bin_] = (end - first) / rules.population
+            slots = lists.slot_ranges[pool, bin_]
+            slots.first = lists.starts[bin_ * pools.lists + pools.first_list[pool]]
+            slots.count = lists.starts[bin_ * pools.lists + pools.end_list[pool]] - slots.first
+            lists.loads[bin_] = slots.count / rules.population
         largest = tabulate(rules.bins, pools.kernel[pool], lists.loads, lists.running[pool])
         power = pools.power[pool]
         lists.largest[pool] = largest**power
         for bin_ in range(len(lists.loads)):
             crowd = lists.running[pool, bin_, -1]
             lists.chances[pool, bin_] = (crowd / largest) ** power if crowd > 0 else 0.0
-
-
-@inlined
-def slots_of(pools: Pools, starts: Array, pool: int, bin_: int) -> tuple[int, int]:
-    """The range of a pool's slots in one bin, given the lists' `starts`."""
-    first_key = integer(bin_) * pools.lists
-    first = starts[unsigned(first_key + pools.first_list[unsigned(pool)])]
-    end = starts[unsigned(first_key + pools.end_list[unsigned(pool)])]
-    return first, end
-
-
-@inlined
-def slot_at(pools: Pools, starts: Array, pool: int, bin_: int, share: float) -> int:
-    """The slot at this share of the way through that range."""
-    first, end = slots_of(pools, starts, pool, bin_)
-    return first + integer(share * (end - first))
 
 
 @inlined

@@ -104,7 +104,7 @@ class FreeEngine(Engine):
         cells = np.zeros(len(places), np.int32)
         head_counts = self.placement.in_space(rng, places[:, :-1], cells)
         buckets = consecutive_buckets(np.append(head_counts, vacancies))
-        return new_state(rules, places, cells, buckets, with_memory=bool(self.model.stays))
+        return new_state(rules, places, cells, buckets, with_memory=bool(self.model.stays), rng=rng)
 
     def initial_totals(self, people: People) -> Totals | None:
         feedback = self._rules.feedback
@@ -133,11 +133,14 @@ def _shown(state: State, most: int) -> tuple[Array, Array]:
     people = state.people
     buckets = people.buckets
     living = int(buckets.starts[-2])
-    sample = evenly(living, most)
+    sample: Array | slice = slice(None)
+    if most < living or living < len(people.places):
+        sample = evenly(living, most)
     if most and living < len(people.places):
         vacant = len(buckets.starts) - 2
         sample = np.flatnonzero(buckets.bucket_of != vacant)[sample]
-    return people.places.take(sample, axis=0)[:, :-1], buckets.bucket_of[sample]
+    coordinates = [column[sample] for column in people.places.T[:-1]]  # numpy is slow to copy short rows
+    return np.stack(coordinates, axis=1), buckets.bucket_of[sample].copy()
 
 
 class _Run:
@@ -156,7 +159,7 @@ class _Run:
         self._totals = engine.initial_totals(state.people)
         self._rng = rng
         self.stream = take_over(rng)
-        self._batch = new_batch(engine.rules_at(0.0), rng)
+        self._batch = new_batch(engine.rules_at(0.0))
 
     def leg(self, time: float, end: float) -> tuple[float, int]:
         """Run the compiled loop once, towards `end`. Returns the time reached and the number of events."""

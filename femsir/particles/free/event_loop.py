@@ -10,6 +10,7 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.particles.buckets import move_to_bucket
+from femsir.particles.contacts import MOST_AXES
 from femsir.particles.envelopes import NOWHERE, exceeds
 from femsir.particles.event_queue import (
     NO_TICKET,
@@ -22,14 +23,15 @@ from femsir.particles.event_queue import (
     take_next,
     transfer,
 )
-from femsir.particles.free.cell_lists import relist, sort_into_lists
+from femsir.particles.free.cell_lists import relist, sort_into_lists, update_everyone
 from femsir.particles.free.motion.brownian import clock_reading
-from femsir.particles.free.partners import find_partner
-from femsir.particles.free.proposals import Batch, draw_batch, forget, proposer
+from femsir.particles.free.partners import find_partner, pass_misses
+from femsir.particles.free.proposals import Batch, change_seats, draw_batch
 from femsir.particles.free.rules import NONE, Rules
 from femsir.particles.free.state import (
     People,
     State,
+    bin_at,
     bucket_of,
     head_count,
     position_of,
@@ -63,18 +65,17 @@ def advance(
     while not halt[0]:
         windows = np.ceil((until - time) / rules.window)
         end = time + (until - time) / windows if windows > 1 else until
-        sort_into_lists(rules, state.people, state.lists, rng, time)
+        sort_into_lists(rules, state, rng, time)
         bound_rates(rules, state, totals, queue.demand, time)
         if needs_tickets(queue) or _needs_caller(rules, state, totals):
             break
-        draw_batch(rules, state, batch, rng, time)
-        if batch.times[0] == np.inf:  # nothing happens, and no lists are needed, until the next in the queue
+        batch_size = draw_batch(rules, state, batch, time)
+        if batch.proposals[0].time == np.inf:  # nothing happens, and no lists are needed, until the next in the queue
             end = min(until, max(end, next_due(queue) * (1 - 1e-14)))
-        time, count = _run_window(rules, state, totals, batch, queue, rng, ask, halt, time, end)
+        time, count = _run_window(rules, state, totals, batch, batch_size, queue, rng, ask, halt, time, end)
         events += count
         if time == until:
-            for who in range(len(state.people.places)):
-                update(rules.motion, state.people, rng, who, time)
+            update_everyone(rules, state, rng, time)
             break
     return time, events
 
@@ -98,6 +99,7 @@ def _run_window(
     state: State,
     totals: Totals | None,
     batch: Batch,
+    batch_size: int,
     queue: EventQueue,
     rng: Array,
     ask: Any,
@@ -108,24 +110,27 @@ def _run_window(
     """Run to `end`, or for as long as the cell lists and the queue hold. Returns as `advance` does."""
     people, channels = state.people, rules.channels
     events = 0
-    cursor = batch_size = 0
+    cursor = integer(0)
     while not halt[0]:
         if cursor == batch_size:
-            batch_size = draw_batch(rules, state, batch, rng, time)
-            cursor = 0
+            batch_size = draw_batch(rules, state, batch, time)
+            cursor = integer(0)
         due = next_due(queue)
-        time = min(batch.times[unsigned(cursor)], due)
+        if rules.passes_misses:
+            cursor = pass_misses(rules, state, batch, cursor, min(due, end))
+        time = min(batch.proposals[unsigned(cursor)].time, due)
         if time > end:
             break
 
         # Either the next proposal comes first, or a ticket's next contact, or the end of a stay.
-        channel = outcome = drawn_ahead = NONE
+        channel = outcome = proposal = NONE
         if time < due:
-            channel = batch.channels[unsigned(cursor)]
-            who = proposer(rules.channels, people.buckets, batch, cursor)
-            if who == batch.proposers[unsigned(cursor)]:
-                drawn_ahead = cursor
+            proposal = cursor
             cursor += 1
+            channel = integer(batch.proposals[unsigned(proposal)].channel)
+            who = integer(batch.proposers[unsigned(proposal)])
+            if who < NONE:  # from a spare seat
+                who = _first_vacant(people) if channels.bucket[channel] == vacant_bucket(people) else NONE
         else:
             who, channel, outcome = _take_from_queue(rules, state, queue, rng)
         if who == NONE:
@@ -133,7 +138,7 @@ def _run_window(
 
         if outcome == NONE:
             if channels.pool[unsigned(channel)] != NONE:
-                who = find_partner(rules, state, batch, rng, ask, unsigned(channel), drawn_ahead, who, time)
+                who = find_partner(rules, state, batch, rng, ask, unsigned(channel), proposal, who, time)
                 if who == NONE:
                     continue
             family = unsigned(channels.family[unsigned(channel)])
@@ -148,10 +153,12 @@ def _run_window(
             update(rules.motion, people, rng, who, time)
 
         events += 1
-        goes_on, batch_holds = _carry_out(rules, state, totals, batch, queue, ask, unsigned(outcome), who, time)
+        if rules.outcomes.is_birth[unsigned(outcome)]:
+            who = _offspring(people, who)
+        goes_on, rates_hold = _carry_out(rules, state, totals, queue, ask, unsigned(outcome), who, time)
         if not goes_on or _needs_caller(rules, state, totals):
             return time, events
-        if not batch_holds:
+        if not (rates_hold and change_seats(batch, cursor, batch_size, people, who, rules.outcomes.to[outcome])):
             cursor = batch_size
     return end, events
 
@@ -197,8 +204,21 @@ def _is_accepted(
 
 
 @inlined
+def _first_vacant(people: People) -> int:
+    return integer(people.buckets.members[people.buckets.starts[vacant_bucket(people)]])
+
+
+@inlined
+def _offspring(people: People, parent: int) -> int:
+    """A vacant individual, put in its parent's place."""
+    child = _first_vacant(people)
+    _put(people, child, people.places[parent], people.cells[parent])
+    return child
+
+
+@inlined
 def _put(people: People, who: int, point: Array, cell: int) -> None:
-    for axis in range(people.places.shape[1] - 1):
+    for axis in range(min(people.places.shape[1] - 1, MOST_AXES)):
         people.places[who, axis] = point[axis]
     people.cells[who] = cell
 
@@ -208,37 +228,29 @@ def _carry_out(
     rules: Rules,
     state: State,
     totals: Totals | None,
-    batch: Batch,
     queue: EventQueue,
     ask: Any,
     outcome: int,
     who: int,
     time: float,
 ) -> tuple[bool, bool]:
-    """Make an outcome happen to someone who is up to date. Returns whether the window and the batch still hold."""
+    """Make an outcome happen to someone who is up to date. Returns whether the window and the rates still hold."""
     people, outcomes = state.people, rules.outcomes
-    vacant = vacant_bucket(people)
-    if outcomes.is_birth[outcome]:
-        parent = who
-        who = integer(people.buckets.members[people.buckets.starts[vacant]])
-        _put(people, who, people.places[parent], people.cells[parent])
     before = integer(bucket_of(people, who))
     to = outcomes.to[outcome]
     move_to_bucket(people.buckets, who, to)
     people.places[unsigned(who), -1] = clock_reading(rules.motion, to, time)
     _record(rules, state, outcome, who, time)
-    if before == vacant:
-        forget(batch, who)
+    if len(state.lists.bin_of):
+        state.lists.bin_of[unsigned(who)] = bin_at(rules.bins, people, who)
 
     window_holds = _pass_ticket(queue, people, who, before, to, outcomes.keeps_clock[outcome], time)
     if rules.pools.are_open and not relist(rules, people, state.lists, who, before):
         window_holds = False
-    batch_holds = to == vacant or head_count(people, to) <= batch.seat_counts[unsigned(to)]
     if totals is not None and not follow_outcome(rules, people, totals, ask, integer(outcome), who, time):
         bound_rates(rules, state, totals, queue.demand, time)
-        batch_holds = False
-        window_holds = window_holds and not needs_tickets(queue)
-    return window_holds, batch_holds
+        return window_holds and not needs_tickets(queue), False
+    return window_holds, True
 
 
 @inlined
@@ -266,7 +278,7 @@ def _record(rules: Rules, state: State, outcome: int, who: int, time: float) -> 
         log.first_infections[zone] = min(log.first_infections[zone], time)
     if rules.outcomes.is_logged[outcome]:
         entry = log.entries[log.length[0]]
-        for axis in range(len(entry) - 2):
+        for axis in range(min(len(entry) - 2, MOST_AXES)):
             entry[axis] = people.places[who, axis]
         entry[-2] = people.cells[who]
         entry[-1] = outcome

@@ -130,6 +130,7 @@ class Functions(NamedTuple):
         site_low, site_scale, site_shape: (axis,) in a box, the grid of the envelopes' sites. In a mesh they are empty,
             and the sites are the cells.
         rings: (kernel,) its envelope's sites per unit distance.
+        squared_reaches: (pool,) of its kernel.
     """
 
     table: EnvelopeTable
@@ -139,6 +140,7 @@ class Functions(NamedTuple):
     site_scale: Array
     site_shape: Array
     rings: Array
+    squared_reaches: Array
 
 
 @record
@@ -151,6 +153,7 @@ class Rules(NamedTuple):
         window: for how long the cell lists may be used before everyone is sorted again.
         zones: each cell's zone, in which first infections are noted; empty in a box, which is one zone.
         can_grow: whether there are births or arrivals.
+        passes_misses: whether `partners.pass_misses` is of use: in a box, with no clocks, and a pool of the power 1.
     """
 
     population: int
@@ -164,3 +167,4 @@ class Rules(NamedTuple):
     window: float
     zones: Array
     can_grow: bool
+    passes_misses: bool

@@ -9,11 +9,14 @@ from femsir.particles.buckets import Buckets, enlarged
 from femsir.particles.contacts import Bins, bin_of
 from femsir.particles.free.motion.brownian import Motion, Vector, catch_up, coordinates
 from femsir.particles.free.rules import Functions, Rules
-from femsir.runtime.jit import inlined, unsigned
+from femsir.runtime.jit import inlined, separate, unsigned
+from femsir.runtime.random_numbers import streams
 from femsir.runtime.records import record
 
-CHUNK = 256  # individuals who are moved together in sorting
+CHUNK = 256  # individuals who are moved together
 LEAST_SPARE_SLOTS = 3  # an open list has these, and a quarter as many again as its members
+_STREAMS = 136
+_SLOT_RANGE = np.dtype([("first", np.int64), ("count", np.int64)], align=True)
 
 
 @record
@@ -39,22 +42,29 @@ class CellLists(NamedTuple):
     Attributes:
         listed: (slot,) individuals, or NONE in a spare slot.
         starts, filled: (key + 1,) where each list's slots begin, and its first one that has not been used.
+        slot_ranges: (pool, bin) the `first` of the pool's slots there, and their `count`.
+        bin_of: (individual,) its bin at the last sort, or at its last event if that was later.
         slot_of: (individual,) where it was last listed. It is kept only if the pools are open.
         running: (pool, bin, offset) see `contacts.tabulate`.
+        flat_running: a flat view of that.
         largest: (pool,) the largest of those sums, to the pool's power.
         chances: (pool, bin) the bin's own sum to that power, as a share of the largest.
-        loads, sorting, scratch, readings: working arrays of the sort.
+        loads, sorting, chunk, scratch, readings: working arrays of the sort.
     """
 
     listed: Array
     starts: Array
     filled: Array
+    slot_ranges: Array
+    bin_of: Array
     slot_of: Array
     running: Array
+    flat_running: Array
     largest: Array
     chances: Array
     loads: Array
     sorting: Array
+    chunk: Array
     scratch: Array
     readings: Array
 
@@ -95,6 +105,7 @@ class State(NamedTuple):
     Attributes:
         event_bounds, family_bounds: (event,) and (family,) bounds on their rates.
         rates: (channel,) the rate at which one individual proposes on it.
+        streams: the generators of the numbers that are drawn many at once.
     """
 
     people: People
@@ -104,9 +115,12 @@ class State(NamedTuple):
     event_bounds: Array
     family_bounds: Array
     rates: Array
+    streams: Array
 
 
-def new_state(rules: Rules, places: Array, cells: Array, buckets: Buckets, with_memory: bool) -> State:
+def new_state(
+    rules: Rules, places: Array, cells: Array, buckets: Buckets, with_memory: bool, rng: np.random.Generator
+) -> State:
     """The state at time 0. Its newcomers are still to be drawn."""
     count, columns = places.shape
     source_count = int(rules.outcomes.source.max(initial=-1)) + 1
@@ -127,6 +141,7 @@ def new_state(rules: Rules, places: Array, cells: Array, buckets: Buckets, with_
         event_bounds=np.empty(len(rules.channels.family_of)),
         family_bounds=np.empty(len(rules.channels.event_of)),
         rates=np.empty(len(rules.channels.family)),
+        streams=streams(rng, _STREAMS),
     )
 
 
@@ -138,17 +153,22 @@ def _new_lists(rules: Rules, count: int) -> CellLists:
     if pool_count == 0:
         count = 0
     spare_slots = count // 4 + LEAST_SPARE_SLOTS * keys if pools.are_open else 0
+    running = np.empty((pool_count, *rules.bins.around.shape))
     return CellLists(
         listed=np.empty(count + spare_slots, np.int32),
         starts=np.empty(keys + 1, np.int64),
         filled=np.empty(keys + 1, np.int64),
+        slot_ranges=np.empty((pool_count, bin_count), _SLOT_RANGE),
+        bin_of=np.zeros(count, np.uint32),
         slot_of=np.zeros(count if pools.are_open else 0, np.int64),
-        running=np.empty((pool_count, *rules.bins.around.shape)),
+        running=running,
+        flat_running=running.ravel(),
         largest=np.empty(pool_count),
         chances=np.empty((pool_count, bin_count)),
         loads=np.empty(bin_count),
         sorting=np.empty((2, count), np.int32),
-        scratch=np.empty((2, CHUNK)),
+        chunk=np.empty((2, CHUNK), np.int32),
+        scratch=np.empty((6, CHUNK + 8)),
         readings=np.empty(len(pools.roles)),
     )
 
@@ -181,7 +201,7 @@ def vacant_bucket(people: People) -> int:
     return len(people.buckets.starts) - 2
 
 
-@inlined
+@separate
 def update(motion: Motion, people: People, rng: Array, who: int, time: float) -> None:
     """Bring someone's position up to date."""
     catch_up(motion, rng, people.places[unsigned(who)], people.cells, who, bucket_of(people, who), time)

@@ -17,8 +17,9 @@ from femsir.particles.lattice.classes import Classes, draw_entry
 from femsir.particles.lattice.hops import HopTable
 from femsir.particles.lattice.state import CAP, FLOOR, VALUE, State
 from femsir.runtime.jit import inlined, integer, separate, unsigned
-from femsir.runtime.random_numbers import exponential, fill_bits, gamma, streams
+from femsir.runtime.random_numbers import exponential, gamma, streams
 from femsir.runtime.records import record
+from femsir.runtime.vector_draws import fill_bits
 
 NO_PROPOSAL = -1
 

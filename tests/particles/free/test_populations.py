@@ -50,7 +50,7 @@ def test_arrivals_who_die_are_poisson_and_placed_as_told(death, mean):
     observe = {"x": {"U": "x"}, "come": {"cumulative": "come"}, "go": {"cumulative": "go"}}
     compartments = {"V": fs.Compartment(initial="x"), "U": fs.Compartment()}
     model = fs.Model(fs.box(LINE, 8), compartments, transitions, observe=observe, run=fs.Run(population=2))
-    runs = simulate(model, [2], runs=600, seed=2)
+    runs = simulate(model, [2], runs=1000, seed=2)
     assert fit(head_counts(runs, "U"), poisson_law(mean)) > 0.001
     assert fit(head_counts(runs, "U"), poisson_law(1.1 * mean)) < 1e-4
     assert np.array_equal(head_counts(runs, "come") - head_counts(runs, "go"), head_counts(runs, "U"))

@@ -50,9 +50,9 @@ def test_a_total_may_weigh_people_or_events_by_their_place(diffusion, west):
     def model(caution):
         return decay(f"3*x*exp(-{caution}*total('west'))", diffusion, west=west)
 
-    runs = fs.simulate(model(10), [0.5, 1], population=500, runs=25, seed=2, engine="free", workers=1)
+    runs = fs.simulate(model(10), [0.5, 1], population=500, runs=60, seed=2, engine="free", workers=1)
     right, wrong = (np.abs(z_scores(runs.series["A"], fs.solve(model(c), [0.5, 1]).series["A"])).max() for c in (10, 7))
-    assert right < stats.t.isf(0.001 / 4, 24) < wrong
+    assert right < stats.t.isf(0.001 / 4, 59) < wrong
 
 
 def test_a_total_of_moving_people_is_left_to_the_mesh_engine_by_default():

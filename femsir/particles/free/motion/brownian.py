@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.runtime.jit import inlined, integer, subroutine, unsigned
+from femsir.particles.contacts import MOST_AXES
+from femsir.runtime.jit import inlined, integer, separate, unsigned
 from femsir.runtime.random_numbers import normal
 from femsir.runtime.records import record
 
@@ -75,7 +76,7 @@ def clock_reading(motion: Motion, bucket: int, time: float) -> float:
     return _piecewise(motion.knots, motion.readings[motion.clock[bucket]], time)
 
 
-@subroutine
+@separate
 def _piecewise(knots: Array, coefficients: Array, time: float) -> float:
     piece, beyond = 0, len(knots)
     while beyond - piece > 1:
@@ -103,7 +104,7 @@ def catch_up(motion: Motion, rng: Array, place: Array, cells: Array, who: int, b
     if motion.geometry.is_mesh:
         cells[who] = _diffuse_in_mesh(motion.geometry, rng, place, integer(cells[who]), deviation)
         return
-    for axis in range(dimension):
+    for axis in range(min(len(place) - 1, MOST_AXES)):
         place[axis] = folded(place[axis] + deviation * normal(rng), side_of(motion.geometry, axis))
 
 
@@ -123,7 +124,7 @@ def folded(x: float, side: Side) -> float:
     return low + abs(x - low - 2 * length * np.rint((x - low) / (2 * length)))
 
 
-@subroutine
+@separate
 def _diffuse_in_mesh(geometry: Geometry, rng: Array, place: Array, cell: int, deviation: float) -> int:
     """Half a unit of time with D = deviation² gives that standard deviation."""
     root = (deviation, 0.0, deviation, 0.0, 0.0, deviation)
@@ -176,7 +177,7 @@ def _cross_box(geometry: Geometry, place: Array, step: Vector) -> tuple[float, V
     """Follow a step up to the first wall. Returns the share of it that is done, and that wall's normal."""
     share = 1.0
     wall = -1
-    for axis in range(len(place) - 1):
+    for axis in range(min(len(place) - 1, MOST_AXES)):
         x = place[axis] - geometry.low[axis]
         length = geometry.lengths[axis]
         if geometry.walled[axis] and step[axis] != 0 and not 0 <= x + share * step[axis] <= length:
@@ -185,7 +186,7 @@ def _cross_box(geometry: Geometry, place: Array, step: Vector) -> tuple[float, V
             if reached < share:
                 share = reached
                 wall = axis
-    for axis in range(len(place) - 1):
+    for axis in range(min(len(place) - 1, MOST_AXES)):
         x = place[axis] + share * step[axis] - geometry.low[axis]
         length = geometry.lengths[axis]
         if not 0 <= x < length:
@@ -200,7 +201,7 @@ def _cross_box(geometry: Geometry, place: Array, step: Vector) -> tuple[float, V
 @inlined
 def _cross_cell(geometry: Geometry, place: Array, cell: int, step: Vector) -> tuple[float, int, Vector]:
     """Follow a step to the end of the cell. Returns the share that is done, the next cell, and any wall's normal."""
-    dimension = len(place) - 1
+    dimension = min(len(place) - 1, MOST_AXES)
     share = 1.0
     facet = -1  # through which it leaves, by the corner opposite
     for corner in range(dimension + 1):
@@ -261,9 +262,13 @@ def coordinates(row: Array, dimension: int) -> Vector:
 def separation(geometry: Geometry, first: Array, second: Array) -> float:
     """The distance between two positions, the short way round."""
     square = 0.0
-    for axis in range(len(geometry.periods)):
-        gap = abs(first[axis] - second[axis])
-        if geometry.periods[axis]:
-            gap = min(gap, geometry.periods[axis] - gap)
-        square += gap * gap
+    for axis in range(min(len(geometry.periods), MOST_AXES)):
+        square += gap_along(first[axis], second[axis], side_of(geometry, axis)) ** 2
     return np.sqrt(square)
+
+
+@inlined
+def gap_along(x: float, y: float, side: Side) -> float:
+    _, length, periodic, _ = side
+    gap = abs(x - y)
+    return min(gap, (length if periodic else np.inf) - gap)
