@@ -23,5 +23,5 @@ def as_date(value: Any) -> datetime.date:
 def days_since(begin: datetime.date | None, value: Any) -> int:
     day = as_date(value)
     if begin is None:
-        raise InputError(f"{day} is no time until time 0 has a date. Set begin under [run], as in begin = {day}.")
+        raise InputError(f"{day} is no time until time 0 has a date. Set begin under [run] to the first day.")
     return (day - begin).days

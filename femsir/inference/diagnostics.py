@@ -15,6 +15,9 @@ _INSEPARABLE = 0.95
 _FEWEST_DRAWS = 50
 # The share of counts outside their 95% intervals at which the model is said not to fit.
 _MOST_MISSED = 0.25
+# Predictions are biased if their total is off by this share, and by this many standard errors.
+_MOST_BIAS = 0.1
+_MOST_STANDARD_ERRORS = 3
 
 
 def doubts(priors: Priors, mode: Mode, draws: Draws, fitted: Mapping[str, Fitted]) -> Iterator[str]:
@@ -38,6 +41,25 @@ def doubts(priors: Priors, mode: Mode, draws: Draws, fitted: Mapping[str, Fitted
                 f"the model does not fit data.{name}: {missed.sum():,} of its {count:,} counts lie outside their 95% "
                 "intervals, so the estimates' intervals are too narrow. Allow more noise, or a random rate."
             )
+        else:
+            yield from _biased(name, table)
+
+
+def _biased(name: str, table: Fitted) -> Iterator[str]:
+    """Wide intervals can hold counts that are nearly all on one side of their predictions.
+
+    Under the right model the errors of different rows are uncorrelated, so their squares estimate the variance of their
+    sum. Those of one row's locations need not be, and are added first.
+    """
+    errors = np.nansum(table.predicted - table.observed, axis=1)  # (row,)
+    excess = errors.sum()
+    observed = np.nansum(np.abs(table.observed))
+    if observed > 0 and abs(excess) > max(_MOST_STANDARD_ERRORS * np.linalg.norm(errors), _MOST_BIAS * observed):
+        yield (
+            f"the model keeps predicting too {'many' if excess > 0 else 'few'} for data.{name}: by "
+            f"{abs(excess) / observed:.0%} in all, one row ahead. Its forecasts will lean the same way. Let a rate "
+            "change with time, or with the epidemic."
+        )
 
 
 def _unidentified(priors: Priors, draws: Draws) -> Iterator[str]:

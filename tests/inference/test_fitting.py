@@ -1,5 +1,6 @@
 """Fits: their estimates, their doubts and their refusals."""
 
+import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -79,6 +80,36 @@ def test_first_cases_are_inferred_where_the_model_has_none():
 def test_a_model_that_cannot_follow_the_counts_says_so():
     with pytest.warns(fs.FemsirWarning, match="does not fit data.cases"):
         fs.fit(outbreaks.well_mixed(outbreaks.weekly(TABLE), contacts=0.1))
+
+
+def test_predictions_that_stay_on_one_side_are_named_although_wide_intervals_hold_them():
+    def fit(arriving):
+        table = {"time": np.arange(1, 31), "cases": np.random.default_rng(1).poisson(100, 30)}
+        model = fs.Model(
+            outbreaks.VILLAGE,
+            {"S": fs.Compartment(initial=1)},
+            [fs.Arrival("S", people=arriving, name="cases")],
+            data={"cases": fs.Data(table=table, observable={"incidence": "cases"}, dispersion=3)},
+            run=fs.Run(population=10_000),
+        )
+        return fs.fit(model)
+
+    assert fit(100).notes == []
+    with pytest.warns(fs.FemsirWarning, match=r"too many for data.cases: by [23]\d%"):
+        fit(130)
+
+
+def test_rows_after_the_end_of_the_run_are_left_out():
+    first_rows = {key: column[:4] for key, column in TABLE.items()}
+    longer = outbreaks.well_mixed(outbreaks.weekly(TABLE))
+    longer.run = dataclasses.replace(longer.run, until=30)
+    with pytest.warns(fs.FemsirWarning, match="8 row.* after run.until"):
+        fit = fs.fit(longer)
+    assert fit.log_likelihood == fs.fit(outbreaks.well_mixed(outbreaks.weekly(first_rows))).log_likelihood
+
+    longer.run = dataclasses.replace(longer.run, until=5)
+    with pytest.raises(fs.InputError, match="no value up to time 5"):
+        fs.fit(longer)
 
 
 @pytest.mark.parametrize(

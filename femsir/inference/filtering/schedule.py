@@ -75,6 +75,13 @@ def _table(name: str, data: Observed, description: Description) -> Table:
         raise InputError("it has no value from time 0 on. Set an earlier begin under [run], or leave that out.")
     if not kept.all() and not data.stamps.dated:  # with dates, begin is how one chooses where to start
         warn(f"data.{name}: {np.count_nonzero(~kept)} row(s) start before time 0, and are left out.")
+    until = description.run.until or np.inf
+    late = kept & (ends > until + 1e-9 * data.usual_period)
+    kept &= ~late
+    if np.isnan(counts.values[kept]).all():
+        raise InputError(f"it has no value up to time {until:g}. Set a later until under [run], or leave that out.")
+    if late.any():
+        warn(f"data.{name}: {np.count_nonzero(late)} row(s) end after run.until, and are left out.")
     times = (stamps[kept], np.maximum(starts[kept], 0), ends[kept])
     return Table(name, data, incidence, counts.regions, counts.values[kept], *(np.array(t, float) for t in times))
 
