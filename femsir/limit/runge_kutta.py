@@ -124,6 +124,7 @@ class RungeKutta:
         self._implicit = self._slopes[STAGES:]
         self._right = np.empty(shape)  # of the implicit equations
         self._columns = shape[2]
+        self._length = shape[1] * shape[2]
         self._all_rows = np.arange(shape[0])
         self._steady: _Splitting | None = None
 
@@ -225,9 +226,8 @@ class RungeKutta:
 
         If `stage` has just been `solved` for, as the stage of this number, its implicit slope is recorded first.
         """
-        length = base[0].size
         arguments = (splitting.is_implicit, splitting.size, factors, solved, self._slopes, self._right)
-        by_rows(_linear_combination, length, STAGES * len(rows) * length, rows, *arguments, base, out, stage)
+        by_rows(_linear_combination, self._length, STAGES * base.size, rows, *arguments, base, out, stage)
 
 
 @compiled
