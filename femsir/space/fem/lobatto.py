@@ -6,7 +6,7 @@ exact up to degree 2·order − 1, and the shape functions are products of the L
 
 import itertools
 from functools import cache, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import skfem
@@ -81,7 +81,7 @@ class LobattoBox(skfem.ElementH1):
         return reduce(np.multiply, factors)
 
 
-def _node_indices(cell: type, order: int) -> Array:
+def _node_indices(cell: Any, order: int) -> Array:
     """In scikit-fem's order: the vertices, and then the inside of each edge, of each face and of the cell."""
     corners = cell.p.T.astype(int) * order
     dimension = corners.shape[1]
@@ -89,7 +89,7 @@ def _node_indices(cell: type, order: int) -> Array:
     parts += cell.edges if dimension == 3 else []
     parts += cell.facets if dimension > 1 else []
     parts.append(list(range(len(corners))))
-    indices = []
+    indices: list[tuple[int, ...]] = []
     for part in parts:
         ends = zip(corners[part].min(axis=0), corners[part].max(axis=0), strict=True)
         indices += itertools.product(*(range(1, order) if low < high else [low] for low, high in ends))

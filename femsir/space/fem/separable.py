@@ -11,7 +11,7 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.linalg.dense import multiply_first_axis
 from femsir.runtime.intrinsics import LANES
-from femsir.runtime.jit import summing
+from femsir.runtime.jit import integer, summing
 from femsir.runtime.threads import by_rows
 from femsir.space.domains.grid import Grid
 
@@ -95,7 +95,7 @@ def _solve_rows(
         # The bits of positive numbers are in the same order, and a maximum of integers is vectorised.
         largest = 0
         for node in range(len(given)):
-            largest = max(largest, np.float64(abs(given[node])).view(np.int64))
+            largest = max(largest, integer(np.float64(abs(given[node])).view(np.int64)))
         floor = _ROUND_OFF * np.int64(largest).view(np.float64)
         gained = 0.0
         moved = 0.0
