@@ -41,7 +41,7 @@ class Stepper:
 
         `fluxes` are linear parts of its reaction, which need not shorten the steps however fast they are.
         """
-        method = RungeKutta(problem, (start, end), state.shape, fluxes)
+        method = self.method(problem, (start, end), state.shape, fluxes)
         state = np.ascontiguousarray(state)
         time = start
         size = 0.0
@@ -76,6 +76,12 @@ class Stepper:
             steps_left -= 1
             # With fast fluxes the error may hardly grow with the step, so that it never seems worth lengthening.
             least_growth = 1.25 if shortest_alike else _LEAST_GROWTH
+
+    def method(
+        self, problem: Problem, interval: tuple[float, float], shape: tuple[int, ...], fluxes: LinearFluxes | None
+    ) -> RungeKutta:
+        """What attempts the steps. A subclass may give another method of the same order."""
+        return RungeKutta(problem, interval, shape, fluxes)
 
     def _adapt(self, time: float, size: float, ratio: float) -> None:
         """Choose the next size, given the ratio of a step's error to the tolerance."""
