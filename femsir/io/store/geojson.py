@@ -62,6 +62,9 @@ def write_geojson(file: str | os.PathLike[str], *results: Any, time: float | str
     if isinstance(time, str | datetime.date):
         with located("time"):
             time = days_since(info.run.begin, time)
+    last_times = [found[view].times[-1] for view in ("limit", "particles") if view in found]
+    if time is None and last_times:  # all the columns are of one time
+        time = min(last_times)
     if domain.map_projection is None:
         warn(
             f"the domain has no longitude and latitude, so {path} is in its own x and y. Tell your GIS which they are."
