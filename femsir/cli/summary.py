@@ -9,13 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from femsir.arrays import Array
 from femsir.compiled.model import Model
 from femsir.inference.results import Estimate, Forecast, Prediction
 from femsir.io.scenario.sweeps import Sweep
 from femsir.io.store.folder import Folder
-from femsir.plotting.take_off import outbreak_sentences
+from femsir.plotting.forecast_words import parameters_in_words, scores_in_words
+from femsir.plotting.take_off import outbreak_sentences, take_off
 from femsir.plotting.views import Views, moment
+from femsir.results.table import EVERYWHERE
 from femsir.space.data.census import census_lines
+from femsir.validation.comparison import INCONCLUSIVE
 from femsir.validation.result import Validation
 
 if TYPE_CHECKING:  # slow to load
@@ -54,6 +58,8 @@ def print_summary(file: Path, model: Model, results: Sequence[Any], validation: 
     print_paragraph(" ".join(outbreak_sentences(views)))
     if validation:
         print_paragraph(f"Validation: {validation.verdict}. {validation.summary}")
+        if validation.verdict == INCONCLUSIVE:
+            print_paragraph("For a verdict, run femsir validate on the scenario, or give more runs, as with --runs 50.")
 
 
 def _print_heading(file: Path, model: Model) -> None:
@@ -74,13 +80,20 @@ def _final_values(views: Views, in_people: bool) -> Columns:
         marks = [" " if noise.reliable(name)[-1] else "?" for name in names]
         deviations = amounts(noise.series[name][-1] for name in names)
         columns["sd"] = [cell + mark for cell, mark in zip(deviations, marks, strict=True)]
-    if runs := views.runs:
+    growth = take_off(views)
+    if views.runs and growth and 0 < growth.took_off.sum() < len(views.runs):
+        # A mean over outbreaks and extinctions would describe no run.
+        ends = [views.runs.series[name][growth.took_off, -1] for name in names]
+        for title, level in {"median of outbreaks": 0.5, "5%": 0.05, "95%": 0.95}.items():
+            columns[title] = amounts(np.quantile(values, level) for values in ends)
+    elif runs := views.runs:
         columns["mean of runs"] = amounts(runs.mean(name)[-1] for name in names)
         if len(runs) > 1:
             columns["sd of runs"] = amounts(runs.std(name)[-1] for name in names)
     if limit:
         columns["limit's peak"] = amounts(limit.series[name].max() for name in names)
-        columns["at t"] = _cells(limit.times[limit.series[name].argmax()] for name in names)
+        peak_times = [limit.times[limit.series[name].argmax()] for name in names]
+        columns |= {"on": list(map(views.moment, peak_times))} if views.begin else {"at t": _cells(peak_times)}
     return columns
 
 
@@ -127,9 +140,25 @@ def print_sensitivity(file: Path, sensitivity: Sensitivity) -> None:
         print(f"  and {len(largest) - len(parameters):,} more parameters, which matter less")
 
 
+def _print_rows_read(model: Model, name: str, times: Array, locations: Sequence[str], counts: Array) -> None:
+    """Of counts as (row, location)."""
+    if not len(times):
+        return
+    column = (model.compiled.scenario or {}).get("data", {}).get(name, {}).get("value")
+    source = f" of the column {column!r}" if column else ""
+    span = f"from {moment(model.run.begin, times[0])} to {moment(model.run.begin, times[-1])}"
+    regions = [number for number, location in enumerate(locations) if location != EVERYWHERE]
+    where = f", in {len(regions):,} regions" if len(regions) > 1 else ""
+    total = np.nansum(counts[:, regions] if regions else counts)
+    line = f"data.{name}: {len(times):,} rows{source}, {span}{where}; they add up to {total:,.10g}"
+    print(textwrap.fill(line, _LINE_WIDTH, subsequent_indent="  "))
+
+
 def print_fit(file: Path, model: Model, fit: Fit) -> None:
     """The fit's notes are not repeated, as each has been given as a warning."""
     _print_heading(file, model)
+    for name, fitted in fit.fitted.items():
+        _print_rows_read(model, name, fitted.times, fitted.locations, fitted.observed)
     print_paragraph(f"Method: {fit.method}.")
     if fit.estimates:
         columns = {"parameter": list(fit.estimates)}
@@ -144,35 +173,42 @@ def print_fit(file: Path, model: Model, fit: Fit) -> None:
 
 def print_forecast(file: Path, model: Model, forecast: Forecast) -> None:
     _print_heading(file, model)
-    print_paragraph(f"Method: {forecast.method}.")
     last_origin = forecast.predictions[-1].origin
-    for prediction in forecast.predictions:
-        if prediction.origin == last_origin:
-            _print_prediction(forecast, prediction)
+    latest = [prediction for prediction in forecast.predictions if prediction.origin == last_origin]
+    for prediction in latest:
+        _print_rows_read(model, prediction.target, prediction.past_times, prediction.locations, prediction.past)
+    print_paragraph(f"Method: {forecast.method}.")
+    if parameters := parameters_in_words(forecast):
+        print_paragraph(f"Fitted to the rows up to {moment(forecast.begin, last_origin)}: {parameters}.")
+    for prediction in latest:
+        _print_prediction(forecast, prediction)
     if scores := forecast.scores:
         print("\nWeighted interval scores against the later rows (lower is better):")
         columns = {
             "table": [score.target for score in scores],
             "horizon": [str(score.horizon) for score in scores],
             "score": _cells(score.wis for score in scores),
-            "of the last value": _cells(score.baseline_wis for score in scores),
+            "repeating the last value": _cells(score.baseline_wis for score in scores),
             "in 50% interval": [f"{score.coverage_50:.0%}" for score in scores],
             "in 90% interval": [f"{score.coverage_90:.0%}" for score in scores],
         }
         _print_table(columns, "horizons")
+        print_paragraph(scores_in_words(forecast))
 
 
 def _print_prediction(forecast: Forecast, prediction: Prediction) -> None:
     """The first and the last horizon, at the few locations that expect the most."""
-    levels = [np.abs(forecast.levels - level).argmin() for level in (0.5, 0.05, 0.95)]
+    levels = [np.abs(forecast.levels - level).argmin() for level in (0.5, 0.025, 0.975)]
     quantiles = prediction.quantiles[:, :, levels]  # (horizon, location, level)
     highest = np.argsort(-quantiles[:, :, 0].sum(axis=0), kind="stable")[:_MOST_LOCATIONS]
-    print(f"\n{prediction.target} from {moment(forecast.begin, prediction.origin)}, as median (90% interval):")
+    print(f"\n{prediction.target} from {moment(forecast.begin, prediction.origin)}, as median (95% interval):")
     columns = {"location": [prediction.locations[location] for location in highest]}
     for horizon in (0, -1):
         cells = ["{:.5g} ({:.5g} to {:.5g})".format(*quantiles[horizon, location]) for location in highest]
         columns[moment(forecast.begin, prediction.times[horizon])] = cells
     _print_table(columns, "locations")
+    if left_out := len(prediction.locations) - len(highest):
+        print(f"  and {left_out:,} more locations, which expect fewer")
 
 
 def print_sweep(sweep: Sweep) -> None:

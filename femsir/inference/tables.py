@@ -25,7 +25,10 @@ def records_table(names: Sequence[str], records: Sequence[Sequence[Any]], keys: 
     for record in records:
         values[tuple(own[label] for own, label in zip(positions, record, strict=False))] = record[keys:]
     axes = [{name: list(own)} for name, own in zip(names, positions, strict=False)]
-    return Table(axes, dict(zip(names[keys:], np.moveaxis(values, -1, 0), strict=True)), is_ragged=True)
+    series = dict(zip(names[keys:], np.moveaxis(values, -1, 0), strict=True))
+    if "count" in series and np.isfinite(series["count"]).all():
+        series["count"] = series["count"].astype(int)
+    return Table(axes, series, is_ragged=True)
 
 
 def fitted_table(model: Any, tables: Mapping[str, Fitted], names: Sequence[str]) -> Table:

@@ -15,11 +15,14 @@ from femsir.model.run import frame_at, output_times, overridden
 from femsir.particles.ensemble import Ensemble, Settings
 from femsir.results.base import Result, Tables
 from femsir.results.builders import amounts_table, series_table
+from femsir.results.model_info import info_of
 from femsir.results.table import Table, run_axis, time_axis
 from femsir.runtime.threads import using_workers
 from femsir.space.domains.domain import padded_to_3d
 
 QUANTILE_LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
+
+_TAKE_OFF_CASES = 100
 
 
 class Runs(Result):
@@ -41,6 +44,8 @@ class Runs(Result):
         >>> runs = fs.simulate(model, [0, 1], population=100, runs=5, seed=1, start="fixed-counts", engine="mesh")
         >>> print(runs.mean("I")[0].round(3), runs.std("I")[0].round(3), runs.quantiles("I", [0.05, 0.95]).shape)
         0.2 0.0 (2, 2)
+        >>> runs.took_off.shape
+        (5,)
         >>> positions, compartments = runs.individuals(time=1)
         >>> len(positions)
         100
@@ -103,6 +108,16 @@ class Runs(Result):
             return np.quantile(series, number("levels", levels, least=0, most=1), axis=0)
         return np.quantile(series, [number("levels", level, least=0, most=1) for level in levels], axis=0)
 
+    @property
+    def took_off(self) -> Array:
+        """For each run, whether at some output time it has 100 cases at once, and ten times the runs' first cases.
+
+        Cases are the members of the compartments that infect, or that an infection leads to. So
+        ``runs.series["R"][runs.took_off]`` leaves out the runs that died out, or have not grown yet.
+        """
+        cases = case_counts(self)
+        return cases.max(axis=1) >= take_off_level(cases)
+
     def _series_of(self, observable: str) -> Array:
         return self.series[choice("observable", observable, self.series)]
 
@@ -157,6 +172,17 @@ class Runs(Result):
 
     def __repr__(self) -> str:
         return f"<{len(self):,} runs of {self.population:,} individuals, {self.engine} engine, seed {self.seed}>"
+
+
+def case_counts(runs: Runs) -> Array:
+    """The people in an infected compartment, as (run, time)."""
+    shares = sum((runs.series[name] for name in info_of(runs.model).infected), np.zeros(runs.shares.shape[:2]))
+    return np.rint(runs.population * shares)
+
+
+def take_off_level(cases: Array) -> int:
+    """How many cases at once count as an outbreak, for `case_counts`."""
+    return max(_TAKE_OFF_CASES, 10 * round(cases[:, 0].mean()))
 
 
 def simulate(

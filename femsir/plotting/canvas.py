@@ -1,5 +1,6 @@
 """A domain as a picture: its pixels, its coast and the borders of its regions. In 3D, the pixels are a middle slice."""
 
+from collections.abc import Collection
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -57,12 +58,12 @@ class Canvas:
             lines = LineCollection(list(self._borders), colors=style.BORDERS, linewidths=thickness, rasterized=True)
             axes.add_collection(lines, autolim=False)
 
-    def finish_alone(self, axes: Any, model: ModelInfo, drawn: Any, unit: str) -> Any:
+    def finish_alone(self, axes: Any, model: ModelInfo, drawn: Any, unit: str, first: Collection[str] = ()) -> Any:
         """Give a large map its borders, its names, a scale bar and the colour bar of what is `drawn`; return that."""
         self.frame(axes)
         axes.set_axis_off()
         axes.set_anchor("N")
-        self.add_names(axes, model, is_large=True)
+        self.add_names(axes, model, is_large=True, first=first)
         self.add_scale_bar(axes)
         below = axes.inset_axes((0.42, -0.06, 0.52, 0.03))
         bar = axes.figure.colorbar(drawn, cax=below, orientation="horizontal")
@@ -83,13 +84,14 @@ class Canvas:
         unit = " km" if self._domain.map_projection else ""
         axes.text(left + 1.15 * length, -0.04, f"{length:,g}{unit}", transform=below, fontsize=8, va="center")
 
-    def add_names(self, axes: Any, model: ModelInfo, is_large: bool = False) -> None:
-        """Those of the regions with the most people or, on a map without regions, of the largest towns."""
+    def add_names(self, axes: Any, model: ModelInfo, is_large: bool = False, first: Collection[str] = ()) -> None:
+        """Those of the `first` regions and then of the most populous or, without regions, of the largest towns."""
         if self._domain.dimension != 2:
             return
         places = [Place(name, np.array(point), 0.0) for name, point in model.towns.items()]
         if len(self._domain.regions) > 1:
             places = sorted(self._region_places, key=lambda place: (-model.regions.get(place.name, 0), -place.width))
+            places.sort(key=lambda place: place.name not in first)
         most = _NAMES_ON_A_LARGE_MAP if is_large else _NAMES_ON_A_SMALL_MAP
         if is_large and 1 < len(self._domain.regions) <= _MOST_ALL_NAMED:
             most = len(places)

@@ -55,7 +55,7 @@ def draw_curves(figure: Any, views: Views) -> None:
         if is_signed(views, name):
             axes.set_ylabel(f"{unit_of(views)}, weighted")
         elif number % columns == 0 or not is_crowded:
-            axes.set_ylabel(unit_of(views))
+            axes.set_ylabel(unit_of(views) + ("" if is_crowded else period_of(views, name)))
         if is_crowded:
             style.shrink_ticks(axes)
     figure.legend(handles=legend_of(views, names), loc="outside lower center", ncols=3, frameon=False)
@@ -70,7 +70,12 @@ def draw_observable(axes: Any, views: Views, name: str) -> None:
         _draw_limit(axes, views, name)
     if views.population:
         axes.yaxis.set_major_formatter(style.people_format())
+    axes.update_datalim([(style.along_time(views.begin, views.curves[0].times)[0], 0)], updatey=False)
     style.frame_zeros(axes)
+    # Runs round a head count, and that must not fill the panel of a compartment that never changes.
+    lowest, highest = axes.dataLim.intervaly
+    if lowest > 0 and highest - lowest < max(1.5 if views.population else 0, 1e-7 * highest):
+        axes.set_ylim(0, 1.25 * highest)
 
 
 def _short_title(views: Views, name: str) -> str:
@@ -90,11 +95,19 @@ def _grid_shape(count: int) -> tuple[int, int]:
     return math.ceil(count / columns), columns
 
 
+def _as_drawn(views: Views, name: str, times: Array, shares: Array) -> Array:
+    """Shares as (..., time), in the unit that is shown. An incidence has no value at time 0, as no time has passed."""
+    if name not in views.model.incidences or len(times) < 3:
+        return views.scale * shares
+    return np.where(times > 0, views.scale * shares, np.nan)
+
+
 def _draw_limit(axes: Any, views: Views, name: str) -> None:
     assert views.limit is not None
     times = style.along_time(views.begin, views.limit.times)
     marker = "." if len(times) < _FEWEST_UNMARKED_TIMES else ""
-    axes.plot(times, views.scale * views.limit.series[name], color=style.LIMIT, linewidth=1.6, marker=marker)
+    values = _as_drawn(views, name, views.limit.times, views.limit.series[name])
+    axes.plot(times, values, color=style.LIMIT, linewidth=1.6, marker=marker)
 
 
 def gaussian_band(views: Views, name: str) -> tuple[Array, Array]:
@@ -113,7 +126,7 @@ def _draw_gaussian_band(axes: Any, views: Views, name: str) -> None:
     """It is left out where it cannot be trusted, and only outlined if a stored folder does not say where that is."""
     assert views.noise is not None
     times = style.along_time(views.begin, views.noise.times)
-    lower, upper = views.scale * np.array(gaussian_band(views, name))
+    lower, upper = _as_drawn(views, name, views.noise.times, np.array(gaussian_band(views, name)))
     reliable = views.reliable(name)
     if reliable is None:
         axes.fill_between(times, lower, upper, facecolor="none", edgecolor=style.GAUSSIAN_BAND, linestyle="--")
@@ -132,18 +145,31 @@ def _draw_runs(axes: Any, views: Views, name: str) -> None:
     times = style.along_time(views.begin, runs.times)
     marker = "_" if len(times) == 1 else ""
     if not views.has_many_runs or len(times) == 1:
-        values = views.scale * runs.series[name][:100].T  # (time, run)
+        values = _as_drawn(views, name, runs.times, runs.series[name][:100]).T  # (time, run)
         axes.plot(times, values, color=style.RUNS, linewidth=0.7, alpha=0.85, marker=marker)
         return
     for levels, opacity in _QUANTILE_BANDS.items():
-        lower, upper = views.scale * run_quantiles(views, name, levels)
+        lower, upper = _as_drawn(views, name, runs.times, run_quantiles(views, name, levels))
         axes.fill_between(times, lower, upper, color=style.RUNS, alpha=opacity, linewidth=0)
-    (median,) = views.scale * run_quantiles(views, name, [0.5])
+    (median,) = _as_drawn(views, name, runs.times, run_quantiles(views, name, [0.5]))
     axes.plot(times, median, color=style.RUNS, linewidth=1.3)
 
 
 def unit_of(views: Views) -> str:
     return "people" if views.population else "share of the population"
+
+
+def period_of(views: Views, name: str) -> str:
+    """The words that follow the unit of an incidence, and none for another observable."""
+    if name not in views.model.incidences:
+        return ""
+    gaps = np.diff(views.curves[0].times[:-1], prepend=0)  # the last may be cut short
+    gaps = gaps[gaps > 0]
+    if not len(gaps) or np.ptp(gaps) > 1e-9 * gaps[0]:
+        return " since the output before"
+    if views.begin:
+        return {1: " a day", 7: " a week"}.get(gaps[0], f" in {gaps[0]:g} days")
+    return f" in a time of {gaps[0]:g}"
 
 
 def is_signed(views: Views, name: str) -> bool:

@@ -21,6 +21,7 @@ MAP_PANELS = 5
 
 _FAN_BANDS = {(0.025, 0.975): 0.2, (0.25, 0.75): 0.35}  # their levels, and their opacities
 _DATA: dict[str, Any] = {"color": "black", "marker": ".", "linestyle": "none"}
+_LATER_DATA = _DATA | {"marker": "o", "markerfacecolor": "white", "markeredgewidth": 0.7}
 _FEWEST_PAST_ROWS = 12
 
 FITTED_LEGEND = (
@@ -54,7 +55,11 @@ def draw_fans(axes: Any, predictions: Sequence[Prediction], column: int, begin: 
     last = predictions[-1]
     first_row = first_shown_row(predictions)
     times = style.along_time(begin, np.concatenate([last.past_times[first_row:], last.times]))
-    _draw_counts(axes, times, np.concatenate([last.past[first_row:, column], last.observed[:, column]]), begin)
+    counts = np.concatenate([last.past[first_row:, column], last.observed[:, column]])
+    is_later = np.arange(len(times)) >= len(last.past_times) - first_row
+    axes.plot(times[is_later], counts[is_later], markersize=2.8, **_LATER_DATA)
+    axes.axvline(style.along_time(begin, np.array(last.origin)), color=style.BORDERS, linewidth=0.6, linestyle=":")
+    _draw_counts(axes, times, np.where(is_later, np.nan, counts), begin)
 
 
 def _draw_counts(axes: Any, times: Array, counts: Array, begin: datetime.date | None) -> None:

@@ -1,5 +1,6 @@
 """Maps of one compartment at a few times: profiles in 1D, maps in 2D, a middle slice in 3D."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from femsir.limit.result import Limit
 from femsir.particles.result import Runs
 from femsir.plotting import style
 from femsir.plotting.canvas import canvas_of
-from femsir.plotting.regions import rate_image, rate_scale, region_rates, subject_of
+from femsir.plotting.regions import rate_image, rate_scale, region_rates, subject_of, worst_hit
+from femsir.plotting.take_off import which_runs
 from femsir.plotting.views import Views
 from femsir.results.table import PER_100_000
 from femsir.space.domains.domain import Domain
 
 _MOST_PANELS = 5
 _MOST_DOTS = 40_000
+_FEWEST_DOTS = 30  # of the compartment at its peak, for a sample to show where it is
 _SLAB = 0.1  # the part of a 3D domain's height whose individuals are shown
 _CROWDED = 20  # a highest density of this many times the mean calls for a logarithmic scale of colours
 _DECADES = 4  # on that scale
@@ -32,6 +35,17 @@ def colour_scale(domain: Domain, densities: Array) -> Normalize:
     if highest > _CROWDED * highest_mean > 0:
         return LogNorm(highest / 10**_DECADES, highest, clip=True)
     return Normalize(0, highest)
+
+
+def views_to_map(views: Views, compartment: str) -> Views:
+    """Without the runs, if the sample of their individuals holds so few of the compartment that it would look empty."""
+    runs = views.runs
+    if runs is None or views.limit is None or compartment not in views.model.densities:
+        return views
+    dots = min(len(runs.frame(0)[0]), _MOST_DOTS)
+    peak = runs.series[views.model.compartment_of(compartment)][0].max()
+    is_sample = dots < 0.5 * runs.population
+    return replace(views, runs=None) if is_sample and dots * peak < _FEWEST_DOTS else views
 
 
 def map_height(views: Views, width: float, by_region: bool = False) -> float:
@@ -67,7 +81,7 @@ def draw_maps(figure: Any, views: Views, compartment: str) -> None:
             else:
                 norm = colour_scale(domain, densities)
                 images = [np.maximum(canvas_of(domain).nodal_image(each), norm.vmin or 0) for each in densities]
-                _draw_images(panels, views, images, norm, grid, _density_unit(views))
+                _draw_images(panels, views, images, norm, grid, density_unit(views))
         else:
             draw = _draw_histogram if domain.dimension == 1 else _draw_individuals
             for axes, frame in zip(panels, frames, strict=True):
@@ -77,6 +91,8 @@ def draw_maps(figure: Any, views: Views, compartment: str) -> None:
             axes.set_title(f"{subject}, {views.moment(view.times[frame])}", y=1, fontsize=10, parse_math=False)
 
     _label_axes(grid, views)
+    if domain.dimension == 2:
+        canvas_of(domain).add_names(grid[0, 0], views.model)
     if share_a_row:
         grid[0, 0].legend(fontsize=8, frameon=False)
 
@@ -93,6 +109,9 @@ def draw_region_maps(figure: Any, views: Views, name: str) -> None:
     for axes, frame in zip(grid[0], frames, strict=True):
         axes.set_title(f"{subject_of(name)}, {views.moment(times[frame])}", y=1, fontsize=10, parse_math=False)
     _label_axes(grid, views)
+    canvas_of(views.model.domain).add_names(grid[0, 0], views.model, first=worst_hit(views.model, rates.max(axis=0)))
+    if views.limit is None:
+        figure.suptitle(which_runs(views), fontsize=10)
 
 
 def _panel_count(views: Views) -> int:
@@ -113,7 +132,7 @@ def _spread_frames(totals: Array, count: int) -> Array:
     return np.rint(np.linspace(0, last, count)).astype(int)
 
 
-def _density_unit(views: Views) -> str:
+def density_unit(views: Views) -> str:
     domain = views.model.domain
     space = "km²" if domain.map_projection else f"unit {_MEASURES[domain.dimension]}"
     return f"people per {space}" if views.population else f"share per {space}"
@@ -122,7 +141,7 @@ def _density_unit(views: Views) -> str:
 def _label_axes(grid: Array, views: Views) -> None:
     domain = views.model.domain
     if domain.dimension == 1:
-        vertical = _density_unit(views)
+        vertical = density_unit(views)
         for axes in grid.flat:
             axes.set_xlim(domain.bounds[0])
             axes.tick_params(labelsize=8)
@@ -134,7 +153,6 @@ def _label_axes(grid: Array, views: Views) -> None:
             vertical += f", at z = {domain.bounds[2].mean():g}"
         for axes in grid.flat:
             canvas_of(domain).frame(axes)
-        canvas_of(domain).add_names(grid[0, 0], views.model)
         if domain.map_projection:
             canvas_of(domain).add_scale_bar(grid[-1, 0])
     for axes in grid[:, 0]:

@@ -50,6 +50,8 @@ def outbreak_panels(views: Views) -> dict[str, Callable[[Any], None]]:
         panels[f"Chance of an outbreak from one case{when}"] = partial(_draw_outbreak_probability, views=views)
     if (times := arrival_times(views)) is not None:
         title = "Median time of the first infection" if len(times) > 1 else "Time of the first infection"
+        if views.runs and len(times) < len(views.runs):
+            title = f"{'Median arrival' if len(times) > 1 else 'Arrival'} in the {len(times):,} that took off"
         panels[title] = partial(draw_times, model=views.model, times=arrival_quantile(times, 0.5), never="not reached")
     return panels
 
@@ -60,15 +62,15 @@ def _draw_take_off(axes: Any, views: Views) -> None:
     assert views.runs is not None
     times = style.along_time(views.begin, views.runs.times)
     handles = []
-    for took_off, colour, opacity in (
-        (True, style.RUNS, 0.4 if views.has_many_runs else 0.85),
-        (False, style.BORDERS, 0.8),
-    ):
-        cases = growth.cases[growth.took_off == took_off]
-        if len(cases):
-            axes.plot(times, cases[:_MOST_LINES].T, color=colour, linewidth=0.7, alpha=opacity)
-            label = f"{len(cases):,} took off" if took_off else f"{len(cases):,} did not"
-            handles.append(Line2D([], [], color=colour, label=label))
+    kinds = {
+        "took off": (growth.took_off, style.RUNS, 0.4 if views.has_many_runs else 0.85),
+        "still going": (growth.still_going, style.GAUSSIAN_BAND, 0.8),
+        "died out": (~growth.took_off & ~growth.still_going, style.BORDERS, 0.8),
+    }
+    for words, (chosen, colour, opacity) in kinds.items():
+        if chosen.any():
+            axes.plot(times, growth.cases[chosen][:_MOST_LINES].T, color=colour, linewidth=0.7, alpha=opacity)
+            handles.append(Line2D([], [], color=colour, label=f"{chosen.sum():,} {words}"))
     if limit := views.limit:
         cases = views.runs.population * sum(limit.series[name] for name in views.model.infected)
         handles += axes.plot(style.along_time(views.begin, limit.times), cases, color=style.LIMIT, label="limit")

@@ -51,6 +51,11 @@ def templates_of(model: ModelInfo) -> list[str]:
     return list(dict.fromkeys(template for template, _ in model.regional.values()))
 
 
+def incidences_of(model: ModelInfo) -> list[str]:
+    """Those of them that count since the output before."""
+    return list(dict.fromkeys(model.regional[name][0] for name in model.incidences if name in model.regional))
+
+
 def region_rates(views: Views, name: str) -> Rates:
     """Of a density, or of a name with {region}: in the limit or, without one, the median of the runs."""
     model = views.model
@@ -89,12 +94,18 @@ def rate_image(model: ModelInfo, rates: Array, norm: Normalize) -> Array:
     return canvas_of(model.domain).regional_image(np.maximum(rates, norm.vmin or 0))
 
 
-def draw_rates(axes: Any, model: ModelInfo, rates: Array) -> None:
+def worst_hit(model: ModelInfo, rates: Array) -> list[str]:
+    """The region with the highest rate, if it stands out; it is named on a map whatever its size."""
+    known = np.nan_to_num(rates)
+    return [list(model.regions)[known.argmax()]] if known.max() > 2 * np.median(known) else []
+
+
+def draw_rates(axes: Any, model: ModelInfo, rates: Array, norm: Normalize | None = None) -> None:
     """One large map, of a rate for each region."""
     canvas = canvas_of(model.domain)
-    norm = rate_scale(rates)
+    norm = norm or rate_scale(rates)
     drawn = canvas.show(axes, rate_image(model, rates, norm), norm=norm, cmap=style.DENSITY_COLOURS)
-    canvas.finish_alone(axes, model, drawn, "per 100,000")
+    canvas.finish_alone(axes, model, drawn, "per 100,000", worst_hit(model, rates))
 
 
 def draw_times(axes: Any, model: ModelInfo, times: Array, never: str) -> None:
@@ -121,10 +132,8 @@ def large_maps(views: Views) -> Iterator[LargeMap]:
     model = views.model
     if not has_regions(model):
         return
-    incidences = [model.regional[name][0] for name in model.incidences if name in model.regional]
-    incidences = list(dict.fromkeys(incidences))[:_MOST_INCIDENCES]
-    for template in incidences:
-        totals = _total_rates(views, template)
+    for template in incidences_of(model)[:_MOST_INCIDENCES]:
+        totals = total_rates(views, template)
         yield LargeMap(f"Total of {subject_of(template)}", totals, partial(draw_rates, model=model, rates=totals))
     for name in [views.compartment] if views.limit else templates_of(model)[:1]:
         times, values = region_rates(views, name)
@@ -136,7 +145,7 @@ def large_maps(views: Views) -> Iterator[LargeMap]:
         yield LargeMap(PEAK_TIME, peak_times, draw)
 
 
-def _total_rates(views: Views, template: str) -> Array:
+def total_rates(views: Views, template: str) -> Array:
     """Over all the times. That of runs is the median of their totals."""
     totals = table_of(views.curves[0]).with_region_axis().in_units(PER_100_000).series[template].sum(axis=-2)
     return totals if views.limit else np.median(totals[summarised_runs(views)], axis=0)

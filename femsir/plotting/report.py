@@ -20,7 +20,7 @@ from femsir.io.text import as_path
 from femsir.limit.result import Limit
 from femsir.particles.result import Runs
 from femsir.plotting import curves, style
-from femsir.plotting.maps import draw_maps, draw_region_maps, map_height
+from femsir.plotting.maps import draw_maps, draw_region_maps, map_height, views_to_map
 from femsir.plotting.outbreak import outbreak_panels
 from femsir.plotting.pages import pictures
 from femsir.plotting.pages.model_summary import place_in_words
@@ -29,7 +29,7 @@ from femsir.plotting.pages.pictures import Panel
 from femsir.plotting.pages.recipe import recipe
 from femsir.plotting.pages.templates import filled
 from femsir.plotting.regions import large_maps, subject_of, templates_of
-from femsir.plotting.take_off import outbreak_sentences, summarised_runs
+from femsir.plotting.take_off import outbreak_sentences, summarised_runs, which_runs
 from femsir.plotting.views import Views
 from femsir.validation.result import Validation
 from femsir.validation.summary import overview
@@ -91,6 +91,7 @@ def report_html(*results: Any, command: str | None = None) -> str:
     views = Views.of([result for result in results if not isinstance(result, Validation | Mapping)])
     model = views.model
     drawn = curves.drawn_observables(views)
+    mapped = views_to_map(views, views.compartment)
     region_maps = list(large_maps(views))
 
     return filled(
@@ -112,13 +113,15 @@ def report_html(*results: Any, command: str | None = None) -> str:
         region_strip=_region_strip(views) if region_maps and views.limit else None,
         curves=_curve_gallery(views, {name: name for name in drawn if name not in model.regional}),
         regional_curves=_curve_gallery(views, _regional_titles(views, drawn)),
-        subjects=[subject_of(template) for template in templates_of(model)],
+        subjects=_subjects(views),
         legend=pictures.legend(curves.legend_of(views, drawn)),
         only_outbreaks=views.has_many_runs and not summarised_runs(views).all(),
         bands=_state_of_bands(views),
         numbers=list(observable_rows(views, [name for name in model.observables if name not in model.regional])),
         regional_numbers=list(observable_rows(views, list(model.regional))),
-        maps=_maps_picture(views, views.compartment),
+        which_runs=which_runs(views) if views.runs else "",
+        mapped=mapped,
+        maps=_maps_picture(mapped, views.compartment),
         other_maps={name: _maps_picture(replace(views, runs=None), name) for name in _other_mapped(views)},
     )
 
@@ -160,6 +163,12 @@ def _other_mapped(views: Views) -> list[str]:
     return list(names)[1:_MOST_MAPS]
 
 
+def _subjects(views: Views) -> list[str]:
+    """What the regions' curves count."""
+    one_of_each = {template: name for name, (template, _) in views.model.regional.items()}
+    return [subject_of(template) + curves.period_of(views, name) for template, name in one_of_each.items()]
+
+
 def _regional_titles(views: Views, drawn: Sequence[str]) -> dict[str, str]:
     """By observable, the highest first. If all of them count the same, the region's name is enough."""
     regional = views.model.regional
@@ -179,7 +188,9 @@ def _curve_gallery(views: Views, titles: Mapping[str, str]) -> pictures.Gallery:
 
     drawings = []
     for name, title in titles.items():
-        drawings.append((f"{title} (weighted)" if curves.is_signed(views, name) else title, partial(draw, name=name)))
+        period = "" if name in views.model.regional else curves.period_of(views, name)
+        weighted = " (weighted)" if curves.is_signed(views, name) else ""
+        drawings.append((title + period + weighted, partial(draw, name=name)))
     return pictures.gallery(drawings, points)
 
 

@@ -68,10 +68,11 @@ def shrink_ticks(axes: Any) -> None:
 
 
 def people_format() -> ticker.Formatter:
-    """Head counts in full, but millions as "2.5 M"."""
+    """Head counts in full, but round millions as "2.5 M"."""
 
     def written(value: float, position: Any) -> str:
-        text = f"{value / 1e6:,.10g} M" if abs(value) >= 1e6 else PLAIN_NUMBERS.format(x=value)
+        is_round = abs(value) >= 1e6 and round(value) % 1000 == 0
+        text = f"{value / 1e6:,.10g} M" if is_round else PLAIN_NUMBERS.format(x=value)
         return text.replace("-", "−", 1) if value < 0 else text
 
     return ticker.FuncFormatter(written)

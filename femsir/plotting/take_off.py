@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
+from femsir.particles.result import case_counts, take_off_level
 from femsir.plotting.views import Views
 
-# A run takes off if it comes to have this many cases at once, and ten times its first cases.
-_TAKE_OFF_CASES = 100
 _MOST_FIRST_CASES = 100  # with more, chance hardly decides whether it does
 _FEWEST_SUMMARISED = 10
 
@@ -21,15 +20,20 @@ class TakeOff(NamedTuple):
     level: int  # the number of cases at once that counts as an outbreak
     took_off: Array  # (run,)
 
+    @property
+    def still_going(self) -> Array:
+        """The runs that have neither taken off nor died out by the end."""
+        return ~self.took_off & (self.cases[:, -1] > 0)
+
 
 def take_off(views: Views) -> TakeOff | None:
     """None unless there are several runs that start from a few cases, in a population far larger."""
     runs = views.runs
     if runs is None or len(runs) < 2 or runs.times[0] > 0 or len(runs.times) < 2 or not views.model.infected:
         return None
-    cases = np.rint(runs.population * sum(runs.series[name] for name in views.model.infected))
+    cases = case_counts(runs)
     first_cases = cases[:, 0].mean()
-    level = max(_TAKE_OFF_CASES, 10 * round(first_cases))
+    level = take_off_level(cases)
     if first_cases > _MOST_FIRST_CASES or runs.population < 100 * level:
         return None
     return TakeOff(cases, level, cases.max(axis=1) >= level)
@@ -45,6 +49,16 @@ def summarised_runs(views: Views) -> Array:
     if growth and growth.took_off.sum() >= _FEWEST_SUMMARISED:
         return growth.took_off
     return np.ones(len(views.runs), bool)
+
+
+def which_runs(views: Views) -> str:
+    """What a median over the `summarised_runs` is of."""
+    chosen = summarised_runs(views)
+    if len(chosen) == 1:
+        return "one run"
+    if chosen.all():
+        return f"median of all {len(chosen):,} runs"
+    return f"median of the {chosen.sum():,} runs that took off"
 
 
 def run_quantiles(views: Views, observable: str, levels: Sequence[float]) -> Array:
@@ -80,6 +94,9 @@ def outbreak_sentences(views: Views) -> list[str]:
             f"{count:,} of {len(growth.took_off):,} runs ({growth.took_off.mean():.0%}) took off, "
             f"reaching {growth.level:,} cases at once."
         )
+        if still_going := int(growth.still_going.sum()):
+            verb = "has" if still_going == 1 else "have"
+            sentences.append(f"Another {still_going:,} still {verb} cases at the end, and may yet do so.")
     threshold = views.threshold
     if threshold is None or threshold.times[0] > 0:
         return sentences

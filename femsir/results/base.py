@@ -131,7 +131,5 @@ def _selected(result: Result, name: str | None, by_region: bool) -> Table:
         return table
     if regional := table.by_region():
         return regional
-    raise InputError(
-        "this table has nothing by region. On a domain with regions, observe a name with {region} in it, "
-        'as in "I in {region}" = { I = 1 }.'
-    )
+    remedy = 'On a domain with regions, observe a name with {region} in it, as in "I in {region}" = { I = 1 }.'
+    raise InputError(f"this table has nothing by region. {remedy if table.amounts else 'Leave out by_region.'}")

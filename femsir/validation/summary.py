@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 # A lag of the mean that hardly shows, in standard deviations.
 _SLIGHT_LAG = 0.25
 
+_MOST_NAMED = 4
+
 _QUANTITIES = {"district": "head count", "large-N mean": "mean in a very large population"}
 
 
@@ -60,7 +62,7 @@ def _verdict(validation: "Validation") -> Iterator[str]:
     if validation.verdict == TOO_FEW:
         yield (
             f"{_the_few(validation)} too few for the Gaussian approximation of "
-            f"{_listed(validation.too_few)}: use particle runs there, not the error bars."
+            f"{_some_of(validation)}: use particle runs there, not the error bars."
         )
         if nothing_found:
             yield "No disagreement was found."
@@ -88,6 +90,14 @@ def _verdict(validation: "Validation") -> Iterator[str]:
         )
 
 
+def _some_of(validation: "Validation") -> str:
+    """The observables that are too few; a full list would suggest that those which were not compared are sound."""
+    compared = {name for comparison in validation.comparisons for name in comparison.observables}
+    if len(validation.too_few) <= _MOST_NAMED and compared >= set(validation.model.observables):
+        return _listed(validation.too_few)
+    return f"observables such as {_listed(validation.too_few[:_MOST_NAMED])}"
+
+
 def _the_few(validation: "Validation") -> str:
     """A seed stays as it is in a larger population, so where it is small it is what is lacking."""
     seeds = validation.model.with_population(validation.population).compiled.start.seeds
@@ -109,8 +119,8 @@ def _evidence(validation: "Validation") -> Iterator[str]:
 
     caught = validation.sensitivity
     if caught and validation.passed and validation.simulated >= validation.least_population:
-        spread = f", or of {caught['spread']:.0%} in a spread" if caught.get("spread", 1) < 1 else ""
-        yield f"They would typically show an error in a mean of {caught['mean']:.1%} of its peak{spread}."
+        spread = f", and in a spread about {caught['spread']:.0%}" if caught.get("spread", 1) < 1 else ""
+        yield f"The smallest error that they could detect in a mean is about {caught['mean']:.1%} of its peak{spread}."
     if validation.runs[validation.simulated] < RUNS_FOR_SHAPE:
         yield f"Correlations and normality need {RUNS_FOR_SHAPE} runs, and a real test of the spreads about 200."
     if not validation.passed:

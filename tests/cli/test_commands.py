@@ -40,6 +40,10 @@ def test_run_writes_what_python_computes(tmp_path, capsys):
     assert fs.load_results(tmp_path).validation["verdict"] == "too few individuals"
     assert "--set run.until=2 --runs 3 --seed 5" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
+    options = ["--runs", 2, "--simulated", 500, "--seed", 6, "--out", tmp_path]
+    assert femsir("validate", example("brownian_torus"), *SMALL, *options) == 0
+    assert "seed=6" in (tmp_path / "report.html").read_text(encoding="utf-8")  # renewed, and not just removed
+
 
 @pytest.mark.parametrize(("cells", "order"), [(12, 1), (13, 1), (12, 2), (13, 2)])
 def test_an_outbreak_on_the_corner_of_a_torus_shows_no_seam(tmp_path, cells, order):

@@ -11,11 +11,13 @@ from tests.support.maps import write_map, write_row
 ODD_NAME = 'Côte d\'"Or" \\ {{ x }} #1'
 
 
-def test_a_map_s_names_and_head_counts_are_found(tmp_path):
+def test_a_map_s_names_and_head_counts_are_found(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / 'a "b" é').mkdir()
     columns = {"code": ["01", "02"], "NOM": ["Київ", ODD_NAME], "pop_density": [3, 4], "TOT_POP": [2000, 5000]}
     source = write_row(tmp_path / 'a "b" é' / "it's.geojson", **columns)
-    assert femsir("new", tmp_path / "studies" / "flu 2.5", "--map", source) == 0
+    assert femsir("new", tmp_path / "studies" / "flu 2.5", "--map", source.relative_to(tmp_path)) == 0
+    monkeypatch.undo()
     moved = tmp_path.rename(tmp_path.with_name("moved"))
     model = fs.load(moved / "studies" / "flu 2.5.toml")
     people = fs.solve(model, [0]).to_pandas(units="people", by_region=True).loc[0]

@@ -58,6 +58,28 @@ def test_each_region_is_coloured_by_its_cases_per_100_000_of_its_own_people(limi
     assert middle_row.mask[340]
 
 
+def test_one_map_is_drawn_on_the_user_s_axes_and_scale(limit):
+    left, right = Figure().subplots(1, 2)
+    fs.plot_map(limit, "cured in {region}", axes=left, highest=20_000)
+    fs.plot_map(limit, time=1, by_region=False, axes=right)
+    assert left.images[0].get_clim() == (0, 20_000)
+    assert left.images[0].get_array()[200, 200] == pytest.approx(10_000 * (1 - np.exp(-2)), rel=1e-4)
+    square_degree = limit.model.domain.measure / 3
+    assert right.images[0].get_array()[200, 200] == pytest.approx(800 / np.e / square_degree, rel=1e-3)
+
+
+def test_a_constant_is_drawn_from_zero_and_an_incidence_from_its_first_period():
+    compartments = {"V": fs.Compartment(initial=0.33337), "I": fs.Compartment(initial=1), "R": fs.Compartment()}
+    model = fs.Model(
+        fs.box([(0, 1)], 2), compartments, [fs.Progression("I", "R", rate=1)], observe={"new": {"incidence": "I -> R"}}
+    )
+    runs = fs.simulate(model, range(4), population=100, seed=1, start="fixed-counts", engine="mesh")
+    constant, _, _, incidence = fs.plot(fs.solve(model, range(4)), runs).subfigs[1].axes
+    assert constant.get_ylim()[0] == 0
+    assert all(np.isnan(line.get_ydata()).tolist() == [True, False, False, False] for line in incidence.lines)
+    assert (incidence.get_xlim(), incidence.get_ylabel()) == ((0, 3), "people in a time of 1")
+
+
 def test_a_report_s_maps_have_names_in_any_script_and_a_scale_bar(limit, tmp_path):
     page = fs.write_report(tmp_path, limit).read_text(encoding="utf-8")
     drawing = re.search(r'Total of cured</figcaption><img src="data:image/svg\+xml;base64,([^"]+)', page)[1]

@@ -5,7 +5,7 @@ from typing import Any
 
 import femsir as fs
 from femsir.cli.arguments import add_command, add_scenario, add_scheduler, add_seed, add_work
-from femsir.errors import located, whole
+from femsir.errors import located, warn, whole
 
 RANK = 2
 
@@ -40,7 +40,10 @@ def _execute(arguments: Namespace) -> int:
         validation = fs.validate(
             model, runs=arguments.runs, seed=arguments.seed, simulated=simulated, executor=executor, progress=verbose
         )
+        had_report = folder.is_current("report")
         write_validation(folder, validation)
+        if had_report and not folder.is_current("report"):  # it showed the earlier verdict
+            _renew_report(folder, validation)
     if verbose or not validation.passed:
         print(f"{file.name}: {validation.verdict}")
         print_paragraph(validation.summary)
@@ -48,5 +51,16 @@ def _execute(arguments: Namespace) -> int:
         print(f"\n  {'check':<12} {'made':>5} {'failed':>7} {'worst gap/allowed':>18}  where")
         for row in overview(validation.comparisons):
             print(f"  {row.check:<12} {row.made:>5} {row.failed:>7} {row.worst:>18.2f}  {row.where}")
-        print(f"\nWrote validation.json into {folder.path}, with seed {validation.seed}.")
+        written = ", ".join(path.name for path in folder.written)
+        print(f"\nWrote {written} into {folder.path}, with seed {validation.seed}.")
     return 0 if validation.passed else 1
+
+
+def _renew_report(folder: Any, validation: Any) -> None:
+    from femsir.plotting.report import report_html  # matplotlib is slow to load
+
+    stored = fs.load_results(folder.path)
+    if stored.limit or stored.runs:
+        folder.put("report", report_html(*stored, validation))
+    else:
+        warn(f"{folder.path / 'report.html'} was removed, as it is older than this verdict.")

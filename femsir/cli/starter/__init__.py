@@ -26,6 +26,7 @@ _REACHES_ACROSS = 30  # so many of the kernel's scales span the map at most, and
 _POPULATION = 1_000_000  # of a map that gives none
 _FEWEST_PEOPLE = 1000  # head counts that add up to less, as those in millions do, serve only as weights
 _FIRST_CASES = 10
+_MOST_OBSERVED_DISTRICTS = 25  # the error bars of more would take most of the first run
 
 
 class MapOptions(NamedTuple):
@@ -75,6 +76,7 @@ def starter(file: Path, map_file: Path | None, options: MapOptions) -> tuple[str
         first_cases=_FIRST_CASES,
         seeded=_seeded_place(domain, density, reach, by_name=is_outline and has_districts),
         has_districts=has_districts,
+        has_many_districts=len(domain.regions) > _MOST_OBSERVED_DISTRICTS,
     )
     findings = []
     if has_districts:
@@ -157,13 +159,13 @@ def _seeded_place(domain: Domain, density: Any, reach: float, by_name: bool) -> 
 
 
 def _path_from(folder: Path, file: Path) -> str:
-    """Relative if the two are near each other, so that they can be moved together."""
+    """Relative if the two are near each other, so that they can be moved together. Outside it, absolute stays so."""
     absolute = file.parent.resolve() / file.name
     try:
         relative = Path(os.path.relpath(absolute, folder.resolve()))
     except ValueError:  # on Windows, no relative path leads to another drive
         relative = absolute
-    is_near = relative.parts.count("..") <= 2 and not str(relative).startswith("~")
+    is_near = relative.parts.count("..") <= (0 if file.is_absolute() else 2) and not str(relative).startswith("~")
     text = (relative if is_near else absolute).as_posix()
     if text != text.encode("utf-8", "replace").decode():
         raise InputError(f"{file}: a scenario cannot name a file whose path is not valid text. Rename it.")

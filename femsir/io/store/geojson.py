@@ -145,13 +145,16 @@ def _limit_columns(limit: Any, info: ModelInfo, time: float | None, population: 
     table = _regional(limit, "limit", population)
     assert table is not None
     incidences = {info.regional[name][0] for name in info.incidences if name in info.regional}
+    peaked = [name for name in table.series if name in info.infected or name not in info.compartments]
     for units, suffix in [(table.units, ""), (PER_100_000, " per 100,000")][: 2 if info.regions else 1]:
         for name, values in table.in_units(units).series.items():  # (time, region)
             yield f"{_label(name)}{suffix}", _column(table, values[frame])
-            yield f"{_label(name)} peak{suffix}", _column(table, values.max(axis=0))
+            if name in peaked:
+                yield f"{_label(name)} peak{suffix}", _column(table, values.max(axis=0))
             if name in incidences:
                 yield f"{_label(name)} total{suffix}", _column(table, values[: frame + 1].sum(axis=0))
-    for name, values in table.series.items():
+    for name in peaked:
+        values = table.series[name]
         peak_times = np.where(values.any(axis=0), limit.times[values.argmax(axis=0)], np.nan)
         yield from _time_columns(f"{_label(name)} peak {{}}", info, _column(table, peak_times))
 
@@ -170,10 +173,14 @@ def _fluctuation_columns(noise: Any, info: ModelInfo, time: float | None, popula
 def _run_columns(runs: Any, info: ModelInfo, time: float | None, population: Any) -> Columns:
     frame = frame_at(runs.times, time)
     yield from _moment_columns(info, runs.times[frame])
+    took_off = runs.took_off
     if table := _regional(runs, "runs", runs.population):
         for name, values in table.series.items():  # (run, time, region)
             for heading, level in _RUN_LEVELS.items():
                 yield f"{_label(name)} {heading} of runs", _column(table, np.quantile(values[:, frame], level, axis=0))
+                if took_off.any():
+                    quantiles = np.quantile(values[took_off, frame], level, axis=0)
+                    yield f"{_label(name)} {heading} of outbreaks", _column(table, quantiles)
     arrivals = {region: np.where(np.isnan(times), np.inf, times) for region, times in runs.arrivals.items()}
     yield "share of runs that reach it", {region: float(np.isfinite(own).mean()) for region, own in arrivals.items()}
     medians = {region: float(np.quantile(own, 0.5, method="inverted_cdf")) for region, own in arrivals.items()}

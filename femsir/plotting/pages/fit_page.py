@@ -11,6 +11,7 @@ from femsir.arrays import Array
 from femsir.inference.fitting import Fit
 from femsir.inference.results import QUANTILES, Forecast, Prediction
 from femsir.plotting import inference, style
+from femsir.plotting.forecast_words import parameters_in_words, scores_in_words
 from femsir.plotting.maps import shown_aspect
 from femsir.plotting.pages import pictures
 from femsir.plotting.pages.model_summary import place_in_words
@@ -59,6 +60,8 @@ def fit_html(fit: Fit | None, forecast: Forecast | None, model: Any, command: st
         origins = sorted({prediction.origin for prediction in forecast.predictions})
         contents["origins"] = [moment(forecast.begin, origin) for origin in origins]
         contents["fans"] = list(_forecast_targets(forecast, info))
+        contents["parameters"] = parameters_in_words(forecast)
+        contents["comparison"] = scores_in_words(forecast)
         contents["scores"] = _score_rows(forecast)
     return filled("fit.html.jinja", model, command, _recipe(fit, forecast, model), **contents)
 
@@ -104,7 +107,7 @@ def _score_rows(forecast: Forecast) -> list[Row]:
             "horizon": str(score.horizon),
             "counts": f"{score.count:,}",
             "score": f"{score.wis:.4g}",
-            "score of the last value": f"{score.baseline_wis:.4g}",
+            "score of repeating the last value": f"{score.baseline_wis:.4g}",
             "in the 50% interval": f"{score.coverage_50:.0%}",
             "in the 90% interval": f"{score.coverage_90:.0%}",
         }
@@ -174,6 +177,14 @@ def _forecast_rows(forecast: Forecast, prediction: Prediction, columns: Sequence
     return rows
 
 
+def _transition(model: ModelInfo, key: str) -> str:
+    """A key such as "infection[0]", with its arrow if the scenario gives one."""
+    kind, _, number = key.removesuffix("]").partition("[")
+    entries = (model.scenario or {}).get(kind, [])
+    entry = entries[int(number)] if number.isdigit() and int(number) < len(entries) else {}
+    return f"{entry['from']} → {entry['to']} ({key})" if {"from", "to"} <= entry.keys() else key
+
+
 def _course_panels(fit: Fit, model: ModelInfo) -> Iterator[Panel]:
     """The reproduction number; and each rate that varies, unless it gets maps."""
     course = fit.course
@@ -185,7 +196,7 @@ def _course_panels(fit: Fit, model: ModelInfo) -> Iterator[Panel]:
     for key, rates in list(course.rates.items())[:_MOST_RATES]:
         if not inference.has_maps(course, model.domain) and np.ptp(rates) > 0:
             draw = partial(inference.draw_course, times=course.times, values=rates[:, :_MOST_LINES], begin=begin)
-            yield pictures.large(f"Rate of {key}", draw)
+            yield pictures.large(f"Rate of {_transition(model, key)}", draw)
 
 
 def _rate_maps(fit: Fit, model: ModelInfo) -> Iterator[Panel]:
@@ -195,7 +206,7 @@ def _rate_maps(fit: Fit, model: ModelInfo) -> Iterator[Panel]:
     for key, rates in list(fit.course.rates.items())[:_MOST_RATES]:
         if np.ptp(rates) > 0:
             draw = partial(inference.draw_rate_maps, course=fit.course, key=key, model=model)
-            yield pictures.strip(f"The rate of {key}, at several times", draw, height)
+            yield pictures.strip(f"The rate of {_transition(model, key)}, at several times", draw, height)
 
 
 def _recipe(fit: Fit | None, forecast: Forecast | None, model: Any) -> str:

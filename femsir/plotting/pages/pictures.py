@@ -9,7 +9,6 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from femsir.plotting import style
 from femsir.plotting.maps import shown_aspect
 from femsir.plotting.rendering import rendered
 from femsir.space.domains.domain import Domain
@@ -18,6 +17,8 @@ PAGE_WIDTH = 11.0  # inches
 
 _INCHES = {"small": (2.2, 1.4), "medium": (3.5, 2.2)}
 _MARGINS = {"left": 0.6, "right": 0.14, "bottom": 0.26, "top": 0.14}  # inches
+_LETTER = 0.066  # the width of a digit on an axis
+_BELOW_A_MAP = 0.42  # for the words of its colour bar, which itself takes a share of the map's height
 _LARGE_WIDTH = 3.8
 _MOST_MEDIUM_PANELS = 12
 _MOST_DRAWN_POINTS = 15_000  # in a gallery or a large plot; with more, pixels take fewer bytes
@@ -55,11 +56,14 @@ def gallery(drawings: Sequence[tuple[str, Draw]], points: int) -> Gallery:
     panels = []
     for title, draw in drawings:
         figure = Figure((width, height), dpi=180)
-        axes = figure.subplots(gridspec_kw=box)
+        figure.subplots_adjust(**box)
+        axes = figure.add_subplot()
         draw(axes)
         if len(axes.get_yticks()):
-            style.shrink_ticks(axes)
+            axes.locator_params(axis="y", nbins=4 if size == "small" else 6)
         axes.tick_params(labelsize=8)
+        longest = max((len(label.get_text()) for label in axes.get_yticklabels()), default=0)
+        figure.subplots_adjust(left=max(_MARGINS["left"], 0.12 + _LETTER * longest) / width)
         axes.yaxis.get_offset_text().set_fontsize(8)
         panels.append(Panel(title, _address(figure, kind)))
     return Gallery(size, panels)
@@ -73,6 +77,10 @@ def large(title: str, draw: Draw, domain: Domain | None = None) -> Panel:
     axes = figure.add_subplot()
     draw(axes)
     axes.tick_params(labelsize=9)
+    if not axes.axison:  # a map; the automatic layout, made for axes that can stretch, would cut off its colour bar
+        figure.set_layout_engine(None)
+        bottom = _BELOW_A_MAP / figure.get_figheight() + 0.06
+        axes.set_position((0.025, bottom, 0.95, 0.99 - bottom))
     points = sum(np.size(line.get_xdata()) for line in axes.lines)
     return Panel(title, _address(figure, "svg" if points < _MOST_DRAWN_POINTS else "png"))
 

@@ -74,14 +74,15 @@ class Convergence(Result):
         axes.errorbar(
             self.sizes, self.errors, 1.96 * self.standard_errors, fmt="o", markersize=4, color=line.get_color()
         )
-        axes.set(xlabel=self.variable, ylabel="distance")
+        axes.set(xlabel=self.variable, ylabel=f"{self.metric} distance")
         axes.set_xticks(self.sizes, [f"{size:,.0f}" if size >= 100 else f"{size:.3g}" for size in self.sizes])
         axes.set_xticks([], minor=True)
         axes.legend(frameon=False, fontsize=9, loc="lower left" if self.slope < 0 else "upper left")
 
     def _tables(self) -> Tables:
         series = {"error": self.errors, "standard_error": self.standard_errors}
-        return {"convergence": lambda: Table([{self.variable: self.sizes}], series)}
+        sizes = self.sizes.astype(int) if self.variable == "population" else self.sizes
+        return {"convergence": lambda: Table([{self.variable: sizes}], series)}
 
     def __repr__(self) -> str:
         low, high = self.interval
