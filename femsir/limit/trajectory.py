@@ -70,7 +70,8 @@ class Trajectory:
         if not self.system.compiled.stays:
             yield from self._integrate_markov(progress)
         else:
-            self.phased = self._by_phases(self.system.tolerance, _TIGHTER_STEPS * self.system.tolerance, progress)
+            tolerance = self.system.tolerance
+            self.phased = self._by_phases(tolerance, _TIGHTER_STEPS * tolerance, is_retraced=False, progress=progress)
             if self.phased:
                 self.states = self._without_phases(self.phased.states)
                 self.steps = self.phased.steps
@@ -92,10 +93,10 @@ class Trajectory:
             return self
         if self.phased is None or self.system.compiled.layout.infectivities:  # their noise needs more than their means
             return None
-        goal = min(_LOOSER_FIT * self.system.tolerance, _LOOSEST_FIT)
-        if goal < 3 * self.system.tolerance:
-            return self.phased
-        return self._by_phases(goal, _LOOSER_STEPS / _LOOSER_FIT * goal, progress=False) or self.phased
+        tolerance = self.system.tolerance
+        goal = max(min(_LOOSER_FIT * tolerance, _LOOSEST_FIT), tolerance)
+        rough = self._by_phases(goal, max(_LOOSER_STEPS / _LOOSER_FIT * goal, tolerance), is_retraced=True)
+        return rough or self._by_phases(tolerance, tolerance, is_retraced=True)
 
     def _integrate_markov(self, progress: bool, watch: Callable[[Step], None] | None = None) -> Iterator[Array]:
         system = self.system
@@ -122,9 +123,11 @@ class Trajectory:
                     frame += 1
                     yield state
 
-    def _by_phases(self, goal: float, tolerance: float, progress: bool) -> "Trajectory | None":
+    def _by_phases(
+        self, goal: float, tolerance: float, is_retraced: bool, progress: bool = False
+    ) -> "Trajectory | None":
         """None if the stays have no phases, or if those turn out not to be accurate enough. See `phase_system`."""
-        system = phase_system(self.system, self.times, goal, tolerance)
+        system = phase_system(self.system, self.times, goal, tolerance, is_retraced)
         if system is None:
             return None
         troughs = Troughs(system)

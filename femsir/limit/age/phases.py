@@ -13,27 +13,33 @@ import numpy as np
 from femsir.arrays import Array
 from femsir.compiled.compiled_model import CompiledModel
 from femsir.limit.age.ageing import Ageing, LinearisedAgeing, PhasedStay
+from femsir.limit.age.exponential_steps import ExponentialStepper
 from femsir.limit.age.phase_laws import Phases, phases_of
 from femsir.limit.age.strata import have_same_profiles, transfers_of
 from femsir.limit.equations import Equations
 from femsir.limit.fast_events import fast_fluxes
+from femsir.limit.stepper import Stepper
 from femsir.limit.system import System
 from femsir.limit.tableau import DIAGONAL, EXPLICIT, IMPLICIT, WEIGHTS
 from femsir.limit.terms.diffusion import DiffusionOperator, DiffusionTerm
 from femsir.limit.terms.events import Flux, NodalEvent
 from femsir.limit.terms.rows import RowWeights
-from femsir.limit.terms.term import Linearised
+from femsir.limit.terms.term import Linearised, Term
 
 _STABILITY_MARGIN = 0.92
+_PHASE_WEIGHT = 0.1  # most of an error in the phase rows dies out before the density feels it
 
 
-def phase_system(system: System, times: Array, goal: float, tolerance: float) -> "PhaseSystem | None":
+def phase_system(
+    system: System, times: Array, goal: float, tolerance: float, is_retraced: bool = False
+) -> "PhaseSystem | None":
     """For the system of a model with memory; None if only cohorts will do.
 
     Args:
         times: the output times.
         goal: of the laws' fits.
         tolerance: of the time steps.
+        is_retraced: whether its states are needed between the ends of its steps too, as by an adjoint.
     """
     compiled = system.compiled
     if times[-1] == 0 or not _may_have_phases(compiled):
@@ -51,7 +57,8 @@ def phase_system(system: System, times: Array, goal: float, tolerance: float) ->
         if (law := fitted[key]) is None:
             return None
         laws.append(law)
-    return PhaseSystem(system, laws, tolerance)
+    phased = PhaseSystem(system, laws, tolerance)
+    return phased if is_retraced or phased.has_other_stiffness else _ExactlyAged(system, laws, tolerance)
 
 
 def _may_have_phases(compiled: CompiledModel) -> bool:
@@ -104,9 +111,7 @@ class PhaseSystem(System):
         accuracy = max(system.tolerance / 1000, 1e-14)
         self.diffusion = DiffusionTerm(system.flows, size, accuracy, system.switches, carriers)
         self._ageing = Ageing(self.stays, size)
-        terms = self.event_terms(list(self.events.values()), size, reuses_crowd=False)
-        if self.drift:
-            terms.append(self.drift)
+        terms = self._terms_on(size)
         Equations.__init__(self, system.weights, system.initial, size, terms, self.diffusion, self.positivity)
         self._without_ageing = Equations(system.weights, system.initial, size, terms, fuses=True)
         events = self.events.values()
@@ -116,6 +121,19 @@ class PhaseSystem(System):
         self._exponents = {row: np.linalg.eigvals(phased.law.generator) for row, phased in self.stays.items()}
         for row, exponents in self._exponents.items():
             self.longest_step = min(self.longest_step, _longest_stable_step(exponents, row in self.diffusion.rows))
+
+    def _terms_on(self, rows: int) -> list[Term]:
+        """All but ageing, for a state of so many rows."""
+        terms = self.event_terms(list(self.events.values()), rows, reuses_crowd=False)
+        return [*terms, self.drift] if self.drift else terms
+
+    @property
+    def has_other_stiffness(self) -> bool:
+        """Whether anything but ageing needs implicit steps: a fast event, or a diffusion that is as fast as ageing."""
+        if self.linear_fluxes or self.diffusion.in_time:
+            return True
+        fastest = max(np.abs(exponents).max() for exponents in self._exponents.values())
+        return bool(self.diffusion.rows) and bool(self.diffusion.at(0.0).stiffness.max() > fastest)
 
     def _with_phases(self, nodal: NodalEvent) -> NodalEvent:
         """The event, with what newcomers to a stay bring, and with what those who leave one take along."""
@@ -158,8 +176,36 @@ class PhaseSystem(System):
         norms = super().norms(state)
         if len(state) == len(self.initial_state):
             for row, phased in self.stays.items():
-                whole = np.linalg.norm(norms[[row, *phased.phase_rows]])
+                whole = np.hypot(norms[row], _PHASE_WEIGHT * np.linalg.norm(norms[phased.phase_rows]))
                 norms[phased.phase_rows] = whole
                 gaining = [change.row for change in phased.stay.changes if change.row != row]
                 norms[gaining] = np.hypot(norms[gaining], phased.law.leaving * whole / 10)
         return norms
+
+
+class _ExactlyAged(PhaseSystem):
+    """The same, for steps that take ageing exactly.
+
+    Their stages have phase rows only if events or motion need them.
+    """
+
+    def __init__(self, system: System, laws: Sequence[Phases], tolerance: float) -> None:
+        super().__init__(system, laws, tolerance)
+        self.longest_step = system.longest_step
+        changed = [flux.changes.rows.max() for nodal in self.events.values() for flux in nodal.fluxes]
+        diffusing = np.flatnonzero(self.diffusion.at(0.0).stiffness)
+        self._active = int(max([system.compiled.layout.size - 1, *changed, *diffusing])) + 1
+        terms = self._terms_on(self._active)
+        self._without_ageing = Equations(self.weights, self.initial, self._active, terms, fuses=True)
+
+    def stepper(self, tolerance: float, size: float | None = None) -> Stepper:
+        duration = float(self.breakpoints[-1])
+        stepper = ExponentialStepper(self._ageing.matrix, self._active, tolerance, duration, self.longest_step)
+        stepper.size = size or stepper.size
+        return stepper
+
+    def motion_at(self, time: float) -> DiffusionOperator:
+        return self.diffusion.at(time)
+
+    def reaction(self, time: float, state: Array, out: Array) -> float:
+        return self._without_ageing.reaction(time, state, out)

@@ -131,7 +131,7 @@ def test_phases_have_the_covariances_of_true_stages():
 def test_the_pointwise_parts_are_the_terms_own():
     transitions = [fs.Progression("I", "R", duration=LOGNORMAL), fs.Death("I", rate="x")]
     model = fs.Model(fs.box(LINE, 2), {"I": fs.Compartment(initial="1 + x"), "R": fs.Compartment()}, transitions)
-    phased = by_phases(model, [1]).trajectory.phased
+    phased = by_phases(model, [1]).trajectory.markov
     term = phased.system.terms_at(1, phased.states[0])[-1]
     psi = np.random.default_rng(1).normal(size=(*phased.states[0].shape, 2))
     jumps, noise = np.zeros((2, *psi.shape))
@@ -181,3 +181,19 @@ def test_empty_places_stay_empty(diffusion):
     limit = by_phases(fs.Model(domain, compartments, transitions), [25], tolerance=1e-4)
     assert 12 * limit.fields["R"][0, 0] > 0.7
     assert np.abs(limit.fields["I"][0, domain.nodes[:, 0] > 10]).max() < 1e-30
+
+
+@pytest.mark.parametrize("diffusion", [0, 0.002], ids=["still", "diffusing"])
+def test_exponential_steps_agree_with_explicit_ones_and_no_fast_phase_shortens_them(diffusion):
+    compartments = {"S": fs.Compartment(initial=1), "I": fs.Compartment(initial="0.1*x", diffusion=diffusion)}
+    transitions = [
+        fs.Infection("S", "I", rate="2 + sin(t)"),
+        fs.Progression("I", "S", duration=L.Gamma(1, shape=1.2)),
+        fs.Birth("S", rate=0.1),
+    ]
+    times = np.array([0.5, 12.0])
+    exact = by_phases(fs.Model(fs.box(LINE, 2), compartments, transitions), times).trajectory
+    explicit = trajectory.Trajectory(trajectory.phase_system(exact.system, times, 1e-5, 1e-6, is_retraced=True), times)
+    states = np.array(list(explicit._integrate_markov(progress=False)))
+    assert exact.states.array == pytest.approx(states[:, :2], abs=2e-5)
+    assert exact.steps < explicit.steps / 1.5
