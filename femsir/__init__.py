@@ -54,6 +54,7 @@ if TYPE_CHECKING:
     from femsir.particles.result import Runs, simulate
     from femsir.plotting.figure import plot
     from femsir.plotting.report import write_report
+    from femsir.plotting.single_map import plot_map
     from femsir.space.domains.domain import Domain
     from femsir.space.domains.grid import box, open_space, torus
     from femsir.space.meshing.triangulation import disc
@@ -109,6 +110,7 @@ __all__ = [
     "outline",
     "places",
     "plot",
+    "plot_map",
     "raster",
     "sensitivity",
     "simulate",
@@ -165,6 +167,7 @@ _HOMES = {
     "particles.result": ("Runs", "simulate"),
     "plotting.figure": ("plot",),
     "plotting.report": ("write_report",),
+    "plotting.single_map": ("plot_map",),
     "space.domains.domain": ("Domain",),
     "space.domains.grid": ("box", "open_space", "torus"),
     "space.meshing.triangulation": ("disc",),
