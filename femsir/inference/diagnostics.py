@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from femsir.arrays import Array
 from femsir.inference.posterior import ROUGH, Draws, Mode
 from femsir.inference.priors import Priors
 from femsir.inference.results import Fitted
@@ -15,12 +16,14 @@ _INSEPARABLE = 0.95
 _FEWEST_DRAWS = 50
 # The share of counts outside their 95% intervals at which the model is said not to fit.
 _MOST_MISSED = 0.25
-# Predictions are biased if their total is off by this share, and by this many standard errors.
-_MOST_BIAS = 0.1
-_MOST_STANDARD_ERRORS = 3
+# Predictions are called biased if their summed error is this many standard errors, and this share of the counts.
+_CLEAR_BIAS = 3.0
+_LARGE_BIAS = 0.1
 
 
-def doubts(priors: Priors, mode: Mode, draws: Draws, fitted: Mapping[str, Fitted]) -> Iterator[str]:
+def doubts(
+    priors: Priors, mode: Mode, draws: Draws, fitted: Mapping[str, Fitted], error_variances: Mapping[str, Array]
+) -> Iterator[str]:
     if mode.distance > ROUGH:
         yield (
             "the fit did not converge: the search stopped short of the posterior's mode, or against values that the "
@@ -41,25 +44,33 @@ def doubts(priors: Priors, mode: Mode, draws: Draws, fitted: Mapping[str, Fitted
                 f"the model does not fit data.{name}: {missed.sum():,} of its {count:,} counts lie outside their 95% "
                 "intervals, so the estimates' intervals are too narrow. Allow more noise, or a random rate."
             )
-        else:
-            yield from _biased(name, table)
+        yield from bias(name, table, error_variances[name])
 
 
-def _biased(name: str, table: Fitted) -> Iterator[str]:
-    """Wide intervals can hold counts that are nearly all on one side of their predictions.
+def bias(name: str, table: Fitted, variances: Array) -> Iterator[str]:
+    """A note if the predictions of each row, from those before it, are too high or too low on the whole.
 
-    Under the right model the errors of different rows are uncorrelated, so their squares estimate the variance of their
-    sum. Those of one row's locations need not be, and are added first.
+    Under the model, the errors of the rows' sums have mean 0 and these variances, and are uncorrelated.
     """
-    errors = np.nansum(table.predicted - table.observed, axis=1)  # (row,)
-    excess = errors.sum()
-    observed = np.nansum(np.abs(table.observed))
-    if observed > 0 and abs(excess) > max(_MOST_STANDARD_ERRORS * np.linalg.norm(errors), _MOST_BIAS * observed):
+    is_known = ~np.isnan(table.observed)
+    observed = table.observed.sum(axis=1, where=is_known)
+    predicted = table.predicted.sum(axis=1, where=is_known)
+    errors = predicted - observed
+    # The errors' own squares keep one surprising row from passing for a bias. The model's variances do the same for
+    # very skewed counts, most of which rightly lie below their means.
+    standard_error = np.sqrt(max(variances.sum(), np.square(errors).sum()))
+    excess = abs(errors.sum())
+    if excess > _CLEAR_BIAS * standard_error and excess > _LARGE_BIAS * np.abs(observed).sum():
+        direction = "high" if errors.sum() > 0 else "low"
         yield (
-            f"the model keeps predicting too {'many' if excess > 0 else 'few'} for data.{name}: by "
-            f"{abs(excess) / observed:.0%} in all, one row ahead. Its forecasts will lean the same way. Let a rate "
-            "change with time, or with the epidemic."
+            f"the model's predictions of data.{name} are too {direction}: made one row ahead, they add up to "
+            f"{_amount(predicted.sum())}, and the counts to {_amount(observed.sum())}. Its forecasts may err the same "
+            "way. Let a rate change with time, or with the cases so far."
         )
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
 def _unidentified(priors: Priors, draws: Draws) -> Iterator[str]:

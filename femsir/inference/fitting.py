@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,11 +13,11 @@ from femsir.compiled.model import Model, checked_model
 from femsir.errors import InputError, choice, collected_warnings, located, number, warn
 from femsir.inference.diagnostics import doubts
 from femsir.inference.filtering.passes import SMALL_STATE
-from femsir.inference.filtering.schedule import schedule
+from femsir.inference.filtering.schedule import Leg, schedule, within_run
 from femsir.inference.forecasting import forecasts
 from femsir.inference.likelihood import Likelihood
 from femsir.inference.posterior import FINE, ROUGH, Draws, Search, importance_draws, laplace, normal_draws
-from femsir.inference.results import FITTED_SERIES, Estimate, Forecast
+from femsir.inference.results import FITTED_SERIES, Course, Estimate, Forecast
 from femsir.inference.review import review
 from femsir.inference.tables import fitted_table, records_table
 from femsir.model.run import seed_of
@@ -27,6 +28,7 @@ from femsir.runtime.progress import progress_bar
 from femsir.runtime.threads import using_workers
 
 _DRAWS_KEPT = 2000
+_NUMBER_IN_REGION = "case_weighted_reproduction_number in {region}"
 
 # Is given the parameters' values whenever the search has improved them, and the share of the rows that they fit.
 Watch = Callable[[dict[str, float], float], None]
@@ -37,15 +39,17 @@ class Fit(Result):
 
     Attributes:
         estimates: an `Estimate` for each parameter: the posterior's median, its sd, and a 95% interval.
-        model: the model at those medians.
+        model: the model at those medians. Its random fields are not those that were inferred; `course` has their rates.
         draws: equally likely draws from the posterior, by parameter.
         priors: each parameter's prior, as a frozen scipy law.
         fitted: each table beside the model, as a `Fitted`.
-        course: the reproduction number and the rates over time, as a `Course`.
+        course: the reproduction numbers and the rates over time, as a `Course`.
         log_likelihood: at the estimates.
         converged: whether the search reached the posterior's mode.
         method: how the fit was made, in words.
         notes: every reason to doubt it, in words. Each was also given as a warning.
+
+    Its tables are "estimates", "fitted", "draws", "course", and "total", which is "fitted" summed over the regions.
 
     Example:
         >>> import femsir as fs
@@ -62,7 +66,7 @@ class Fit(Result):
         priors = likelihood.priors
         rng = np.random.default_rng(seed)
         self._search = search
-        self._legs = legs = schedule(likelihood.tables)
+        self._legs = legs = _fitted_legs(likelihood)
         self.seed = seed
 
         mode = search.climb(search.rough_mode(legs).point, legs, FINE)
@@ -91,9 +95,9 @@ class Fit(Result):
             self.model = model.replace(parameters=medians)
         self.log_likelihood = float(sum(terms.sum() for terms in likelihood.progress_at(point, legs).log_chances))
         with np.errstate(all="ignore"):
-            self.fitted, self.course = review(likelihood.filter_at(point), legs)
+            self.fitted, self.course, error_variances = review(likelihood.filter_at(point), legs)
         self.converged = mode.distance <= ROUGH
-        self.notes = list(doubts(priors, mode, draws, self.fitted))
+        self.notes = list(doubts(priors, mode, draws, self.fitted, error_variances))
 
     def _point(self, values: Mapping[str, float]) -> Array:
         priors = self._search.likelihood.priors.by_name
@@ -151,7 +155,7 @@ class Fit(Result):
 
         Args:
             ahead: how many periods to forecast.
-            origins: dates or times; by default the last row's.
+            origins: dates or times; by default that of the last row that was fitted.
             seed: of the simulations; None for a fresh one.
             workers: how many cores to use; by default all.
             progress: whether to show a progress bar.
@@ -163,23 +167,47 @@ class Fit(Result):
     def _tables(self) -> Tables:
         estimates = [(name, *estimate) for name, estimate in self.estimates.items()]
         draw_count = len(next(iter(self.draws.values()), ()))
-        each_time = time_axis(self.course.times, self.model.run.begin)
+        totals = {target: fitted.total or fitted for target, fitted in self.fitted.items()}
         return {
             "estimates": lambda: records_table(("parameter", *Estimate._fields), estimates, keys=1),
             "fitted": lambda: fitted_table(self.model, self.fitted, FITTED_SERIES),
             "draws": lambda: Table([{"draw": np.arange(draw_count)}], self.draws),
-            "course": lambda: Table([each_time], {"reproduction_number": self.course.reproduction_number}),
+            "course": lambda: course_table(self.course, self.model.run.begin),
+            "total": lambda: fitted_table(self.model, totals, FITTED_SERIES),
         }
 
     def _remarks(self) -> str:
         doubts = [f"{note[:1].upper()}{note[1:]}" for note in self.notes]
-        return " ".join([f"Method: {self.method}.", *doubts])
+        left_out = [
+            f"{fitted.later_rows:,} row(s) of data.{target} are after until, and were left out."
+            for target, fitted in self.fitted.items()
+            if fitted.later_rows
+        ]
+        return " ".join([f"Method: {self.method}.", *left_out, *doubts])
 
     def __repr__(self) -> str:
         estimates = [
             f"{name} = {e.estimate:.4g} ({e.lower:.4g} to {e.upper:.4g})" for name, e in self.estimates.items()
         ]
         return f"<Fit of {', '.join(self.fitted)}: {', '.join(estimates) or 'no estimated parameters'}>"
+
+
+def course_table(course: Course, begin: datetime.date | None) -> Table:
+    """The reproduction numbers over time, with a series for each region."""
+    series = {
+        "reproduction_number": course.reproduction_number,
+        "case_weighted_reproduction_number": course.case_weighted_reproduction_number,
+    }
+    regional = {}
+    for region, numbers in course.case_weighted_by_region.items():
+        name = _NUMBER_IN_REGION.format(region=region)
+        series[name] = numbers
+        regional[name] = (_NUMBER_IN_REGION, region)
+    return Table([time_axis(course.times, begin)], series, regional=regional)
+
+
+def _fitted_legs(likelihood: Likelihood) -> list[Leg]:
+    return schedule(within_run(likelihood.tables, likelihood.model.run))
 
 
 def _estimate(values: Array, weights: Array) -> Estimate:
@@ -196,7 +224,7 @@ def fit(
 
     The likelihood holds the epidemic's own randomness as well as the observer's. The result says which method was
     used. A fit that did not converge, a parameter that the data do not inform, and a pair that they cannot tell apart
-    are warned of.
+    are warned of, and so are predictions that are biased. Rows that are stamped after the run's `until` are left out.
 
     Args:
         model: an epidemic with `data`. The search starts from its parameters' values.
@@ -226,7 +254,7 @@ def fit(
 def fit_watched(model: Model, seed: int | None, executor: Any, progress: bool, watch: Watch) -> Fit:
     with located(checked_model(model).description.file), progress_bar("fit", 1, progress) as advance:
         likelihood = Likelihood(model.compiled, checked_executor(executor))
-        total = len(schedule(likelihood.tables))
+        total = len(_fitted_legs(likelihood))
         shown = 0.0
 
         def report(point: Array, legs: int) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from femsir.compiled.model import Model, checked_model
 from femsir.errors import InputError, collected_warnings, located, number, warn, whole
 from femsir.expressions.dates import days_since
 from femsir.inference.filtering.passes import SMALL_STATE
-from femsir.inference.filtering.schedule import Leg, Table, schedule
+from femsir.inference.filtering.schedule import Leg, Table, schedule, within_run
 from femsir.inference.likelihood import Likelihood
 from femsir.inference.posterior import ROUGH, Mode, Search, importance_draws, laplace, normal_draws
 from femsir.inference.results import EVERYWHERE, QUANTILES, Forecast, Prediction
@@ -45,12 +46,13 @@ def forecast(
     """Forecast the counts that each of the model's tables will report.
 
     A forecast sees the rows that are stamped up to its origin, and no others. The parameters in `estimate` are fitted
-    to those rows. It does not depend on which other origins are asked for.
+    to those rows. It does not depend on which other origins are asked for. Rows after the run's `until` are seen
+    only from an origin that is given and is later; otherwise they serve to score the forecast.
 
     Args:
         model: an epidemic with `data`.
         ahead: how many periods to forecast.
-        origins: dates or times; by default the last row's.
+        origins: dates or times; by default the last row's, up to the run's `until`.
         seed: of the simulations; None for a fresh one.
         workers: how many cores to use; by default all.
         executor: a `concurrent.futures` executor or a Dask client, over which the origins are spread.
@@ -99,7 +101,7 @@ def _origin_times(origins: Any, likelihood: Likelihood) -> list[float]:
     furthest = last + MAX_AHEAD * min(table.period for table in likelihood.tables)
     given = list(origins) if isinstance(origins, Iterable) and not isinstance(origins, str) else [origins]
     if origins is None or not given:
-        return [float(last)]
+        return [max(float(table.stamps[-1]) for table in within_run(likelihood.tables, likelihood.model.run))]
     times = set()
     for origin in given:
         with located("origin"):
@@ -157,6 +159,7 @@ def _parameter_draws(likelihood: Likelihood, mode: Mode, legs: Sequence[Leg], rn
 
 
 def _prediction(table: Table, origin: float, stamps: Array, reports: Array, parameters: dict[str, float]) -> Prediction:
+    """From the simulated reports, as (member, horizon, series)."""
     seen = table.rows_until(origin)
     past_times = table.stamps[:seen]
     past = table.values[:seen]
@@ -170,9 +173,13 @@ def _prediction(table: Table, origin: float, stamps: Array, reports: Array, para
     baseline = np.array([persistence(past, horizon + 1) for horizon in range(len(stamps))])
     baseline = baseline if table.data.noise == "normal" else baseline.clip(0)
     locations = table.regions or (EVERYWHERE,)
-    return Prediction(
-        table.name, origin, stamps, locations, quantiles, baseline, observed, past_times, past, parameters
+    prediction = Prediction(
+        table.name, origin, stamps, locations, quantiles, baseline, observed, past_times, past, parameters, table.column
     )
+    if not table.regions:
+        return prediction
+    total = _prediction(table.summed(), origin, stamps, reports.sum(axis=2, keepdims=True), parameters)
+    return replace(prediction, total=total)
 
 
 def persistence(past: Array, horizon: int) -> Array:

@@ -38,6 +38,10 @@ class Fitted:
         observed: NaN where a count is missing.
         fitted: the mean given the rows up to and including that one.
         predicted, lower, upper: the mean and a 95% interval, given only the rows before it.
+        column: the title of the column that was read; None if the table has one for each region or date.
+        earlier_rows, later_rows: how many rows were left out for lying before `begin`, and after `until`.
+        total: the same for the sum over the table's regions, at the one location "all"; None if it has no regions.
+            A sum is missing wherever one of its counts is.
     """
 
     times: Array
@@ -47,6 +51,10 @@ class Fitted:
     predicted: Array
     lower: Array
     upper: Array
+    column: str | None
+    earlier_rows: int
+    later_rows: int
+    total: Fitted | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +62,21 @@ class Course:
     """The epidemic as the filter saw it, each time given the rows up to then.
 
     Attributes:
-        reproduction_number: at each time; NaN if the model has no infection, and infinite if a case never ends.
+        reproduction_number: the spectral radius of the next-generation matrix at each time. It is above 1 if cases
+            could multiply anywhere, even where there are none. It is NaN if the model has no infection, and infinite
+            if a case never ends; so are the next two.
+        case_weighted_reproduction_number: how many people a case infects in all, if that time's rates and
+            susceptibles stay as they are, averaged over the places of that time's cases.
+        case_weighted_by_region: the same for the cases in each of the domain's regions, wherever those whom they
+            infect live. For a region with no case, it is what one would do there.
         rates: by the key of each infection and of each transition with a random rate, the rate as (time, patch).
         patch_of_node: the patch of each node of the order-1 mesh, ``domain.with_order(1)``.
     """
 
     times: Array
     reproduction_number: Array
+    case_weighted_reproduction_number: Array
+    case_weighted_by_region: dict[str, Array]
     rates: dict[str, Array]
     patch_of_node: Array
 
@@ -77,6 +93,9 @@ class Prediction:
         observed: what the table has for those rows, as (horizon, location); NaN where it has nothing.
         past_times, past: the stamps and the values of the rows that were seen.
         parameters: the posterior's mode given those.
+        column: the title of the column that was read; None if the table has one for each region or date.
+        total: the same for the sum over the table's regions, at the one location "all"; None if it has no regions.
+            Each simulation is summed, since quantiles cannot be. A sum is missing wherever one of its counts is.
     """
 
     target: str
@@ -89,6 +108,8 @@ class Prediction:
     past_times: Array
     past: Array
     parameters: dict[str, float]
+    column: str | None
+    total: Prediction | None = None
 
 
 class Score(NamedTuple):
@@ -116,7 +137,8 @@ class Forecast(Result):
         seed: repeats them.
         model: what was forecast, with the values that the fits started from.
 
-    Its tables are "forecast", with the quantiles; "intervals", with the median and a 95% interval; and "scores".
+    Its tables are "forecast", with the quantiles; "intervals", with the median and a 95% interval; "scores"; and
+    "total", with the quantiles of the sum over the regions.
 
     Example:
         >>> import femsir as fs
@@ -140,6 +162,11 @@ class Forecast(Result):
         return QUANTILES
 
     @property
+    def total(self) -> Forecast:
+        """The forecast of each table's sum over its regions, with its own `predictions`, `scores` and tables."""
+        return replace(self, predictions=[prediction.total or prediction for prediction in self.predictions])
+
+    @property
     def scores(self) -> list[Score]:
         """For each table and horizon at which there are later rows to compare with."""
         scores = []
@@ -160,6 +187,7 @@ class Forecast(Result):
             "forecast": lambda: forecast_table(self),
             "intervals": lambda: interval_table(self),
             "scores": lambda: records_table(Score._fields, self.scores, keys=2),
+            "total": lambda: forecast_table(self.total),
         }
 
     def _summary(self) -> Table:

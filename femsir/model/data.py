@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.errors import InputError, choice, positive
+from femsir.errors import InputError, choice, located, positive
 from femsir.expressions.fields import FieldLike
 from femsir.model.run import MAX_TIMES, Run
 
@@ -34,10 +34,16 @@ class Counts(NamedTuple):
 
     Attributes:
         regions: the domain's name for the region of each series; empty if there is one series, for the whole domain.
+        column: the title of the column that was read; None if there is one for each region or date.
     """
 
     values: Array
     regions: tuple[str, ...]
+    column: str | None
+
+
+class DefaultUntil(float):
+    """The end of a run that names none, which is that of its tables. It follows them, and so leaves no row out."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,19 +115,27 @@ def is_incidence(data: Observed, observe: Mapping[str, Any]) -> bool:
 
 def spanning(run: Run, tables: Mapping[str, Observed], observe: Mapping[str, Any]) -> Run:
     """The run, with the tables' span for whichever of `begin`, `until` and `every` it lacks."""
+    dated = [name for name, data in tables.items() if data.stamps.dated]
+    if isinstance(run.until, datetime.date) and not dated:
+        raise InputError(
+            f"run: until: {run.until} is a date, but time 0 has none. Set begin under [run] to the date of time 0."
+        )
     if not tables:
         return run
     spans = {}
     for name, data in tables.items():
         starts, ends = data.periods() if is_incidence(data, observe) else (data.stamps.values, data.stamps.values)
         spans[name] = (starts[0], ends[-1])
-    dated = [name for name, data in tables.items() if data.stamps.dated]
     if dated and run.begin is None:
-        run = replace(run, begin=datetime.date.fromordinal(int(np.floor(min(spans[name][0] for name in dated)))))
-    if run.until is not None:
+        begin = datetime.date.fromordinal(int(np.floor(min(spans[name][0] for name in dated))))
+        if isinstance(run.until, datetime.date) and run.until.toordinal() <= begin.toordinal():
+            raise InputError(f"run: until: {run.until} is not after {begin}, when the data start. Set a later one.")
+        with located("run"):
+            run = replace(run, begin=begin)  # this turns an until that is a date into a time
+    if run.until is not None and not isinstance(run.until, DefaultUntil):
         return run
     until = max(end - (run.begin.toordinal() if run.begin and name in dated else 0) for name, (_, end) in spans.items())
     if until <= 0:
         raise InputError("data: every row is at time 0 or before it. Set an earlier begin under [run].")
     shortest = min(data.usual_period for data in tables.values())
-    return replace(run, until=float(until), every=run.every or max(shortest, until / MAX_TIMES))
+    return replace(run, until=DefaultUntil(until), every=run.every or max(shortest, until / MAX_TIMES))

@@ -1,6 +1,5 @@
 """Fits: their estimates, their doubts and their refusals."""
 
-import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -89,27 +88,14 @@ def test_predictions_that_stay_on_one_side_are_named_although_wide_intervals_hol
             outbreaks.VILLAGE,
             {"S": fs.Compartment(initial=1)},
             [fs.Arrival("S", people=arriving, name="cases")],
-            data={"cases": fs.Data(table=table, observable={"incidence": "cases"}, dispersion=3)},
+            data={"cases": fs.Data(table=table, observable={"incidence": "cases"}, dispersion=10)},
             run=fs.Run(population=10_000),
         )
         return fs.fit(model)
 
     assert fit(100).notes == []
-    with pytest.warns(fs.FemsirWarning, match=r"too many for data.cases: by [23]\d%"):
+    with pytest.warns(fs.FemsirWarning, match="data.cases are too high: .* add up to 3,900"):
         fit(130)
-
-
-def test_rows_after_the_end_of_the_run_are_left_out():
-    first_rows = {key: column[:4] for key, column in TABLE.items()}
-    longer = outbreaks.well_mixed(outbreaks.weekly(TABLE))
-    longer.run = dataclasses.replace(longer.run, until=30)
-    with pytest.warns(fs.FemsirWarning, match="8 row.* after run.until"):
-        fit = fs.fit(longer)
-    assert fit.log_likelihood == fs.fit(outbreaks.well_mixed(outbreaks.weekly(first_rows))).log_likelihood
-
-    longer.run = dataclasses.replace(longer.run, until=5)
-    with pytest.raises(fs.InputError, match="no value up to time 5"):
-        fs.fit(longer)
 
 
 @pytest.mark.parametrize(

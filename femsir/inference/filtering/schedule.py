@@ -3,7 +3,7 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from femsir.arrays import Array
 from femsir.errors import InputError, located, warn
 from femsir.model.data import Observed, is_incidence
 from femsir.model.description import Description
+from femsir.model.run import Run
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,8 @@ class Table:
         values: as (row, series), with NaN where one is missing.
         stamps: the time by which the table calls each row.
         starts, ends: of each row's period. For a state at one moment both are its stamp.
+        column: the title of the column that was read; None if there is one for each region or date.
+        earlier_rows, later_rows: how many rows of the user's table lie before these, and after them.
     """
 
     name: str
@@ -33,6 +36,9 @@ class Table:
     stamps: Array
     starts: Array
     ends: Array
+    column: str | None
+    earlier_rows: int
+    later_rows: int = 0
 
     @property
     def period(self) -> float:
@@ -41,6 +47,16 @@ class Table:
     def rows_until(self, origin: float) -> int:
         """How many rows are stamped up to a time."""
         return int(np.searchsorted(self.stamps, origin + 1e-9 * self.period))
+
+    def up_to(self, time: float) -> "Table":
+        """Without the rows that are stamped after a time."""
+        count = self.rows_until(time)
+        kept = {name: getattr(self, name)[:count] for name in ("values", "stamps", "starts", "ends")}
+        return replace(self, later_rows=self.later_rows + len(self.stamps) - count, **kept)
+
+    def summed(self) -> "Table":
+        """The total over its regions, which is missing wherever one of theirs is."""
+        return replace(self, regions=(), values=self.values.sum(axis=1, keepdims=True))
 
     def rows_after(self, origin: float, count: int) -> tuple[Array, Array, Array]:
         """The stamps, starts and ends of the next rows after a time, if they keep to the usual period."""
@@ -63,6 +79,18 @@ def tables_of(description: Description) -> list[Table]:
     return tables
 
 
+def within_run(tables: Sequence[Table], run: Run) -> list[Table]:
+    """The rows that a fit sees, which are those stamped up to the run's `until`."""
+    assert run.until is not None  # a run with data has their span by default
+    seen = [table.up_to(run.until) for table in tables]
+    for table in seen:
+        if np.isnan(table.values).all():
+            raise InputError(
+                f"data.{table.name}: it has no value up to until. Set a later until under [run], or leave that out."
+            )
+    return seen
+
+
 def _table(name: str, data: Observed, description: Description) -> Table:
     counts = data.counts(list(description.domain.regions))
     incidence = is_incidence(data, description.observe)
@@ -75,15 +103,18 @@ def _table(name: str, data: Observed, description: Description) -> Table:
         raise InputError("it has no value from time 0 on. Set an earlier begin under [run], or leave that out.")
     if not kept.all() and not data.stamps.dated:  # with dates, begin is how one chooses where to start
         warn(f"data.{name}: {np.count_nonzero(~kept)} row(s) start before time 0, and are left out.")
-    until = description.run.until or np.inf
-    late = kept & (ends > until + 1e-9 * data.usual_period)
-    kept &= ~late
-    if np.isnan(counts.values[kept]).all():
-        raise InputError(f"it has no value up to time {until:g}. Set a later until under [run], or leave that out.")
-    if late.any():
-        warn(f"data.{name}: {np.count_nonzero(late)} row(s) end after run.until, and are left out.")
-    times = (stamps[kept], np.maximum(starts[kept], 0), ends[kept])
-    return Table(name, data, incidence, counts.regions, counts.values[kept], *(np.array(t, float) for t in times))
+    return Table(
+        name,
+        data,
+        incidence,
+        counts.regions,
+        counts.values[kept],
+        stamps=stamps[kept].astype(float),
+        starts=np.maximum(starts[kept], 0.0),
+        ends=ends[kept].astype(float),
+        column=counts.column,
+        earlier_rows=int(np.count_nonzero(~kept)),
+    )
 
 
 class Leg(NamedTuple):

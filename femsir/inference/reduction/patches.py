@@ -32,7 +32,7 @@ class Samples(NamedTuple):
 
 
 class Patches:
-    """Sets of nodes, none of which straddles a border.
+    """Sets of nodes, none of which straddles a border unless it is the whole domain.
 
     Args:
         members: the nodes of each patch.
@@ -69,8 +69,11 @@ class Patches:
 
     def in_region(self, name: str) -> Array:
         """Whether each patch lies in a region."""
-        inside = np.isin(self.domain.node_cells, self.domain.regions[name])
-        return self.averaging @ inside > 0.5
+        return self.share_in_region(name) > 0.5
+
+    def share_in_region(self, name: str) -> Array:
+        """The share of each patch's people who live in a region."""
+        return self.averaging @ np.isin(self.domain.node_cells, self.domain.regions[name])
 
     def table(self, field: Field, times: Array) -> Array:
         """The mean of a field over each patch's people, as (time, patch)."""

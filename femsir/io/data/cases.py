@@ -67,5 +67,5 @@ class Data(Observed):
         if key not in self._joined:
             with located(self._file):
                 self._joined[key] = self._table.counts(key, may_be_negative=self.noise == "normal")
-        values, found = self._joined[key]
-        return Counts(values.copy(), found)
+        counts = self._joined[key]
+        return counts._replace(values=counts.values.copy())

@@ -28,6 +28,7 @@ class _Entries(NamedTuple):
     names: list[str] | None
     values: Array
     lines: Array
+    column: str | None  # the title of the one that holds them all, if one does
 
 
 class CountTable:
@@ -73,7 +74,7 @@ class CountTable:
             values[values < 0] = np.nan
         if np.isnan(values).all():
             raise InputError("the table has no counts: every cell is empty.")
-        return Counts(values, found)
+        return Counts(values, found, entries.column)
 
     def _likely_time_columns(self) -> list[str]:
         """The column of times, or those of years and of weeks."""
@@ -119,6 +120,7 @@ class CountTable:
         naming = self._region or self._likely_region_column([name for name in others if name != self._value], regions)
         names = sheet.cells(naming) if naming else None
         others = [name for name in others if name != naming]
+        title = None
         if self._date_columns:
             columns = self._date_columns
             stamp = np.repeat(self._stamp_of, len(sheet.rows))
@@ -130,9 +132,10 @@ class CountTable:
                 names = [titles[name] for name in columns for _ in sheet.rows]
             else:
                 columns = [self._only_value_column(columns)]
+                title = titles[columns[0]]
             stamp = np.tile(self._stamp_of, len(columns))
         values = np.concatenate(sheet.numbers(columns, counts=columns, gaps=True))
-        return _Entries(stamp, names, values, np.tile(sheet.lines, len(columns)))
+        return _Entries(stamp, names, values, np.tile(sheet.lines, len(columns)), title)
 
     def _likely_region_column(self, candidates: list[str], regions: Sequence[str]) -> str | None:
         """The column that names most regions, or else one that tells apart the rows of one time."""
@@ -179,7 +182,12 @@ class CountTable:
         described = [f"{name!r} ({total:,.10g} in all)" for name, total in totals.items()]
         warn(f"{self.source} has totals, which are left out: {listed(described)}.")
         kept = ~np.isin(names, list(totals))
-        return _Entries(entries.stamp[kept], names[kept].tolist(), entries.values[kept], entries.lines[kept])
+        return entries._replace(
+            stamp=entries.stamp[kept],
+            names=names[kept].tolist(),
+            values=entries.values[kept],
+            lines=entries.lines[kept],
+        )
 
     def _joined(self, names: list[str], regions: Sequence[str]) -> Array:
         try:

@@ -35,3 +35,9 @@ def read_archive(path: Path) -> Any:
             return arrays[table[_ARRAY]] if _ARRAY in table else table
 
         return json.loads(arrays["tree"].tobytes(), object_hook=put_back)
+
+
+def from_members(kind: type, members: dict[str, Any]) -> Any:
+    """A `Fitted` or a `Prediction`, with its total, from its members as they come back from an archive."""
+    total = members["total"] and from_members(kind, members["total"])
+    return kind(**members | {"locations": tuple(members["locations"]), "total": total})

@@ -2,20 +2,21 @@
 
 import datetime
 from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 from scipy import stats
 
-from femsir.inference.fitting import Fit
+from femsir.inference.fitting import Fit, course_table
 from femsir.inference.results import FITTED_SERIES, Course, Estimate, Fitted
-from femsir.io.store.folder import Folder
-from femsir.io.store.inference.archive import archived, read_archive
+from femsir.io.store.folder import VIEWS, Folder
+from femsir.io.store.inference.archive import archived, from_members, read_archive
 from femsir.io.store.record import Contents
 from femsir.io.store.tables import as_cell, csv_rows, encoded, label_cells, or_empty, reading
 from femsir.results.model_info import NotStored
-from femsir.results.table import Table, time_axis
+from femsir.results.table import time_axis
 from femsir.runtime.autosave import Autosaving
 
 _PLAIN_MEMBERS = ("draws", "log_likelihood", "converged", "method", "notes", "seed")
@@ -46,12 +47,19 @@ def write_fit(folder: Folder, fit: Fit) -> None:
     estimates = [[name, *estimate] for name, estimate in fit.estimates.items()]
     draws = np.transpose(list(fit.draws.values())).tolist()  # (draw, parameter)
     draw_rows = [[number, *values] for number, values in enumerate(draws)]
-    numbers = np.array(or_empty(fit.course.reproduction_number), object)
-    course = Table([time_axis(fit.course.times, begin)], {"reproduction_number": numbers})
+    course = course_table(fit.course, begin)
+    course = replace(course, series={name: np.array(or_empty(own), object) for name, own in course.series.items()})
+    totals = {target: fitted.total or fitted for target, fitted in fit.fitted.items()}
 
-    folder.begin("fit", {"seed": fit.seed, "method": fit.method, "converged": bool(fit.converged), "notes": fit.notes})
+    settings = {"seed": fit.seed, "method": fit.method, "converged": bool(fit.converged), "notes": fit.notes}
+    has_regions = any(fitted.total for fitted in fit.fitted.values())
+    if has_regions:
+        settings["files"] = [*VIEWS["fit"].files, "total_fitted.csv"]
+    folder.begin("fit", settings)
     folder.write("estimates.csv", lambda: [csv_rows([["parameter", *Estimate._fields], *estimates])])
     folder.write("fitted.csv", partial(_fitted_table, fit.fitted, begin))
+    if has_regions:
+        folder.write("total_fitted.csv", partial(_fitted_table, totals, begin))
     folder.write("draws.csv", lambda: [csv_rows([["draw", *fit.draws], *draw_rows])])
     folder.write("course.csv", partial(encoded, course))
     folder.write("fit.npz", partial(archived, _as_tree(fit)))
@@ -73,7 +81,7 @@ def _as_tree(fit: Fit) -> dict[str, Any]:
         **{name: getattr(fit, name) for name in _PLAIN_MEMBERS},
         "estimates": fit.estimates,
         "priors": {name: [law.dist.name, law.args, law.kwds] for name, law in fit.priors.items()},
-        "fitted": {target: vars(fitted) for target, fitted in fit.fitted.items()},
+        "fitted": {target: asdict(fitted) for target, fitted in fit.fitted.items()},
         "course": vars(fit.course),
     }
 
@@ -90,9 +98,7 @@ class StoredFit(Fit):
                 setattr(self, name, tree[name])
             self.estimates = {name: Estimate(*numbers) for name, numbers in tree["estimates"].items()}
             self.course = Course(**tree["course"])
-            self.fitted = {}
-            for target, members in tree["fitted"].items():
-                self.fitted[target] = Fitted(**members | {"locations": tuple(members["locations"])})
+            self.fitted = {target: from_members(Fitted, members) for target, members in tree["fitted"].items()}
             self.priors = {}
             for name, (family_name, arguments, keywords) in tree["priors"].items():
                 family = getattr(stats, family_name, None)

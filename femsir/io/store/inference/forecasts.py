@@ -1,7 +1,10 @@
-"""A forecast's files. ``forecast.csv`` has the layout of the forecast hubs (the hubverse)."""
+"""A forecast's files. ``forecast.csv`` has the layout of the forecast hubs (the hubverse).
 
-from collections.abc import Iterator
-from dataclasses import replace
+Others score it by location, so sums over the regions are kept out of it and of ``scores.csv``, in files of their own.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +12,7 @@ import numpy as np
 
 from femsir.inference.results import Forecast, Prediction, Score
 from femsir.io.store.folder import VIEWS, Folder
-from femsir.io.store.inference.archive import archived, read_archive
+from femsir.io.store.inference.archive import archived, from_members, read_archive
 from femsir.io.store.record import Contents, Entry
 from femsir.io.store.tables import as_cell, csv_rows, dates, reading
 from femsir.results.model_info import ModelInfo
@@ -43,24 +46,33 @@ class ForecastWriter(Autosaving):
     def save(self) -> None:
         forecast = self.forecast
         assert forecast is not None
-        scores = forecast.scores
-        files = [*VIEWS["forecast"].files, "scores.csv"] if scores else list(VIEWS["forecast"].files)
+        tables = _csv_files(forecast)
+        if any(prediction.total for prediction in forecast.predictions):
+            tables |= {f"total_{name}": parts for name, parts in _csv_files(forecast.total).items()}
+        files = list(dict.fromkeys([*VIEWS["forecast"].files, *tables]))
         origins = sorted({prediction.origin for prediction in forecast.predictions})
         settings = {"files": files, "ahead": len(forecast.predictions[0].times), "seed": forecast.seed}
         start = self._folder.reopen if self._is_begun else self._folder.begin
         start("forecast", settings | {"method": forecast.method, "origins": origins})
         self._is_begun = True
 
-        self._folder.write("forecast.csv", partial(_hub_table, forecast))
-        if scores:
-            self._folder.write("scores.csv", lambda: [csv_rows([Score._fields, *scores])])
-        self._folder.write("forecast.npz", partial(archived, [vars(prediction) for prediction in forecast.predictions]))
+        for name, parts in tables.items():
+            self._folder.write(name, parts)
+        self._folder.write("forecast.npz", partial(archived, list(map(asdict, forecast.predictions))))
 
 
 def write_forecast(folder: Folder, forecast: Forecast) -> None:
     with ForecastWriter(folder) as write:
         write(forecast)
     folder.finish("forecast")
+
+
+def _csv_files(forecast: Forecast) -> dict[str, Callable[[], Iterable[bytes]]]:
+    """What makes each file, by its name."""
+    files: dict[str, Callable[[], Iterable[bytes]]] = {"forecast.csv": partial(_hub_table, forecast)}
+    if scores := forecast.scores:
+        files["scores.csv"] = lambda: [csv_rows([Score._fields, *scores])]
+    return files
 
 
 def _hub_table(forecast: Forecast) -> Iterator[bytes]:
@@ -82,5 +94,5 @@ def _hub_table(forecast: Forecast) -> Iterator[bytes]:
 def stored_forecast(folder: Contents, model: ModelInfo, entry: Entry) -> Forecast:
     path = folder.file("forecast.npz")
     with reading(path, TypeError):
-        predictions = [Prediction(**each | {"locations": tuple(each["locations"])}) for each in read_archive(path)]
+        predictions = [from_members(Prediction, members) for members in read_archive(path)]
     return Forecast(predictions, model.run.begin, entry["method"], entry["seed"], model)  # type: ignore[arg-type]
