@@ -62,11 +62,12 @@ class Canvas:
         """Give a large map its borders, its names, a scale bar and the colour bar of what is `drawn`; return that."""
         self.frame(axes)
         axes.set_axis_off()
-        axes.set_anchor("N")
+        axes.set_anchor("S")
         self.add_names(axes, model, is_large=True, first=first)
         self.add_scale_bar(axes)
-        below = axes.inset_axes((0.42, -0.06, 0.52, 0.03))
-        bar = axes.figure.colorbar(drawn, cax=below, orientation="horizontal")
+        gap = 0.02 if axes.figure.get_layout_engine() else 0.09  # a layout leaves room for the scale bar by itself
+        place = {"location": "bottom", "shrink": 0.6, "aspect": 22, "pad": gap, "panchor": (0.5, 0)}
+        bar = axes.figure.colorbar(drawn, ax=axes, **place)
         if not isinstance(bar.norm, LogNorm):
             bar.locator = MaxNLocator(3)
         style.label_colour_bar(bar, unit)

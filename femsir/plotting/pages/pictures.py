@@ -18,7 +18,6 @@ PAGE_WIDTH = 11.0  # inches
 _INCHES = {"small": (2.2, 1.4), "medium": (3.5, 2.2)}
 _MARGINS = {"left": 0.6, "right": 0.14, "bottom": 0.26, "top": 0.14}  # inches
 _LETTER = 0.066  # the width of a digit on an axis
-_BELOW_A_MAP = 0.42  # for the words of its colour bar, which itself takes a share of the map's height
 _LARGE_WIDTH = 3.8
 _MOST_MEDIUM_PANELS = 12
 _MOST_DRAWN_POINTS = 15_000  # in a gallery or a large plot; with more, pixels take fewer bytes
@@ -72,15 +71,11 @@ def gallery(drawings: Sequence[tuple[str, Draw]], points: int) -> Gallery:
 def large(title: str, draw: Draw, domain: Domain | None = None) -> Panel:
     """One map or plot on axes, as high as suits a plane domain."""
     is_plane = domain is not None and domain.dimension == 2
-    height = (_LARGE_WIDTH - 0.2) * shown_aspect(domain) + 0.8 if domain and is_plane else 0
+    height = (_LARGE_WIDTH - 0.2) * shown_aspect(domain) + 0.9 if domain and is_plane else 0
     figure = Figure((_LARGE_WIDTH, max(height, 2.5)), dpi=180, layout="constrained")
     axes = figure.add_subplot()
     draw(axes)
     axes.tick_params(labelsize=9)
-    if not axes.axison:  # a map; the automatic layout, made for axes that can stretch, would cut off its colour bar
-        figure.set_layout_engine(None)
-        bottom = _BELOW_A_MAP / figure.get_figheight() + 0.06
-        axes.set_position((0.025, bottom, 0.95, 0.99 - bottom))
     points = sum(np.size(line.get_xdata()) for line in axes.lines)
     return Panel(title, _address(figure, "svg" if points < _MOST_DRAWN_POINTS else "png"))
 
