@@ -5,6 +5,7 @@ Dormand and Prince, whose steps can be twice as long.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,23 +18,30 @@ from femsir.adjoint.reduced.linearisation import NotReducible
 from femsir.arrays import Array
 from femsir.limit import tableau
 
+# In every stretch a level takes so many times the steps of the one before. With the same steps they would err alike.
+_MORE_STEPS = 1.4
+# The projection does not pay if it takes so many more attempts than were planned.
+_SPARE_ATTEMPTS = 100
+_SPARE_ATTEMPTS_FOR_A_STEP = 6
+
 
 class _Pair(NamedTuple):
     """A Runge–Kutta pair. Its coefficients have a last axis for the explicit method and, if any, the implicit one.
 
     Attributes:
         stages: as (stage, earlier stage, method).
-        reach: the longest step, in the units of a stepper's stride.
+        stride: the most intervals between knots that a step may span. The embedded estimate all but misses the error
+            of exponential growth, which the limit's steps, and so the knots, resolve.
     """
 
     stages: Array
     weights: Array
     embedded: Array
     order: int
-    reach: float
+    stride: float
 
 
-_ADDITIVE = _Pair(np.stack([tableau.EXPLICIT, tableau.IMPLICIT], axis=2), tableau.WEIGHTS, tableau.EMBEDDED, 4, 1.0)
+_ADDITIVE = _Pair(np.stack([tableau.EXPLICIT, tableau.IMPLICIT], axis=2), tableau.WEIGHTS, tableau.EMBEDDED, 4, 1.9)
 _DORMAND_PRINCE_STAGES = np.array(
     [
         [0, 0, 0, 0, 0, 0, 0],
@@ -50,7 +58,7 @@ _DORMAND_PRINCE = _Pair(
     _DORMAND_PRINCE_STAGES[-1],
     np.array([5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40]),
     5,
-    2.0,
+    5.0,
 )
 
 
@@ -74,37 +82,40 @@ class Stepper:
     """Chooses the steps, and keeps their size from one stretch to the next.
 
     Args:
-        stride: the most intervals between knots that a step may span, on average.
-        most_steps: with more attempts than this in all, the projection does not pay.
+        coarser: the stepper that took the level before across the same stretches.
     """
 
-    def __init__(self, tolerance: float, stride: float, most_steps: int) -> None:
+    def __init__(self, tolerance: float, coarser: "Stepper | None") -> None:
         self._tolerance = tolerance
-        self._stride = stride
         self._size = math.inf
-        self._steps_left = most_steps
+        self._attempts_left = float(_SPARE_ATTEMPTS)
+        self.taken: Counter[float] = Counter()  # steps, by the start of their stretch
+        self._taken_before: Counter[float] = coarser.taken if coarser else Counter()
 
     def cross(self, equation: Equation, psi: Array, error: Callable[[Attempt], float]) -> tuple[Array, Array]:
         """From ψ at the end of a stretch to ψ at its start, and the covariance that is added on the way."""
         covariance = equation.at(equation.end).boundary_term(psi)
         pair = _ADDITIVE if equation.stiff else _DORMAND_PRINCE
-        longest = (equation.end - equation.start) * pair.reach * self._stride / equation.intervals
+        fewest = max(0.9 * equation.intervals / pair.stride, _MORE_STEPS * self._taken_before[equation.start])
+        fewest = max(math.ceil(fewest), 1)
+        longest = (equation.end - equation.start) / fewest
+        self._attempts_left += _SPARE_ATTEMPTS_FOR_A_STEP * fewest
         slopes = np.empty((*pair.stages.shape[1:], *psi.shape), SINGLE)
         time = equation.end
         size = 0.0
         planned = 0  # equal steps that change seldom let the implicit solver be reused
         while time > equation.start:
-            wanted = min(self._size, longest)
-            if planned == 0 or not 0.9 * size <= wanted < 1.6 * size:
-                planned = math.ceil((time - equation.start) / wanted * 0.9)
+            wanted = min(self._size / 0.9, longest)
+            if planned == 0 or not 0.999 * size <= wanted < 1.6 * size:
+                planned = math.ceil((time - equation.start) / wanted * (1 - 1e-9))
                 size = (time - equation.start) / planned
             with np.errstate(all="ignore"):
                 attempt = _attempt(pair, equation, time, size, psi, slopes)
                 ratio = error(attempt) / self._tolerance
             factor = max(0.85 / max(ratio, 1e-12) ** (1 / pair.order), 0.1) if math.isfinite(ratio) else 0.1
             self._size = min(size * factor, max(4 * size, self._size))
-            self._steps_left -= 1
-            if self._steps_left < 0:
+            self._attempts_left -= 1
+            if self._attempts_left < 0:
                 raise NotReducible
             if not ratio <= 1:
                 planned = 0
@@ -112,6 +123,7 @@ class Stepper:
             psi = in_single(attempt.psi)
             covariance += attempt.covariance
             planned -= 1
+            self.taken[equation.start] += 1
             time = attempt.time if planned else equation.start
         return psi, covariance - equation.at(equation.start).boundary_term(psi)
 

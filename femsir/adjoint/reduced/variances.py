@@ -28,7 +28,6 @@ _MOST_FUNCTIONS = 4000
 _MOST_COEFFICIENTS = 40_000  # in one column
 _OBSERVABLES_IN_A_SWEEP = 200
 _FLOPS_AT_A_NODE = 2000  # a dense product does so many while the full sweep treats one value at one stage
-_SPARE_STEPS = 3  # a sweep may take so many times the steps that its stride asks for
 
 
 class ReducedVariances:
@@ -65,13 +64,16 @@ class ReducedVariances:
     def _refined(self, observables: Array, times: Array) -> Array:
         variances = np.full((len(times), len(observables)), np.nan)
         pending = np.arange(len(observables))
+        stops = self._stops(observables, times)
         coarse = None
+        stepper = Stepper(RESOLUTIONS[0].step, None)
         for index in range(1, self._usable_levels):
             try:
                 levels = self._levels.get([index - 1, index], self._most_functions(len(pending), len(times)))
                 if coarse is None:
-                    coarse = self._on_level(levels[0], observables[pending], times)
-                fine = self._on_level(levels[1], observables[pending], times)
+                    coarse = self._on_level(levels[0], stepper, observables[pending], times, stops)
+                stepper = Stepper(RESOLUTIONS[index].step, stepper)
+                fine = self._on_level(levels[1], stepper, observables[pending], times, stops)
             except NotReducible:
                 break
             differences = _differences(coarse, fine)
@@ -100,18 +102,17 @@ class ReducedVariances:
         inverting = 30 * sizes**3 if moving_rows else 0
         return int(np.count_nonzero(products + projecting + inverting < full / 3))
 
-    def _on_level(self, level: Level, observables: Array, times: Array) -> Array:
+    def _stops(self, observables: Array, times: Array) -> Array:
+        """The times, and the outputs from which incidences are counted."""
+        if not self._are_incidences[observables].any():
+            return times
+        frames = np.searchsorted(self._trajectory.times, times)
+        return np.union1d(times, self._trajectory.times[frames[frames > 0] - 1])
+
+    def _on_level(self, level: Level, stepper: Stepper, observables: Array, times: Array, stops: Array) -> Array:
         trajectory = self._trajectory
         are_incidences = self._are_incidences[observables]
-        stops = times
-        if are_incidences.any():
-            frames = np.searchsorted(trajectory.times, times)
-            stops = np.union1d(times, trajectory.times[frames[frames > 0] - 1])
-
-        resolution = level.resolution
-        intervals = sum(equation.intervals for equation in level.equations)
-        stepper = Stepper(resolution.step, resolution.stride, int(_SPARE_STEPS * (intervals + len(stops)) + 100))
-        truncation = resolution.truncation * min(4 / math.sqrt(len(stops)), 1)
+        truncation = level.resolution.truncation * min(4 / math.sqrt(len(stops)), 1)
         sweep = Sweep(trajectory, level.basis, level.probes[..., observables], are_incidences, stepper, truncation)
         with progress_bar("fluctuations", times[-1], self._progress) as advance:
             for earlier, stop in reversed(list(pairwise([0.0, *stops]))):
