@@ -9,15 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from femsir.arrays import Array
 from femsir.compiled.model import Model
 from femsir.inference.results import Estimate, Forecast, Prediction
 from femsir.io.scenario.sweeps import Sweep
 from femsir.io.store.folder import Folder
-from femsir.plotting.forecast_words import parameters_in_words, scores_in_words
+from femsir.plotting.fit_words import latest_predictions, parameters_in_words, rows_in_words, scores_in_words
 from femsir.plotting.take_off import outbreak_sentences, take_off
 from femsir.plotting.views import Views, moment
-from femsir.results.table import EVERYWHERE
 from femsir.space.data.census import census_lines
 from femsir.validation.comparison import INCONCLUSIVE
 from femsir.validation.result import Validation
@@ -140,25 +138,11 @@ def print_sensitivity(file: Path, sensitivity: Sensitivity) -> None:
         print(f"  and {len(largest) - len(parameters):,} more parameters, which matter less")
 
 
-def _print_rows_read(model: Model, name: str, times: Array, locations: Sequence[str], counts: Array) -> None:
-    """Of counts as (row, location)."""
-    if not len(times):
-        return
-    column = (model.compiled.scenario or {}).get("data", {}).get(name, {}).get("value")
-    source = f" of the column {column!r}" if column else ""
-    span = f"from {moment(model.run.begin, times[0])} to {moment(model.run.begin, times[-1])}"
-    regions = [number for number, location in enumerate(locations) if location != EVERYWHERE]
-    where = f", in {len(regions):,} regions" if len(regions) > 1 else ""
-    total = np.nansum(counts[:, regions] if regions else counts)
-    line = f"data.{name}: {len(times):,} rows{source}, {span}{where}; they add up to {total:,.10g}"
-    print(textwrap.fill(line, _LINE_WIDTH, subsequent_indent="  "))
-
-
 def print_fit(file: Path, model: Model, fit: Fit) -> None:
     """The fit's notes are not repeated, as each has been given as a warning."""
     _print_heading(file, model)
     for name, fitted in fit.fitted.items():
-        _print_rows_read(model, name, fitted.times, fitted.locations, fitted.observed)
+        print_paragraph(rows_in_words(name, fitted, model.run.begin))
     print_paragraph(f"Method: {fit.method}.")
     if fit.estimates:
         columns = {"parameter": list(fit.estimates)}
@@ -174,9 +158,9 @@ def print_fit(file: Path, model: Model, fit: Fit) -> None:
 def print_forecast(file: Path, model: Model, forecast: Forecast) -> None:
     _print_heading(file, model)
     last_origin = forecast.predictions[-1].origin
-    latest = [prediction for prediction in forecast.predictions if prediction.origin == last_origin]
+    latest = latest_predictions(forecast)
     for prediction in latest:
-        _print_rows_read(model, prediction.target, prediction.past_times, prediction.locations, prediction.past)
+        print_paragraph(rows_in_words(prediction.target, prediction, forecast.begin))
     print_paragraph(f"Method: {forecast.method}.")
     if parameters := parameters_in_words(forecast):
         print_paragraph(f"Fitted to the rows up to {moment(forecast.begin, last_origin)}: {parameters}.")
@@ -197,14 +181,17 @@ def print_forecast(file: Path, model: Model, forecast: Forecast) -> None:
 
 
 def _print_prediction(forecast: Forecast, prediction: Prediction) -> None:
-    """The first and the last horizon, at the few locations that expect the most."""
+    """The first and the last horizon, in all and at the few locations that expect the most."""
     levels = [np.abs(forecast.levels - level).argmin() for level in (0.5, 0.025, 0.975)]
     quantiles = prediction.quantiles[:, :, levels]  # (horizon, location, level)
     highest = np.argsort(-quantiles[:, :, 0].sum(axis=0), kind="stable")[:_MOST_LOCATIONS]
+    rows = [(prediction.locations[location], quantiles[:, location]) for location in highest]
+    if prediction.total:
+        rows.insert(0, ("all together", prediction.total.quantiles[:, 0, levels]))
     print(f"\n{prediction.target} from {moment(forecast.begin, prediction.origin)}, as median (95% interval):")
-    columns = {"location": [prediction.locations[location] for location in highest]}
+    columns = {"location": [name for name, _ in rows]}
     for horizon in (0, -1):
-        cells = ["{:.5g} ({:.5g} to {:.5g})".format(*quantiles[horizon, location]) for location in highest]
+        cells = ["{:.5g} ({:.5g} to {:.5g})".format(*numbers[horizon]) for _, numbers in rows]
         columns[moment(forecast.begin, prediction.times[horizon])] = cells
     _print_table(columns, "locations")
     if left_out := len(prediction.locations) - len(highest):

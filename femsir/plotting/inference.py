@@ -126,9 +126,9 @@ def draw_posterior(axes: Any, draws: Array, prior: Any) -> None:
     axes.spines[["top", "right", "left"]].set_visible(False)
 
 
-def draw_reproduction_number(axes: Any, course: Course, begin: datetime.date | None) -> None:
+def draw_reproduction_number(axes: Any, times: Array, numbers: Array, begin: datetime.date | None) -> None:
     axes.axhline(1, color=style.BORDERS, linewidth=0.8, linestyle="--")
-    draw_course(axes, course.times, course.reproduction_number, begin)
+    draw_course(axes, times, numbers, begin)
 
 
 def draw_course(axes: Any, times: Array, values: Array, begin: datetime.date | None) -> None:

@@ -61,9 +61,9 @@ def test_a_fit_is_written_reported_and_read_back(scenario, tmp_path, capsys):
         stored.forecast(1)
 
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    # The posterior; the fit in three districts, and its map; R; and the three fans, and their map.
-    assert page.count("<img") == 1 + 4 + 1 + 4
-    assert fs.write_report(tmp_path / "again.html", stored).read_text(encoding="utf-8").count("<img") == 1 + 4 + 1
+    # The posterior; the fit in all, on a map and in three districts; the two kinds of R; and as many of the forecast.
+    assert page.count("<img") == 1 + 5 + 2 + 5
+    assert fs.write_report(tmp_path / "again.html", stored).read_text(encoding="utf-8").count("<img") == 1 + 5 + 2
 
 
 def test_a_stopped_fit_leaves_its_best_values(scenario, tmp_path, monkeypatch):

@@ -24,7 +24,7 @@ def register(commands: Any) -> None:
     forecast = add_command(commands, "forecast", purpose, _forecast)
     add_scenario(forecast)
     forecast.add_argument("--ahead", type=int, required=True, metavar="H", help="how many periods to forecast")
-    text = "see only the rows up to this date or time (default: the last row's); may be repeated"
+    text = "see only the rows up to this date or time (default: the last row's, up to until); may be repeated"
     forecast.add_argument("--origin", type=_origin, action="append", default=[], metavar="DATE", help=text)
     forecast.add_argument("--resume", action="store_true", help="keep the origins that DIR has, and make the rest")
 

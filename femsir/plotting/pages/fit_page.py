@@ -11,7 +11,7 @@ from femsir.arrays import Array
 from femsir.inference.fitting import Fit
 from femsir.inference.results import QUANTILES, Forecast, Prediction
 from femsir.plotting import inference, style
-from femsir.plotting.forecast_words import parameters_in_words, scores_in_words
+from femsir.plotting.fit_words import latest_predictions, parameters_in_words, rows_in_words, scores_in_words
 from femsir.plotting.maps import shown_aspect
 from femsir.plotting.pages import pictures
 from femsir.plotting.pages.model_summary import place_in_words
@@ -23,6 +23,7 @@ from femsir.plotting.views import moment
 from femsir.results.model_info import ModelInfo, info_of
 from femsir.results.table import EVERYWHERE
 
+_TOTAL = "All regions together"
 _MOST_FITTED = 150  # locations of one table
 _MOST_FANS = 25
 _MOST_POSTERIORS = 25
@@ -37,7 +38,7 @@ class Target(NamedTuple):
     name: str
     gallery: Gallery
     undrawn: int
-    maps: list[Panel]
+    overview: list[Panel]  # the sum over the regions, and their map
     rows: Sequence[Row] = ()
 
 
@@ -66,19 +67,15 @@ def fit_html(fit: Fit | None, forecast: Forecast | None, model: Any, command: st
     return filled("fit.html.jinja", model, command, _recipe(fit, forecast, model), **contents)
 
 
-def _opening(fit: Fit | None, forecast: Forecast | None, model: ModelInfo) -> str:
-    if fit:
-        stamps = {name: fitted.times for name, fitted in fit.fitted.items()}
-    else:
-        assert forecast is not None
-        stamps = {prediction.target: prediction.past_times for prediction in forecast.predictions}
-    times = np.concatenate(list(stamps.values()))
-    span = (
-        f" from {moment(model.run.begin, times.min())} to {moment(model.run.begin, times.max())}" if len(times) else ""
-    )
-    people = f", among {model.run.population:,} individuals" if model.run.population else ""
+def _opening(fit: Fit | None, forecast: Forecast | None, model: ModelInfo) -> list[str]:
+    """Sentences on the population, and on what was read."""
+    people = f" among {model.run.population:,} individuals" if model.run.population else ""
     place = f" {place_in_words(model.domain)}" if len(model.domain.volumes) > 1 else ""
-    return f"{'A fit to' if fit else 'A forecast from'} the counts of {', '.join(stamps)}{span}{people}{place}."
+    tables: dict[str, Any] = dict(fit.fitted) if fit else {}
+    if forecast and not fit:
+        tables = {prediction.target: prediction for prediction in latest_predictions(forecast)}
+    read = [rows_in_words(name, table, model.run.begin) for name, table in tables.items()]
+    return [f"{'A fit' if fit else 'A forecast'} of an epidemic{people}{place}.", *read]
 
 
 def _posteriors(fit: Fit) -> Gallery:
@@ -142,7 +139,9 @@ def _fitted_targets(fit: Fit, model: ModelInfo) -> Iterator[Target]:
         is_known = ~np.isnan(fitted.observed)
         sums = np.where(is_known.any(axis=0), np.nansum(fitted.observed, axis=0), np.nan)
         maps = _map(f"Reported {name}, summed over the rows", model, fitted.locations, sums)
-        yield Target(name, pictures.gallery(panels, 6 * len(fitted.times)), len(fitted.locations) - len(columns), maps)
+        total = [pictures.large(_TOTAL, partial(draw, fitted=fitted.total, column=0))] if fitted.total else []
+        gallery = pictures.gallery(panels, 6 * len(fitted.times))
+        yield Target(name, gallery, len(fitted.locations) - len(columns), total + maps)
 
 
 def _forecast_targets(forecast: Forecast, model: ModelInfo) -> Iterator[Target]:
@@ -156,7 +155,13 @@ def _forecast_targets(forecast: Forecast, model: ModelInfo) -> Iterator[Target]:
         gallery = pictures.gallery(panels, 6 * (len(recent) + len(last.times)))
         title = f"Median forecast of {name} for {moment(forecast.begin, last.times[0])}"
         maps = _map(title, model, last.locations, _at_level(last, 0.5)[0])
-        yield Target(name, gallery, len(columns) - len(panels), maps, _forecast_rows(forecast, last, columns))
+        rows = _forecast_rows(forecast, last, columns)
+        total = []
+        if last.total:
+            totals = [prediction.total for prediction in predictions if prediction.total]
+            total = [pictures.large(_TOTAL, partial(draw, predictions=totals, column=0))]
+            rows[:0] = [(_TOTAL, cells) for _, cells in _forecast_rows(forecast, last.total, [0])]
+        yield Target(name, gallery, len(columns) - len(panels), total + maps, rows)
 
 
 def _at_level(prediction: Prediction, level: float) -> Array:
@@ -189,10 +194,14 @@ def _course_panels(fit: Fit, model: ModelInfo) -> Iterator[Panel]:
     """The reproduction number; and each rate that varies, unless it gets maps."""
     course = fit.course
     begin = model.run.begin
-    if np.isfinite(course.reproduction_number).any():
-        yield pictures.large(
-            "Reproduction number", partial(inference.draw_reproduction_number, course=course, begin=begin)
-        )
+    kinds = {"Reproduction number where the cases are": course.case_weighted_reproduction_number}
+    kinds["Reproduction number where it is highest"] = course.reproduction_number
+    if course.patch_of_node.max() == 0:  # there is one place
+        kinds = {"Reproduction number": course.reproduction_number}
+    for title, numbers in kinds.items():
+        if np.isfinite(numbers).any():
+            draw = partial(inference.draw_reproduction_number, times=course.times, numbers=numbers, begin=begin)
+            yield pictures.large(title, draw)
     for key, rates in list(course.rates.items())[:_MOST_RATES]:
         if not inference.has_maps(course, model.domain) and np.ptp(rates) > 0:
             draw = partial(inference.draw_course, times=course.times, values=rates[:, :_MOST_LINES], begin=begin)
