@@ -195,7 +195,7 @@ def _course_panels(fit: Fit, model: ModelInfo) -> Iterator[Panel]:
     course = fit.course
     begin = model.run.begin
     kinds = {"Reproduction number where the cases are": course.case_weighted_reproduction_number}
-    kinds["Reproduction number where it is highest"] = course.reproduction_number
+    kinds["Reproduction number of the whole domain"] = course.reproduction_number
     if course.patch_of_node.max() == 0:  # there is one place
         kinds = {"Reproduction number": course.reproduction_number}
     for title, numbers in kinds.items():
