@@ -16,11 +16,12 @@ from femsir.limit.stiff import CoupledSolver, Coupling, LinearFluxes
 from femsir.limit.tableau import DIAGONAL, EMBEDDED, EXPLICIT, IMPLICIT, STAGE_TIMES, STAGES, WEIGHTS
 from femsir.limit.terms.diffusion import DiffusionOperator
 from femsir.limit.transients import TransientJudge
-from femsir.runtime.jit import compiled
+from femsir.runtime.intrinsics import LANES, fused, load, splat, store
+from femsir.runtime.jit import compiled, unsigned
 from femsir.runtime.threads import by_rows
 
 _EXPLICIT_REACH = 3.5  # the explicit method is stable for step × decay rate up to 4.2
-_CHUNK = 512  # so many values of a sum stay in the processor's nearest cache
+_BLOCK = 4 * LANES
 
 # What multiplies each slope: first the explicit ones of all the stages, and then the implicit ones.
 _TO_STAGE = np.hstack([EXPLICIT, IMPLICIT])  # (stage, slope), from the start of the step
@@ -226,8 +227,9 @@ class RungeKutta:
 
         If `stage` has just been `solved` for, as the stage of this number, its implicit slope is recorded first.
         """
-        arguments = (splitting.is_implicit, splitting.size, factors, solved, self._slopes, self._right)
-        by_rows(_linear_combination, self._length, STAGES * base.size, rows, *arguments, base, out, stage)
+        arrays = (self._slopes.ravel(), self._right.ravel(), base.ravel(), out.ravel(), stage.ravel())
+        arguments = (rows, splitting.is_implicit, splitting.size, factors, solved, *arrays)
+        by_rows(_linear_combination, self._length, STAGES * base.size, *arguments)
 
 
 @compiled
@@ -245,23 +247,40 @@ def _linear_combination(
     out: Array,
     stage: Array,
 ) -> None:
+    """The arrays are flat. A block of four vectors is summed in registers, from all the slopes at once."""
+    total = len(base)
     for row in rows:
-        for low in range(first, last, _CHUNK):
-            values = range(np.uint64(low), np.uint64(min(low + _CHUNK, last)))
-            solution = stage[row].flat
+        offset = row * (total // len(is_implicit))
+        target = out if is_implicit[row] else stage
+        count = 2 * STAGES if is_implicit[row] else STAGES
+        for low in range(offset + first, offset + last, _BLOCK):
+            high = min(low + _BLOCK, offset + last)
             if solved and is_implicit[row]:
-                given = right[row].flat
-                slope = slopes[STAGES + solved, row].flat
+                slope = slopes[(STAGES + solved) * total :]
                 scale = 1 / (size * DIAGONAL)
-                for i in values:
-                    slope[i] = scale * (solution[i] - given[i])
-            source = base[row].flat
-            target = (out[row] if is_implicit[row] else stage[row]).flat
-            for i in values:
-                target[i] = source[i]
-            for k in range(2 * STAGES if is_implicit[row] else STAGES):
+                for i in range(unsigned(low), unsigned(high)):
+                    slope[i] = scale * (stage[i] - right[i])
+            if high - low < _BLOCK:
+                for i in range(low, high):
+                    value = base[i]
+                    for k in range(count):
+                        if factors[k] != 0:
+                            value += size * factors[k] * slopes[k * total + i]
+                    target[i] = value
+                continue
+            sum0 = load(base, low)
+            sum1 = load(base, low + LANES)
+            sum2 = load(base, low + 2 * LANES)
+            sum3 = load(base, low + 3 * LANES)
+            for k in range(count):
                 if factors[k] != 0:
-                    factor = size * factors[k]
-                    slope = slopes[k, row].flat
-                    for i in values:
-                        target[i] += factor * slope[i]
+                    factor = splat(size * factors[k])
+                    start = k * total + low
+                    sum0 = fused(factor, load(slopes, start), sum0)
+                    sum1 = fused(factor, load(slopes, start + LANES), sum1)
+                    sum2 = fused(factor, load(slopes, start + 2 * LANES), sum2)
+                    sum3 = fused(factor, load(slopes, start + 3 * LANES), sum3)
+            store(target, low, sum0)
+            store(target, low + LANES, sum1)
+            store(target, low + 2 * LANES, sum2)
+            store(target, low + 3 * LANES, sum3)

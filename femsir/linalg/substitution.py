@@ -47,7 +47,8 @@ class Factors(NamedTuple):
     def solve_each(self, weights: Array, right: Array, chosen: Array, out: Array) -> None:
         """out = A⁻¹ (weights · right) in a few `chosen` rows of contiguous arrays, as (row, node)."""
         work = np.empty((len(chosen), len(weights)))
-        _solve_each(self, weights, right, chosen, work, np.zeros(self.longest), out)
+        # The fields go one by one, since numba takes long to recognise a named tuple.
+        _solve_each(*self, weights, right, chosen, work, np.zeros(self.longest), out)
 
     def solve_block(self, weights: Array, right: Array, out: Array) -> None:
         """The same for many columns side by side, as (node, column)."""
@@ -69,10 +70,20 @@ def _panel(factors: Factors, panel: int) -> tuple[Array, Array, int]:
 
 @compiled
 def _solve_each(
-    factors: Factors, weights: Array, right: Array, chosen: Array, work: Array, gathered: Array, out: Array
+    position: Array,
+    rows: Array,
+    panels: Array,
+    all_entries: Array,
+    longest: int,
+    weights: Array,
+    right: Array,
+    chosen: Array,
+    work: Array,
+    gathered: Array,
+    out: Array,
 ) -> None:
     """`work` is (chosen row, node), and `gathered` has room for the longest panel's row."""
-    position = factors.position
+    factors = Factors(position, rows, panels, all_entries, longest)
     for side in range(len(work)):
         x = work[side]
         values = right[chosen[side]]
