@@ -19,7 +19,7 @@ def assert_factors_give_the_covariance(model, time=0.3):
     count = len(model.domain.nodes)
     exact = np.zeros((1, count, count))
     system.motion_at(time).adjoint.add_noise(system.initial, np.eye(count)[None], exact)
-    factors = MotionNoise(system.flows, 0).factors(time, None, system.initial.T, np.ones((1, 1, 1)))
+    factors = MotionNoise(system.flows).factors(0, time, None, system.initial.T, np.ones((1, 1, 1)))
     covariance = np.zeros((count, count))
     for factor in factors:
         numbers = factor.roots[..., 0].size

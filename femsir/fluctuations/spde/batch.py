@@ -123,7 +123,7 @@ class Moves:
         self._system = system
         self._products = products
         self._nodes = shape[1]
-        self._motion_noises: dict[int, MotionNoise] = {}
+        self._motion_noise = MotionNoise(system.flows)
         self.transports = Transports(system.flows)
         self._solvers = Solvers(system.flows, shape[2])
         self._stages = zero_bundle(3, *shape)
@@ -169,7 +169,9 @@ class Moves:
         """
         moves: list[Move] = []
         for term in terms:
-            for event, hazard in term.hazards.items() if isinstance(term, LinearisedEvents) else ():
+            if not isinstance(term, LinearisedEvents):
+                continue
+            for event, hazard in term.hazards.items():
                 if not event.leaves:
                     moves.append(self._occurrences(event, span * term.fluxes[event]))
                     continue
@@ -202,10 +204,8 @@ class Moves:
         moves: list[Move] = []
         for row in sorted({*self._system.diffusion.rows, *drifts}):
             solver = self._solvers.at(row, time, span)
-            if row not in self._motion_noises:
-                self._motion_noises[row] = MotionNoise(self._system.flows, row)
             for before, after in zip(midway[row], moved[row], strict=True):
-                factors = self._motion_noises[row].factors(time, drifts.get(row), span * before.amounts, before.moments)
+                factors = self._motion_noise.factors(row, time, drifts.get(row), span * before.amounts, before.moments)
                 step = self._diffusion_step(solver, after) if solver else None
                 moves.append(partial(self._diffuse, step, factors, before.moments, after))
         return in_turn(moves)

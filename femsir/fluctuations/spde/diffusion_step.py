@@ -138,8 +138,8 @@ class DiffusionStep:
     def _in_singles(self, solver: Substitution, masses: Array, white: Array, field: Array, scratch: Array) -> None:
         weights = self._weights
         lost = weights @ field
-        bundles = [array.reshape(-1) for array in (masses, white, field)]
-        _step(*solver, weights, weights.sum(), self._deviations, *bundles, scratch.reshape(-1).view(np.float32))
+        flat = (masses.reshape(-1), white.reshape(-1), field.reshape(-1), scratch.reshape(-1).view(np.float32))
+        _step(*solver, weights, weights.sum(), self._deviations, *flat)
         lost -= weights @ field
         blas.dger(1.0, lost, self._shares, a=field.T, overwrite_a=True)
 

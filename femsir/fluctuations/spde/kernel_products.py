@@ -42,7 +42,7 @@ Products = dict[AnyKernel, GridProduct]
 def grid_products(compiled: CompiledModel) -> Products:
     """For those of the infections' kernels that are steady, and that have or may have a grid of their own."""
     domain = compiled.domain
-    products = {}
+    products: Products = {}
     for kernel in {event.force.kernel for event in compiled.infections if event.force}:
         if not isinstance(kernel, RadialKernel) or kernel.in_time:
             continue

@@ -77,6 +77,7 @@ class _Cells:
         edges = motion.edges
         self.unscaled = motion.unscaled(row, time)
         self.copies = motion.copies(row, time)
+        self._drift: tuple[Array, Array] | None = None
         self.equilibrium = np.ones(len(motion.domain.nodes))
         if motion.mobility.diffusions[row].settled:
             population = motion.discretisation.initial_population(row)
@@ -106,21 +107,25 @@ class _Cells:
         one_copy = sparse.eye_array(handing_out.shape[0], format="csc")[:, border]
         return handing_out, sparse.csr_array(one_copy - handing_out[:, self.copies.sites[border]])
 
+    def of_drift(self, drift: Array) -> Array:
+        """Its flows `shared`. The latest are kept, since a drift is often steady."""
+        if self._drift is None or not np.array_equal(drift, self._drift[0]):
+            self._drift = (drift, self.shared(drift))
+        return self._drift[1]
+
     def shared(self, edge_flows: Array) -> Array:
         """Flows along the edges, divided among the cells."""
         return self._shares * np.bincount(self._link_of_edge, edge_flows * self._tail_equilibrium)[self._link_of_pair]
 
 
 class MotionNoise:
-    """That of one density row."""
+    """That of any density row, over one run."""
 
-    def __init__(self, motion: EdgeFlows, row: int) -> None:
+    def __init__(self, motion: EdgeFlows) -> None:
         self._motion = motion
-        self._row = row
-        self._cells: _Cells | None = None
-        self._drift: tuple[Array, Array] | None = None  # the latest flows, along the edges and by cell
+        self._cells: dict[int, _Cells] = {}
 
-    def factors(self, time: float, drift: Array | None, amounts: Array, moments: Array) -> list[Factor]:
+    def factors(self, row: int, time: float, drift: Array | None, amounts: Array, moments: Array) -> list[Factor]:
         """Factors of parts that add up to Q.
 
         Args:
@@ -132,11 +137,11 @@ class MotionNoise:
         head_counts = moments[:, 0, 0]
         amounts = np.maximum(amounts, 0) * (head_counts > 1e-12)  # of a kind that has all left, only round-off remains
         density = amounts @ head_counts
-        diffusive = self._motion.diffusive(self._row, time)
+        diffusive = self._motion.diffusive(row, time)
         flows = diffusive if drift is None else diffusive + drift
         magnitudes = np.abs(diffusive) if drift is None else np.abs(diffusive) + np.abs(drift)
         if (flows < -1e-9 * magnitudes).any():
-            return self._by_cell(time, drift, amounts, density, magnitudes, flows)
+            return self._by_cell(row, time, drift, amounts, density, magnitudes, flows)
         once, ends = self._undirected
         roots = np.sqrt(np.maximum(edges.conductances(flows, density)[once], 0))
         return [Factor(roots[:, None, None] * np.array([[1.0, -1.0]]), ends, _totals(amounts, ends))]
@@ -148,20 +153,29 @@ class MotionNoise:
         once = np.flatnonzero(edges.tails < edges.heads)
         return once, np.stack([edges.tails[once], edges.heads[once]], axis=1).astype(np.int64)
 
+    def _cells_of(self, row: int, time: float) -> _Cells:
+        """Rows that move alike share their flows, and so these."""
+        unscaled = self._motion.unscaled(row, time)
+        known = next((cells for cells in self._cells.values() if cells.unscaled is unscaled), None)
+        self._cells[row] = known or _Cells(self._motion, row, time)
+        return self._cells[row]
+
     def _by_cell(
-        self, time: float, drift: Array | None, amounts: Array, density: Array, magnitudes: Array, edge_flows: Array
+        self,
+        row: int,
+        time: float,
+        drift: Array | None,
+        amounts: Array,
+        density: Array,
+        magnitudes: Array,
+        edge_flows: Array,
     ) -> list[Factor]:
         motion = self._motion
-        if self._cells is None or self._cells.unscaled is not motion.unscaled(self._row, time):
-            self._cells = _Cells(motion, self._row, time)
-            self._drift = None
-        cells = self._cells
+        cells = self._cells_of(row, time)
         copies = cells.copies
-        flows = motion.time_factor(self._row, time) * cells.flows
+        flows = motion.time_factor(row, time) * cells.flows
         if drift is not None:
-            if self._drift is None or not np.array_equal(drift, self._drift[0]):
-                self._drift = (drift, cells.shared(drift))
-            flows += self._drift[1]
+            flows += cells.of_drift(drift)
 
         potential = density / cells.equilibrium
         if copies.exist:  # each copy counts as much as flows out of it

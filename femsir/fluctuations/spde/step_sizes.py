@@ -48,7 +48,7 @@ def longest_for_events(terms: Sequence[Linearised], weights: Array) -> float:
 def _growth_rate(infection: LinearisedEvents, events: Sequence[LinearisedEvents], weights: Array) -> float:
     """How many an average case infects in unit time, less the rate at which it stops being one."""
     assert infection.force is not None
-    is_case = infection.force.term.force.by.any(axis=0)
+    is_case = infection.force.term.force.by.sum(axis=0) > 0
     cases = np.abs(infection.state[: len(is_case)][is_case]).sum(axis=0) @ weights
     gain = sum(flux @ weights for flux in infection.fluxes.values())
     for term in events:

@@ -119,6 +119,8 @@ class _Force:
         self._is_at_source = force.outer is not None
         self._is_at_target = force.inner is not None
         self.is_felt = np.ones((channels, 1), bool)
+        self._product: Callable[[Array, Array], None]
+        self._transposed: Callable[[Array, Array], None]
         if kernel is not None and kernel in products:
             self._product = self._transposed = products[kernel]
             self.is_felt = force.channels > 0

@@ -115,7 +115,7 @@ def _truncations(spline: Any, points: Array, weights: Array) -> Iterator[tuple[A
     shifted = np.vstack(scaling * spline(sums, 1))
     futures, strengths, pasts = np.linalg.svd(hankel, full_matrices=False)
 
-    count = min(MOST_TERMS, np.count_nonzero(strengths > 1e-13 * strengths[0]))
+    count = min(MOST_TERMS, int(np.count_nonzero(strengths > 1e-13 * strengths[0])))
     generator = futures[:, :count].T @ shifted @ pasts[:count].T / strengths[:count]
     entry = futures[:, :count].T @ (roots * spline(points)).ravel()
     for terms in range(1, count + 1):
