@@ -13,7 +13,7 @@ from femsir.limit.age.phases import PhaseSystem
 
 _MOST_TIMES = 500  # that are compared with one another
 _DEPTH = 100  # a trough is so many times lower than an earlier total
-_LOST = 0.03  # with a larger relative error in a trough, the next wave might be missed altogether
+_NOTHING = 1e-200
 
 
 class Troughs:
@@ -29,7 +29,7 @@ class Troughs:
 
     def watch(self, time: float, state: Array) -> None:
         """The state is (row, node), and the times rise."""
-        self._totals[time] = np.abs(state[self._rows] @ self._system.weights) + 1e-300
+        self._totals[time] = np.maximum(state[self._rows] @ self._system.weights, _NOTHING)
 
     def error(self) -> float:
         """About how far off a total may be after a trough, relative to its peak."""
@@ -43,8 +43,10 @@ class Troughs:
             errors = np.maximum.accumulate(np.abs(phased.law.errors[::-1]))[::-1]  # from each age on
             inherited = np.interp(gaps, ages[: len(errors)], errors) * total
             is_far_above = (gaps > 0) & (total > _DEPTH * total[:, None])
-            relative = np.minimum(np.where(is_far_above, inherited, 0).max(axis=1), total) / total
-            if relative.max() > _LOST and _may_come_back(self._system.compiled):
+            relative = np.where(is_far_above, inherited, 0).max(axis=1) / total
+            if not _may_come_back(self._system.compiled):
+                relative = np.minimum(relative, 1)
+            elif relative[total == _NOTHING].any():  # the fit has left nobody, so no wave would show
                 return np.inf
             to_come = np.maximum.accumulate(total[::-1])[::-1]
             worst = max(worst, (relative * to_come).max() / total.max())
