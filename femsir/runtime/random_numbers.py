@@ -172,12 +172,14 @@ def gamma(stream: Array, count: int) -> float:
     spread = 1 / np.sqrt(9 * mode)
     while True:
         score = normal(stream)
-        cube = (1 + spread * score) ** 3
+        square = score * score
+        root = 1 + spread * score
+        cube = root * root * root
         if cube > 0:
             level = uniform(stream)
-            if level < 1 - 0.0331 * score**4:  # a lower bound on the chance of acceptance, which spares the logarithms
+            if level < 1 - 0.0331 * square * square:  # below the chance of acceptance, and needs no logarithm
                 return mode * cube
-            if np.log(level) < score**2 / 2 + mode * (1 - cube + np.log(cube)):
+            if np.log(level) < square / 2 + mode * (1 - cube + np.log(cube)):
                 return mode * cube
 
 

@@ -31,36 +31,67 @@ class Aliases(NamedTuple):
 
     Attributes:
         totals: (pattern, node) the rate along all of its edges.
-        edges: (pattern · edge + 1,) see `_EDGE`. The last leads nowhere.
+        first_edges: (pattern, node) where its edges begin. A node that is like the one before it shares them, which
+            keeps the table of a regular grid in the processor's cache.
+        edges: see `_EDGE`. The last leads nowhere.
     """
 
     totals: Array
+    first_edges: Array
     edges: Array
 
 
-def make_aliases(first_edge: Array, heads: Array, weights: Array, flows: Array) -> Aliases:
-    """For flows as (pattern, edge). A hop's rate is the flow over the weight of the node that it leaves."""
+def make_aliases(starts: Array, heads: Array, weights: Array, flows: Array) -> Aliases:
+    """For flows as (pattern, edge). A hop's rate is the flow over the weight of the node that it leaves.
+
+    Args:
+        starts, heads: (node + 1,) where each node's edges begin, and (edge,) where each leads.
+    """
     totals = np.empty((len(flows), len(weights)))
+    first_edges = np.empty(totals.shape, np.uint32)
     edges = np.zeros(flows.size + 1, _EDGE)
-    _share_out(first_edge, np.asarray(heads, np.int64), flows, totals, edges[:-1].reshape(flows.shape))
-    return Aliases(totals / weights, edges)
+    flows = np.maximum(flows, 0.0, order="C")  # only round-off is negative here
+    used = _share_out(starts, np.asarray(heads, np.int64), flows, Aliases(totals, first_edges, edges))
+    return Aliases(totals / weights, first_edges, edges[: used + 1])
 
 
 @compiled
-def _share_out(first_edge: Array, heads: Array, flows: Array, totals: Array, edges: Array) -> None:
+def _share_out(starts: Array, heads: Array, flows: Array, aliases: Aliases) -> int:
+    """Fill in the aliases, with flows in place of rates. Returns how many edges they use."""
+    used = 0
     for pattern in range(len(flows)):
-        for node in range(totals.shape[1]):
-            first, end = first_edge[node], first_edge[node + 1]
+        model = -1  # the last node to have edges of its own
+        for node in range(len(starts) - 1):
+            first, end = starts[node], starts[node + 1]
             total = 0.0
             for k in range(first, end):
-                total += max(flows[pattern, k], 0.0)  # only round-off is negative here
-            totals[pattern, node] = total
-            for k in range(first, end):
-                share = max(flows[pattern, k], 0.0) / total * (end - first) if total > 0 else 1.0
-                edge = edges[pattern, k]
-                edge.kept = integer(share * _WHOLE)
-                edge.step = edge.alias_step = heads[k] - node
-            _pair_up(edges[pattern, first:end])
+                total += flows[pattern, k]
+            aliases.totals[pattern, node] = total
+            if model >= 0 and _are_alike(starts, heads, flows[pattern], node, model):
+                aliases.first_edges[pattern, node] = aliases.first_edges[pattern, model]
+                continue
+            model = node
+            aliases.first_edges[pattern, node] = used
+            edges = aliases.edges[used : used + end - first]
+            for k in range(len(edges)):
+                share = flows[pattern, first + k] / total * len(edges) if total > 0 else 1.0
+                edges[k].kept = integer(share * _WHOLE)
+                edges[k].step = edges[k].alias_step = heads[first + k] - node
+            _pair_up(edges)
+            used += len(edges)
+    return used
+
+
+@inlined
+def _are_alike(starts: Array, heads: Array, flows: Array, node: int, other: int) -> bool:
+    """Whether the edges of two nodes make the same steps, with flows that differ only by round-off."""
+    if starts[node + 1] - starts[node] != starts[other + 1] - starts[other]:
+        return False
+    for k in range(starts[node + 1] - starts[node]):
+        edge, twin = starts[node] + k, starts[other] + k
+        if heads[edge] - node != heads[twin] - other or abs(flows[edge] - flows[twin]) > 1e-14 * flows[edge]:
+            return False
+    return True
 
 
 @inlined

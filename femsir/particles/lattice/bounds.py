@@ -229,7 +229,7 @@ def _note_hops(hops: HopTable, state: State, node: int, row: int, rate: float) -
     exits = state.bounds.exits[entry]
     exits.sum = 3 * (node * state.sums.shape[1] + max(hops.plain_sum[row], 0))
     if rate > 0:
-        exits.first_edge = hops.pattern[row] * len(hops.heads) + hops.first_edge[node]
+        exits.first_edge = hops.aliases.first_edges[hops.pattern[row], node]
         exits.degree = hops.first_edge[node + 1] - hops.first_edge[node]
     else:
         exits.first_edge = len(hops.aliases.edges) - 1

@@ -12,16 +12,20 @@ from femsir.particles.lattice.aliases import make_aliases
 FLOWS = st.sampled_from([0.0, 1e-9, 1.0, 1.0, 3.0]) | st.floats(1e-3, 1e3)
 
 
-@given(st.lists(FLOWS, min_size=1, max_size=14).filter(any))
-def test_the_aliases_give_each_edge_its_share_of_the_flow(flows):
+@given(st.lists(FLOWS, min_size=1, max_size=14).filter(any), st.sampled_from([1, 1 + 1e-9, 2]))
+def test_the_aliases_give_each_edge_its_share_of_the_flow(flows, change):
+    """There are three nodes with the same steps. The second is like the first, and the third may not be."""
     degree = len(flows)
-    aliases = make_aliases(np.array([0, degree]), np.arange(degree), np.array([2.0]), np.array([flows]))
-    edges = aliases.edges[:-1]
-    kept = np.minimum(edges["kept"] / 2**48, 1)
-    shares = np.bincount(edges["step"], kept, degree) + np.bincount(edges["alias_step"], 1 - kept, degree)
-    np.testing.assert_allclose(shares / degree, np.divide(flows, sum(flows)), atol=1e-13)
-    assert not shares[np.equal(flows, 0)].any()
-    assert aliases.totals[0, 0] == pytest.approx(sum(flows) / 2)
+    flows = np.array([flows, flows, [change * flows[0], *flows[1:]]])  # (node, edge)
+    heads = np.arange(3)[:, None] + np.arange(degree)
+    aliases = make_aliases(degree * np.arange(4), heads.ravel(), np.full(3, 2.0), flows.reshape(1, -1))
+    for own, first in zip(flows, aliases.first_edges[0], strict=True):
+        edges = aliases.edges[first : first + degree]
+        kept = np.minimum(edges["kept"] / 2**48, 1)
+        shares = np.bincount(edges["step"], kept, degree) + np.bincount(edges["alias_step"], 1 - kept, degree)
+        np.testing.assert_allclose(shares / degree, own / own.sum(), rtol=0, atol=1e-13)
+        assert not shares[own == 0].any()
+    np.testing.assert_allclose(aliases.totals[0], flows.sum(axis=1) / 2)
 
 
 def test_the_number_of_hops_is_poisson():
