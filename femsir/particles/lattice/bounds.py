@@ -55,7 +55,7 @@ def bound_all(
     for row in range(len(demand)):
         demand[row] = 0.0
     _bound_entries(rules, hops, state, demand, integer(0), nodes)
-    set_limits(state.classes.limits, bounds.each, 1 / max(until - time, 1e-100))
+    set_limits(state.classes, state.counts, bounds.each, bounds.plain, 1 / max(until - time, 1e-100))
     _classify(rules.rows, state, integer(0), nodes)
 
 

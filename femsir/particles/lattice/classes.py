@@ -17,6 +17,8 @@ from femsir.runtime.records import record
 _CLASSES = 128
 # An entry stays in its class down to this share of the limit, so that it does not go to and fro.
 _SLACK = 0.4
+# The slowest classes are not left downwards at all, if that can waste no more than this share of the plain hops.
+_WASTE = 0.25
 MANY = 1e18  # more than any head count, and less than the largest integer
 _GUESS_BITS = 10
 
@@ -47,6 +49,7 @@ class Classes(NamedTuple):
 
     Attributes:
         limits: (class,) the largest rate in each.
+        sticky: (1,) the limit up to which classes are not left downwards.
         standings: (entry,) see `_STANDING`.
         spans: (class,) see `_SPAN`. `weigh_classes` sets them.
         highest: (1,) the highest class whose span is not empty.
@@ -55,6 +58,7 @@ class Classes(NamedTuple):
 
     buckets: Buckets
     limits: Array
+    sticky: Array
     standings: Array
     spans: Array
     highest: Array
@@ -67,6 +71,7 @@ def make_classes(entries: int) -> Classes:
     return Classes(
         buckets=consecutive_buckets(sizes),
         limits=np.empty(_CLASSES),
+        sticky=np.zeros(1),
         standings=np.empty(entries, _STANDING),
         spans=np.zeros(_CLASSES, _SPAN),
         highest=np.zeros(1, np.int64),
@@ -75,8 +80,13 @@ def make_classes(entries: int) -> Classes:
 
 
 @subroutine
-def set_limits(limits: Array, each: Array, negligible: float) -> None:
-    """Make the lowest class fit the slowest individual, unless its rate is `negligible`."""
+def set_limits(classes: Classes, counts: Array, each: Array, plain: Array, negligible: float) -> None:
+    """Make the lowest class fit the slowest individual, unless its rate is `negligible`. See `classify` for rates."""
+    hops = 0.0
+    for entry in range(len(counts)):
+        hops += counts[entry] * plain[entry]
+    classes.sticky[0] = _WASTE * hops / len(counts)
+    limits = classes.limits
     slowest = np.inf
     fastest = 0.0
     for rate in each:
@@ -119,7 +129,7 @@ def classify(classes: Classes, entry: int, count: int, each: float, plain: float
     move_to_bucket(classes.buckets, entry, new)
     room = min(limits[new] / each, MANY) if each > 0 else MANY
     standing = classes.standings[entry]
-    standing.least = min(integer(_SLACK * room) + 1, count) if each > 0 else 0
+    standing.least = min(integer(_SLACK * room) + 1, count) if limits[new] > classes.sticky[0] else 0
     standing.most = integer(room)
     standing.each = _as_level(each / limits[new]) if new else 0
     standing.plain = _as_level(plain / limits[new]) if new else 0
