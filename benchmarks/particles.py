@@ -1,10 +1,14 @@
-"""The particle engines against a k-d tree and SpatialPy, and how their time grows with individuals and workers."""
+"""The particle engines against a k-d tree and SpatialPy, and how their time grows with individuals and workers.
+
+Name some of the `PARTS` to run only those, as in ``particles.py crowd hops kernels``.
+"""
 
 import sys
 import warnings
 from functools import partial
 from pathlib import Path
 from resource import RUSAGE_SELF, getrusage
+from typing import Any
 
 import numpy as np
 from timing import EXAMPLES, best_of, in_turns, peer, process, summary
@@ -19,7 +23,7 @@ def simulate(name: str, population: int, workers: int = 1, runs: int = 1, **over
 
 def crowd() -> None:
     ours, runs, theirs, other = in_turns(
-        7, partial(simulate, "crowd", 100_000), partial(peer, "kdtree_crowd", [], 100_000)
+        3, partial(simulate, "crowd", 100_000), partial(peer, "kdtree_crowd", [], 100_000)
     )
     print(f"crowd: {np.median(ours):.2f} s, S ends at {runs.series['S'][0, -1]:.3f}")
     if other:
@@ -35,6 +39,34 @@ def hops() -> None:
     if other:
         slower = other["events"] / theirs / 1e6
         print(f"  SpatialPy with -O3: {np.median(slower):.1f} million;", summary(speeds / slower))
+
+
+def kernels() -> None:
+    """A user's K(x, y) beside the built-in kernel that it equals."""
+    scale = 0.05
+
+    def traced(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.exp(-((x - y) ** 2).sum(axis=0) / (2 * scale**2)) / (2 * np.pi * scale**2)
+
+    def masked(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        squares = ((x - y) ** 2).sum(axis=0)
+        values = np.exp(-squares / (2 * scale**2)) / (2 * np.pi * scale**2)
+        values[squares > 0.2] = 0
+        return values
+
+    def run(kernel: Any, engine: str) -> None:
+        compartments = {name: fs.Compartment(u, diffusion=1e-3) for name, u in zip("SIR", (1, 0.01, 0), strict=True)}
+        transitions = [fs.Infection("S", "I", rate=3, kernel=kernel), fs.Progression("I", "R", rate=1)]
+        model = fs.Model(fs.box([(0, 1), (0, 1)], 48, order=1), compartments, transitions)
+        fs.simulate(model, range(7), population=100_000, seed=1, engine=engine, workers=1)
+
+    for engine in ("free", "mesh"):
+        choices = (fs.kernels.Gaussian(scale), traced, masked)
+        built_in, first, second = (best_of(3, partial(run, kernel, engine))[0] for kernel in choices)
+        print(
+            f"{engine} engine: a user's kernel takes {first / built_in:.1f} times as long as the built-in one, "
+            f"and {second / built_in:.1f} times if it cannot be traced"
+        )
 
 
 def in_groups(count: int, kernel: fs.kernels.Gaussian | None, normalise: str) -> fs.Model:
@@ -69,7 +101,7 @@ def small_runs() -> None:
 
 def growth(name: str, population: int) -> None:
     """Each size has a process of its own, so that its peak memory can be told."""
-    small, large = (process(Path(__file__), name, size)[1].split() for size in (population, 10 * population))
+    small, large = (process(Path(__file__), "--one", name, size)[1].split() for size in (population, 10 * population))
     print(
         f"{name}: {float(small[0]):.1f} s for {population:,}, {float(large[0]):.1f} s and {float(large[1]):.2f} GB "
         f"for ten times as many; ratio {float(large[0]) / float(small[0]):.1f}"
@@ -81,15 +113,17 @@ def workers() -> None:
     print(f"two workers make {one / two:.2f} times the runs of one")
 
 
+def sizes() -> None:
+    growth("mean_field", 100_000)
+    growth("crowd", 1_000_000)
+
+
+PARTS = {part.__name__: part for part in (crowd, hops, kernels, groups, small_runs, workers, sizes)}
+
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        simulate(sys.argv[1], 1000)
-        print(best_of(1, partial(simulate, sys.argv[1], int(sys.argv[2])))[0], getrusage(RUSAGE_SELF).ru_maxrss / 1e6)
+    if sys.argv[1:2] == ["--one"]:
+        simulate(sys.argv[2], 1000)
+        print(best_of(1, partial(simulate, sys.argv[2], int(sys.argv[3])))[0], getrusage(RUSAGE_SELF).ru_maxrss / 1e6)
     else:
-        crowd()
-        hops()
-        groups()
-        small_runs()
-        workers()
-        growth("mean_field", 100_000)
-        growth("crowd", 1_000_000)
+        for name in sys.argv[1:] or PARTS:
+            PARTS[name]()
