@@ -17,7 +17,7 @@ import numpy as np
 
 from femsir.arrays import Array
 from femsir.runtime.intrinsics import either
-from femsir.runtime.jit import inlined, integer, separate, subroutine, unsigned
+from femsir.runtime.jit import inlined, integer, separate, unsigned
 from femsir.runtime.random_numbers import uniform
 from femsir.runtime.records import record
 from femsir.space.domains.domain import Domain
@@ -149,7 +149,7 @@ def gives_up(rng: Array, power: float, flips: int) -> bool:
     return power >= flips or (power > 0 and uniform(rng) * flips < power)
 
 
-@subroutine
+@separate
 def late_success(heads: float, power: float, flips: int) -> float:
     """The chance of success that is left after so many tails, once the chance of `heads` has been worked out.
 

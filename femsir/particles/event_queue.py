@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.runtime.jit import inlined, subroutine
+from femsir.runtime.jit import inlined, separate
 from femsir.runtime.records import record
 
 NO_TICKET = -1
@@ -76,7 +76,7 @@ def next_due(queue: EventQueue) -> float:
     return queue.due[0] if queue.size[0] else np.inf
 
 
-@subroutine
+@separate
 def issue(queue: EventQueue, row: int, holder: int, time: float) -> int:
     """Give a newcomer a ticket."""
     ticket = queue.spare[row]
@@ -99,7 +99,7 @@ def release(queue: EventQueue, ticket: int) -> None:
     queue.holder[ticket] = UNUSED
 
 
-@subroutine
+@separate
 def take_next(queue: EventQueue) -> tuple[int, bool]:
     """Remove the next event. Returns its ticket, or NO_TICKET if it is void, and whether it is the end of the stay."""
     ticket = queue.queued[0]

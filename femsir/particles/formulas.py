@@ -17,7 +17,7 @@ from femsir.arrays import Array
 from femsir.compiled.events.formulas import Input, RateFormula
 from femsir.expressions.tree import Call, Expression
 from femsir.particles.intervals import ADD, Interval, code_of, of_intervals, of_numbers
-from femsir.runtime.jit import subroutine
+from femsir.runtime.jit import separate, subroutine
 from femsir.runtime.records import record
 
 _CONSTANT = -1  # in place of an operation's code
@@ -120,7 +120,7 @@ def evaluate(programs: Programs, formula: int, inputs: Array, stack: Array) -> f
     return stack[register - 1, 0]
 
 
-@subroutine
+@separate
 def enclose(programs: Programs, formula: int, lows: Array, highs: Array, stack: Array) -> Interval:
     """Bounds on a formula, wherever it is defined for inputs between `lows` and `highs`.
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from femsir.runtime.jit import inlined, subroutine
+from femsir.runtime.jit import inlined, separate, subroutine
 
 Interval = tuple[float, float]
 
@@ -27,7 +27,7 @@ def code_of(operation: str) -> int:
     return globals()[operation.upper()]
 
 
-@subroutine
+@separate
 def of_numbers(code: int, x: float, y: float, z: float) -> float:
     """An operation on as many of x, y and z as it takes."""
     if code == ADD:
@@ -172,7 +172,7 @@ def _meets(x: Interval, first: float, period: float) -> bool:
     return np.ceil((x[0] - first) / period) <= np.floor((x[1] - first) / period)
 
 
-@subroutine
+@separate
 def _at_corners(code: int, x: Interval, y: Interval) -> Interval:
     """The range of an operation that is monotone in each argument. Corners such as 0 · ∞ are left out."""
     low = np.inf

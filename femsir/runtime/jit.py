@@ -93,7 +93,7 @@ def summing(function: Function) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """A function that only compiled code may call. Having no entry from Python, it compiles faster."""
+    """A function that only compiled code may call. numba makes it `inlined` if its first caller is."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
@@ -104,4 +104,5 @@ def inlined(function: Function) -> Function:
 
 def separate(function: Function) -> Function:
     """A `subroutine` that is never inlined. Its loops have the registers to themselves, and it is optimised once."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS | {"pipeline_class": SeparatingCompiler})(function)
+    options = _OPTIONS | {"pipeline_class": SeparatingCompiler}
+    return numba.njit(no_cpython_wrapper=True, forceinline=False, **options)(function)

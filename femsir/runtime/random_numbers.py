@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.runtime.jit import inlined, integer, subroutine
+from femsir.runtime.jit import inlined, integer, separate, subroutine
 
 Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
@@ -183,7 +183,7 @@ def gamma(stream: Array, count: int) -> float:
                 return mode * cube
 
 
-@subroutine
+@separate
 def _normal_by_rejection(stream: Array, layer: int, x: float) -> float:
     """Go on from a candidate that may lie above the density."""
     while True:

@@ -20,7 +20,7 @@ from femsir.particles.formulas import enclose, new_stack
 from femsir.particles.free.rules import NONE, Feedback, Functions, Rules
 from femsir.particles.free.state import People, State, head_count, position_of, site_at, update, vacant_bucket
 from femsir.particles.intervals import Interval
-from femsir.runtime.jit import inlined, integer, subroutine
+from femsir.runtime.jit import inlined, integer, separate
 from femsir.runtime.records import record
 
 _SLACK = 1 / 16  # how far a total may move before the bounds are renewed, relative to its value
@@ -64,7 +64,7 @@ def new_totals(feedback: Feedback, sums: Array, population: int) -> Totals:
     )
 
 
-@subroutine
+@separate
 def bound_rates(rules: Rules, state: State, totals: Totals | None, demand: Array, time: float) -> None:
     """Set the bounds of the families, the rates of the channels, and the `demand` on the event queue."""
     channels = rules.channels
@@ -123,7 +123,7 @@ def _bound_formulas(rules: Rules, state: State, totals: Totals, slack: float, ti
     return True
 
 
-@subroutine
+@separate
 def _highest(rules: Rules, totals: Totals, event: int, ranges: Array) -> float:
     """An upper bound on a formula over the whole domain and epoch, for totals within the `ranges`."""
     feedback, functions = rules.feedback, rules.functions
@@ -179,7 +179,7 @@ def _bound_totals(rules: Rules, totals: Totals) -> None:
         totals.present[total, 1] /= rules.population
 
 
-@subroutine
+@separate
 def follow_outcome(rules: Rules, people: People, totals: Totals, ask: Any, outcome: int, who: int, time: float) -> bool:
     """Keep the totals up with what has just happened to someone. Returns whether the rates' bounds still hold."""
     feedback = rules.feedback
@@ -212,7 +212,7 @@ def _function_at(
     return low, high
 
 
-@subroutine
+@separate
 def formula_exceeds(
     rules: Rules, people: People, totals: Totals, rng: Array, ask: Any, event: int, who: int, time: float, level: float
 ) -> bool:

@@ -10,7 +10,7 @@ from femsir.particles.lattice.neighbourhoods import Neighbourhoods
 from femsir.particles.lattice.rules import DENSITY, FIELD, LOCAL, NO_FORMULA, NO_SOURCE, NOT_PLAIN, Channels, Rules
 from femsir.particles.lattice.state import CAP, FLOOR, NO_FAULT, VALUE, Bounds, State, note_fault
 from femsir.particles.lattice.windows import recount, set_kernel_windows, set_local_windows, set_total_windows
-from femsir.runtime.jit import inlined, integer, subroutine
+from femsir.runtime.jit import inlined, integer, separate, subroutine
 
 # A formula's bound is too loose if it is this many times the present value, and would also waste so many proposals
 # for each individual before the engine next stops.
@@ -128,7 +128,7 @@ def _try_hazards(rules: Rules, state: State, node: int, span: float) -> int:
     return NO_FAULT
 
 
-@subroutine
+@separate
 def _formula_bound(rules: Rules, state: State, formula: int, node: int, low: int, high: int) -> float:
     """A formula's upper bound in this epoch, while what it reads lies between the columns `low` and `high`."""
     formulas = rules.formulas

@@ -13,7 +13,7 @@ from femsir.particles.lattice.neighbourhoods import ASKED, CONVOLUTION, Neighbou
 from femsir.particles.lattice.pairs import pair_weight
 from femsir.particles.lattice.rules import DENSITY, FIELD, LOCAL, NO_FORMULA, NO_SOURCE, Channels, Rules
 from femsir.particles.lattice.state import CAP, FLOOR, VALUE, State, note_fault
-from femsir.runtime.jit import inlined, integer, subroutine, unsigned
+from femsir.runtime.jit import inlined, integer, separate, unsigned
 from femsir.runtime.random_numbers import uniform
 
 REJECTED = -1
@@ -134,7 +134,7 @@ def _contact(rules: Rules, kernels: Neighbourhoods, state: State, rng: Array, as
     return node if uniform(rng) < late_success(heads, power, kernels.patience[home]) else REJECTED
 
 
-@subroutine
+@separate
 def _search_neighbours(
     rules: Rules, kernels: Neighbourhoods, sums: Array, pool: int, rng: Array, ask: Any, kernel: int, case: int
 ) -> tuple[int, float]:
