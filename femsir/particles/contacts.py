@@ -84,7 +84,7 @@ def make_bins(domain: Domain, ceilings: Sequence[Ceiling], width: float, margin:
 
     around = np.zeros((shape.prod(), len(offsets)), np.int32)
     beyond_wall = np.zeros(around.shape, bool)
-    for axis, homes in enumerate(np.indices(shape).reshape(len(shape), -1)):
+    for axis, homes in enumerate(cartesian_product(*map(np.arange, shape)).T):
         targets = np.arange(shape[axis])[:, None] + offsets[:, axis]  # (step along the axis, offset)
         around = around * int(shape[axis]) + (targets % shape[axis]).astype(np.int32)[homes]
         if not domain.periodic[axis]:

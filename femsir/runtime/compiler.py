@@ -24,6 +24,8 @@ from numba.core.compiler import Compiler
 class _Kernel(JITCodeLibrary):
     """The code of a function that Python calls."""
 
+    _linking_libraries: list[Any]
+
     def finalize(self) -> None:
         self._gather_subroutines()
         super().finalize()

@@ -76,7 +76,8 @@ def scaled(typing: Any, bits: Any, count: Any) -> Any:
         halves = [builder.trunc(builder.lshr(product, wide(64)), word), builder.trunc(product, word)]
         return context.make_tuple(builder, signature.return_type, halves)
 
-    return types.UniTuple(types.uint64, 2)(types.uint64, types.uint64), generate
+    pair = types.UniTuple(types.uint64, 2)  # type: ignore[attr-defined]
+    return pair(types.uint64, types.uint64), generate
 
 
 @intrinsic

@@ -166,7 +166,7 @@ def weigh_classes(classes: Classes) -> float:
 @inlined
 def draw_entry(
     spans: Array, guesses: Array, members: Array, for_class: np.uint64, for_member: np.uint64
-) -> tuple[int, int]:
+) -> tuple[np.uint32, int]:
     """From twice 64 random bits, an entry in proportion to its class's limit, and a uniform level below that limit."""
     level = integer(for_class >> unsigned(64 - LEVEL_BITS))
     part = for_class >> unsigned(64 - _GUESS_BITS)

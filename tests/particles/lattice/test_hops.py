@@ -1,7 +1,6 @@
 """Hops go along each edge at its rate, and come as a Poisson process although most of them are only counted."""
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
