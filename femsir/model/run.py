@@ -30,7 +30,7 @@ class Run:
     """A model's defaults for `solve`, `fluctuate` and `simulate`: a scenario's ``[run]`` table.
 
     Args:
-        until: the last output time, or its date.
+        until: the last output time, or its date. A fit leaves out the rows that are stamped later.
         every: the gap between output times; by default a tenth of `until`.
         population: the number of individuals at time 0, N; or the name of a field, whose total it then is.
         start: "random" draws each individual's compartment and place, "fixed-counts" rounds the head counts
@@ -60,13 +60,15 @@ class Run:
             with located("begin"):
                 object.__setattr__(self, "begin", as_date(self.begin))
         if (last_day := _date_in(self.until)) is not None:
-            with located("until"):
-                object.__setattr__(self, "until", days_since(self.begin, last_day))
-        for key in ("until", "every"):
-            if getattr(self, key) is not None:
-                positive(key, getattr(self, key))
-        if self.until and self.every and self.until / self.every > MAX_TIMES:
-            raise InputError(f"until / every is {self.until / self.every:.3g}, above the limit of {MAX_TIMES:,}.")
+            with located("until"):  # without a begin it stays a date, until a model's data give one
+                until = as_date(last_day) if self.begin is None else days_since(self.begin, last_day)
+            object.__setattr__(self, "until", until)
+        last_time = None if isinstance(self.until, datetime.date) else self.until
+        for key, value in (("until", last_time), ("every", self.every)):
+            if value is not None:
+                positive(key, value)
+        if last_time and self.every and last_time / self.every > MAX_TIMES:
+            raise InputError(f"until / every is {last_time / self.every:.3g}, above the limit of {MAX_TIMES:,}.")
         if self.population is not None and not (isinstance(self.population, str) and self.population.isidentifier()):
             object.__setattr__(self, "population", whole("population", self.population, most=1e18))
         choice("start", self.start, STARTS)

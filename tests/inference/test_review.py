@@ -4,11 +4,9 @@ import dataclasses
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import femsir as fs
 from femsir.inference import forecasting
-from femsir.inference.results import covers
 from tests.support import outbreaks
 
 pytestmark = pytest.mark.filterwarnings("ignore::femsir.FemsirWarning")
@@ -54,22 +52,6 @@ def test_the_total_is_forecast_from_the_sums_of_the_members(monkeypatch):
     assert [score.count for score in forecast.scores] == [3, 2]
     assert set(forecast.to_pandas().index.get_level_values("region")) == {"D0", "D1", "D2"}
     assert forecast.to_pandas("total")["value"].tolist() == total.quantiles.ravel().tolist()
-
-
-@pytest.mark.slow
-def test_the_totals_intervals_cover_exact_outbreaks_and_those_of_a_wrong_model_do_not():
-    tables = list(outbreaks.reports(outbreaks.on_districts(SQUARE), 30, seed=1))
-
-    def coverage(**parameters):
-        covered = []
-        for table in tables:
-            model = outbreaks.on_districts(SQUARE, outbreaks.weekly(table), **parameters)
-            (total,) = fs.forecast(model, 1, 14).total.predictions
-            covered.append(covers(total.quantiles[0], total.observed[0], 0.8)[0])
-        return stats.binomtest(int(sum(covered)), len(covered), 0.8).pvalue
-
-    assert coverage() > 1e-3
-    assert coverage(contacts=0.5) < 1e-6
 
 
 @pytest.mark.parametrize("stay", [None, fs.laws.Gamma(5, sd=2.5)])

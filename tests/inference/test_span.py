@@ -61,3 +61,19 @@ def test_a_fit_says_what_it_read():
 def test_an_until_before_the_first_row_is_refused():
     with pytest.raises(fs.InputError, match=r"data\.cases: it has no value up to until"):
         fs.fit(weekly(stamp="end", until=3))
+
+
+@pytest.mark.parametrize(("stamp", "days"), [("start", 28), ("end", 35)])
+def test_an_until_that_is_a_date_takes_its_begin_from_the_table(stamp, days):
+    model = weekly(stamp=stamp, until="2030-02-04", every=7)
+    assert (model.run.begin, model.run.until) == (weekly(stamp=stamp).run.begin, days)
+    assert fs.fit(model).fitted["cases"].observed[:, 0].tolist() == CASES[:5]
+
+
+def test_an_until_that_is_a_date_is_refused_before_the_data_or_without_dates():
+    with pytest.raises(fs.InputError, match="2029-12-01 is not after 2030-01-07"):
+        weekly(until=datetime.date(2029, 12, 1))
+    for data in (None, outbreaks.weekly({"time": [7, 14], "cases": [28, 71]})):
+        model = outbreaks.well_mixed(data)
+        with pytest.raises(fs.InputError, match=r"time 0 has none\. Set begin"):
+            model.run = fs.Run(until="2030-02-04")
