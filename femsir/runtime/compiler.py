@@ -82,13 +82,23 @@ class _Subroutine(_Kernel):
         return whole._final_module
 
 
+class _SeparateSubroutine(_Subroutine):
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if not function.is_declaration and not function.linkage:  # and so not a helper that numba has added
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
+
 class SinglePassCompiler(Compiler):
     """Compiles one function, which allocates nothing, for one list of argument types."""
+
+    subroutine_library: type[_Subroutine] = _Subroutine
 
     def compile_extra(self, function: Any) -> Any:
         state = self.state
         is_subroutine = state.flags.no_cpython_wrapper and state.flags.no_cfunc_wrapper
-        library = _Subroutine if is_subroutine else _Kernel
+        library = self.subroutine_library if is_subroutine else _Kernel
         state.library = library(state.targetctx.codegen(), function.__qualname__)
         state.library.enable_object_caching()
         state.flags.no_compile = is_subroutine
@@ -112,10 +122,7 @@ class SinglePassCompiler(Compiler):
 class SeparatingCompiler(SinglePassCompiler):
     """For a subroutine that is never to be inlined."""
 
-    def compile_extra(self, function: Any) -> Any:
-        result = super().compile_extra(function)
-        result.library.get_function(result.fndesc.llvm_func_name).add_function_attribute("noinline")
-        return result
+    subroutine_library = _SeparateSubroutine
 
 
 @contextmanager
