@@ -163,6 +163,15 @@ def _cases(limit: Limit) -> Array:
     return np.array([state[rows].sum(axis=0) @ compiled.domain.weights for state in limit.trajectory.states])
 
 
+def case_growth(limit: Limit) -> float:
+    """The logarithm of the largest factor by which the cases grow, from time 0 or an output to a later output."""
+    system = limit.trajectory.system
+    at_first = system.initial[case_rows(system.compiled)].sum(axis=0) @ system.weights
+    cases = np.append(at_first, _cases(limit))
+    logarithms = np.log(cases[cases > 1e-30])
+    return float((logarithms - np.minimum.accumulate(logarithms)).max(initial=0))
+
+
 def _before_growth(numbers: Array) -> Array:
     """Along the first axis, which is time."""
     highest_later = np.maximum.accumulate(numbers[::-1])[::-1]

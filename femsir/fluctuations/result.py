@@ -19,7 +19,7 @@ from femsir.compiled.edge_flows import EdgeFlows
 from femsir.errors import InputError, choice, collected_warnings, located, number, shown, warn
 from femsir.fluctuations.paths import Paths, sample_paths
 from femsir.fluctuations.peaks import Peak, peak_of
-from femsir.fluctuations.reliability import reliability
+from femsir.fluctuations.reliability import case_growth, reliability
 from femsir.fluctuations.variances import OBSERVABLES_IN_A_SWEEP, Variances
 from femsir.limit.result import Limit, solve
 from femsir.model.description import Weights
@@ -32,6 +32,8 @@ from femsir.runtime.threads import using_workers
 
 # Error bars need fewer digits than the limit: their tolerance is this many times the limit's.
 _LOOSER = 100
+# A sweep's errors add up over the rise of the cases, so this much is shared among its e-folds.
+_TOLERANCE_OVER_A_RISE = 4e-3
 
 
 class Fluctuations(Result):
@@ -227,6 +229,7 @@ class Fluctuations(Result):
                     self.limit.trajectory, self.start, probes, request, tolerance, self._progress
                 )
             else:
+                tolerance = min(tolerance, _TOLERANCE_OVER_A_RISE / max(case_growth(self.limit), 0.1))
                 phase_rows = len(markov.system.initial_state) - self._compiled.layout.size
                 padded = {frame: np.pad(phi, ((0, phase_rows), (0, 0), (0, 0))) for frame, phi in probes.items()}
                 scaled = markov_covariances(markov, self.start, padded, request, tolerance, self._progress)

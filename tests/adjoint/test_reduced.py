@@ -257,3 +257,14 @@ class TestWhatUsersGet:
         assert noise.series["new b"].max() > 0.1
         assert noise.series["ill e"].max() < 1e-8
         assert noise.series["new e"].max() < 1e-8
+
+
+def test_the_full_sweep_keeps_its_digits_over_a_long_rise():
+    """The cases start as a linear birth and death process, whose counts have a known variance."""
+    model = fs.sir(
+        fs.torus(LINE, 4), infection_rate=8, recovery_rate=0, infected=1e-14, observe={"new": {"incidence": "S -> I"}}
+    )
+    limit = fs.solve(model, [1, 2, 3])
+    before, growth = np.exp(8 * (limit.times - 1)), np.exp(8.0)
+    exact = np.sqrt(1e-14 * (before * (before - 1) * (growth - 1) ** 2 + before * growth * (growth - 1)))
+    assert fs.fluctuate(limit, 1, start="fixed").std("new") == pytest.approx(exact, rel=6e-3)

@@ -23,7 +23,7 @@ _SMALL_SHARE = 0.03
 _NEGLIGIBLE = 1e-7  # √N times a standard deviation that stands in for all smaller ones
 _GAIN_OF_A_LEVEL = 5  # by which it may be hoped to divide the error
 
-_LEAST_NODES_FOR_A_FUNCTION = 4
+_LEAST_NODES_FOR_A_FUNCTION = 1.5
 _MOST_FUNCTIONS = 4000
 _MOST_COEFFICIENTS = 40_000  # in one column
 _OBSERVABLES_IN_A_SWEEP = 200
@@ -96,7 +96,7 @@ class ReducedVariances:
         columns = observables * min(times, 5)
         full = _FLOPS_AT_A_NODE * stages * columns * rows * nodes
 
-        sizes = np.arange(1.0, min(nodes // _LEAST_NODES_FOR_A_FUNCTION, _MOST_FUNCTIONS, _MOST_COEFFICIENTS // rows))
+        sizes = np.arange(1.0, min(nodes / _LEAST_NODES_FOR_A_FUNCTION, _MOST_FUNCTIONS, _MOST_COEFFICIENTS // rows))
         products = 2 * stages * sizes**2 * columns * (2 + moving_rows)
         projecting = _FLOPS_AT_A_NODE * sizes * nodes * (1 if moving_rows else 0.1)
         inverting = 30 * sizes**3 if moving_rows else 0
