@@ -15,11 +15,11 @@ from femsir.adjoint.markov import Probes
 from femsir.adjoint.variance import markov_covariances
 from femsir.arrays import Array
 from femsir.compiled.compiled_model import CompiledModel
-from femsir.compiled.edge_flows import EdgeFlows
-from femsir.errors import InputError, choice, collected_warnings, located, number, shown, warn
+from femsir.errors import InputError, choice, collected_warnings, located, number, shown
 from femsir.fluctuations.paths import Paths, sample_paths
 from femsir.fluctuations.peaks import Peak, peak_of
 from femsir.fluctuations.reliability import case_growth, reliability
+from femsir.fluctuations.scope import check_scope
 from femsir.fluctuations.variances import OBSERVABLES_IN_A_SWEEP, Variances
 from femsir.limit.result import Limit, solve
 from femsir.model.description import Weights
@@ -295,7 +295,7 @@ def fluctuate(
     with located(compiled.file):
         run = overridden(compiled.run, population=population, start=start)
         population = population_of(run)
-        _check_scope(compiled, limit.trajectory.system.switches)
+        check_scope(compiled, limit.trajectory.system.switches)
     if compiled.depends_on_population and population != compiled.run.population:
         limit = _solved_again(limit, population, limit.times, workers, progress)
     return Fluctuations(limit, population, run.start, workers, progress)
@@ -305,25 +305,3 @@ def _solved_again(limit: Limit, population: int, times: Array, workers: int | No
     with collected_warnings():  # they have been given once
         model = limit.model.with_population(population)
         return solve(model, times, tolerance=limit.tolerance, workers=workers, progress=progress)
-
-
-def _check_scope(compiled: CompiledModel, switches: Array) -> None:
-    """Refuse what has no central limit theorem, and warn of what the error bars leave out."""
-    own_forms = [row for row, diffusion in enumerate(compiled.mobility.diffusions) if diffusion.form is not None]
-    if own_forms:
-        lattice_flows = EdgeFlows(compiled.mobility, compiled.lattice, switches)
-        for row in own_forms:
-            lattice_flows.check_hop_rates(row, "the fluctuations")
-
-    random = dict.fromkeys(event.key for event in compiled.events if event.random_formula)
-    if random:
-        warn(
-            f"{', '.join(random)}: the error bars and sample paths leave out the random fields in the rate, so they "
-            'are too narrow. Runs with engine = "leap" include them.'
-        )
-    jumping = dict.fromkeys(event.formula.key for event in compiled.events if event.formula and event.formula.jumps)
-    if jumping:
-        warn(
-            f"{', '.join(jumping)}: the rate jumps as the state changes, and the error bars leave out that chance "
-            "moves the moment of the jump. Smooth it, as with tanh, or use runs."
-        )

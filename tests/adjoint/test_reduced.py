@@ -230,6 +230,11 @@ class TestWhatUsersGet:
         assert series_error(first, np.sqrt(np.abs(noise.covariance("new c", "new c")))) < 5e-3
         assert series_error(noise.std({"incidence": {"S -> I": "region('c')"}}), first) < 5e-3
 
+    @pytest.mark.parametrize("weight", [0, 1e-30, 1e30])
+    def test_the_size_of_the_weights_does_not_matter(self, limit, weight):
+        noise = fs.fluctuate(limit, 100)
+        assert noise.std({"I": weight}) == pytest.approx(weight * noise.std("I"), rel=5e-3, abs=0)
+
     def test_the_spread_of_the_cases_between_the_outputs_takes_no_sweep_on_the_mesh(self, limit, work):
         times = np.array([0, 0.3, 1, 2.5, 4.9])
         variances = fs.fluctuate(limit, 1).variances.of_cases(times)

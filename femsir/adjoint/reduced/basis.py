@@ -21,8 +21,9 @@ _TINY = 1e-18  # smaller numbers are set to zero, so that their products are not
 _COLUMNS_AT_ONCE = 32
 
 
-def in_single(values: Array) -> Array:
-    return np.where(np.abs(values) < _TINY, 0, values).astype(SINGLE, copy=False)
+def in_single(values: Array, scale: float = 1.0) -> Array:
+    """In single precision, and without what is tiny against the scale."""
+    return np.where(np.abs(values) < _TINY * scale, 0, values).astype(SINGLE, copy=False)
 
 
 class Patch(NamedTuple):

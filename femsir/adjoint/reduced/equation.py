@@ -77,6 +77,17 @@ def nodal_fields(sample: Linearisation, motion: Motion, density: Array) -> Array
     return in_single(np.array(fields, SINGLE))
 
 
+def _numbered(operators: Sequence[list[Array]]) -> dict[int, _Fields]:
+    """Those operators that have any matrices, by their place in the list."""
+    fields = {}
+    first = 0
+    for place, matrices in enumerate(operators):
+        if matrices:
+            fields[place] = _Fields(slice(first, first + len(matrices)), RowMatrices(matrices))
+        first += len(matrices)
+    return fields
+
+
 def _is_passive(path: Feedback, sample: Linearisation) -> bool:
     if path.onward or any(np.ndim(part.factor) for part in path.effect):
         return False
@@ -124,12 +135,12 @@ class Projection:
         noise = [noisy_rows @ matrix for matrix in noise]
         squares = [noisy_rows @ matrix for matrix in squares]
 
-        ranges = []
-        first = 0
-        for listed in (masses, noise, squares, local, *along_paths):
-            ranges.append(_Fields(slice(first, first + len(listed)), RowMatrices(listed)) if listed else None)
-            first += len(listed)
-        self.masses, self.noise, self.squares, self.local, *others = ranges
+        fields = _numbered([masses, noise, squares, local, *along_paths])
+        self.masses = fields[0]
+        self.noise = fields[1]
+        self.squares = fields.get(2)
+        self.local = fields.get(3)
+        others = [fields[4 + index] for index in range(len(along_paths))]
         are_onward = [all(path is not first for first in sample.feedbacks) for path in sample.paths()]
         are_passive = [not motion.rows and _is_passive(path, sample) for path in sample.paths()]
         self.paths = [_Path(*path) for path in zip(others[::2], others[1::2], are_onward, are_passive, strict=True)]
@@ -138,7 +149,8 @@ class Projection:
         if id(path.kernel) not in self._kernels:
             if len(self._kernels) == _KEPT_KERNELS:
                 del self._kernels[next(iter(self._kernels))]
-            self._kernels[id(path.kernel)] = path.kernel, in_single(self.basis.kernel(path.kernel))
+            projected = self.basis.kernel(path.kernel)
+            self._kernels[id(path.kernel)] = path.kernel, in_single(projected, np.abs(projected).max())
         matrix = self._kernels[id(path.kernel)][1]
         return matrix.T if path.is_transposed else matrix
 

@@ -47,9 +47,13 @@ class ReducedVariances:
         self._progress = progress
         node_weights = trajectory.system.weights
         nodes = len(node_weights)
-        by_row = [operator[:, first : first + nodes].T for first in range(0, operator.shape[1], nodes)]
-        per_volume = sparse.diags_array(1 / node_weights)
-        weights = {row: sparse.csr_array(per_volume @ part) for row, part in enumerate(by_row) if part.nnz}
+        rows = operator.shape[1] // nodes
+        per_volume = operator @ sparse.diags_array(np.tile(1 / node_weights, rows))
+        self._scales = abs(per_volume).max(axis=1).toarray().ravel()  # single precision wants weights near 1
+        self._scales[self._scales == 0] = 1
+        scaled = sparse.csr_array((sparse.diags_array(1 / self._scales) @ per_volume).T)  # (row · node, observable)
+        by_row = [scaled[row * nodes : (row + 1) * nodes] for row in range(rows)]
+        weights = {row: part for row, part in enumerate(by_row) if part.nnz}
         self._levels = Levels(trajectory, weights)
         self._usable_levels = len(RESOLUTIONS) if weights and trajectory.steps else 0
 
@@ -59,7 +63,8 @@ class ReducedVariances:
         The times rise. They may lie between the outputs, unless an observable is an incidence.
         """
         batches = np.array_split(np.asarray(observables), math.ceil(len(observables) / _OBSERVABLES_IN_A_SWEEP))
-        return np.hstack([self._refined(batch, times) for batch in batches])
+        with np.errstate(all="ignore"):  # what overflows fails the comparison
+            return np.hstack([self._refined(batch, times) * self._scales[batch] ** 2 for batch in batches])
 
     def _refined(self, observables: Array, times: Array) -> Array:
         variances = np.full((len(times), len(observables)), np.nan)
@@ -74,7 +79,7 @@ class ReducedVariances:
                     coarse = self._on_level(levels[0], stepper, observables[pending], times, stops)
                 stepper = Stepper(RESOLUTIONS[index].step, stepper)
                 fine = self._on_level(levels[1], stepper, observables[pending], times, stops)
-            except NotReducible:
+            except (NotReducible, np.linalg.LinAlgError):
                 break
             differences = _differences(coarse, fine)
             agreed = differences <= _AGREEMENT
