@@ -139,6 +139,7 @@ def endemic_with_groups(contacts, normalise):
 
 
 @pytest.mark.parametrize("normalise", ["source", pytest.param("none", marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore:.*far from reciprocal")  # on purpose, so that a transposed matrix would show
 def test_runs_with_every_kind_of_event_agree_with_the_limit(normalise):
     runs = simulate(endemic_with_groups(2, normalise), [1, 2], runs=16, seed=7)
 
