@@ -55,7 +55,8 @@ def kernels() -> None:
         return values
 
     def run(kernel: Any, engine: str) -> None:
-        compartments = {name: fs.Compartment(u, diffusion=1e-3) for name, u in zip("SIR", (1, 0.01, 0), strict=True)}
+        initials = {"S": 1, "I": 0.01, "R": 0}
+        compartments = {name: fs.Compartment(initial=u, diffusion=1e-3) for name, u in initials.items()}
         transitions = [fs.Infection("S", "I", rate=3, kernel=kernel), fs.Progression("I", "R", rate=1)]
         model = fs.Model(fs.box([(0, 1), (0, 1)], 48, order=1), compartments, transitions)
         fs.simulate(model, range(7), population=100_000, seed=1, engine=engine, workers=1)

@@ -126,3 +126,15 @@ def test_a_large_run_says_that_a_kernel_stays_in_python():
     model = fs.Model(fs.box([(0, 1)], 32), compartments, [fs.Infection("S", "I", rate=1, kernel=bessel)])
     with pytest.warns(fs.FemsirWarning, match="cannot be compiled"):
         fs.simulate(model, [0.01], population=10_000, seed=1, engine="free")
+
+
+def test_a_bad_value_that_the_samples_missed_is_still_an_error():
+    """Two individuals on one node have no distance, which no sampled pair has."""
+
+    def kernel(x, y):
+        return np.where(x[0] == y[0], -1, 1.0)
+
+    compartments = {"S": fs.Compartment(initial=1), "I": fs.Compartment(initial=0.1)}
+    model = fs.Model(fs.box([(0, 1)], 8), compartments, [fs.Infection("S", "I", rate=2, kernel=kernel)])
+    with pytest.raises(fs.InputError, match="the value is -1"):
+        fs.simulate(model, [1], population=200, seed=1, engine="mesh")
