@@ -53,8 +53,8 @@ if TYPE_CHECKING:
     from femsir.model.run import Run
     from femsir.particles.result import Runs, simulate
     from femsir.plotting.figure import plot
+    from femsir.plotting.mapping.single_map import plot_map
     from femsir.plotting.report import write_report
-    from femsir.plotting.single_map import plot_map
     from femsir.space.domains.domain import Domain
     from femsir.space.domains.grid import box, open_space, torus
     from femsir.space.meshing.triangulation import disc
@@ -167,7 +167,7 @@ _HOMES = {
     "particles.result": ("Runs", "simulate"),
     "plotting.figure": ("plot",),
     "plotting.report": ("write_report",),
-    "plotting.single_map": ("plot_map",),
+    "plotting.mapping.single_map": ("plot_map",),
     "space.domains.domain": ("Domain",),
     "space.domains.grid": ("box", "open_space", "torus"),
     "space.meshing.triangulation": ("disc",),

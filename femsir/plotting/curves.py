@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 
 from femsir.arrays import Array
 from femsir.plotting import style
-from femsir.plotting.regions import templates_of
+from femsir.plotting.mapping.regions import templates_of
 from femsir.plotting.take_off import run_quantiles, summarised_runs
 from femsir.plotting.views import Views
 

@@ -12,9 +12,9 @@ from femsir.io.store.results import view_of
 from femsir.limit.result import Limit
 from femsir.particles.result import Runs
 from femsir.plotting.curves import curves_height, draw_curves
-from femsir.plotting.maps import draw_maps, draw_region_maps, map_height, views_to_map
+from femsir.plotting.mapping.maps import draw_maps, draw_region_maps, map_height, views_to_map
+from femsir.plotting.mapping.regions import templates_of
 from femsir.plotting.outbreak import draw_outbreak, outbreak_height
-from femsir.plotting.regions import templates_of
 from femsir.plotting.rendering import NotebookFigure
 from femsir.plotting.views import Views
 

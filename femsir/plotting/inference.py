@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from femsir.arrays import Array
 from femsir.inference.results import QUANTILES, Course, Fitted, Prediction
 from femsir.plotting import style
-from femsir.plotting.canvas import canvas_of
+from femsir.plotting.mapping.canvas import canvas_of
 from femsir.plotting.views import moment
 from femsir.results.model_info import ModelInfo
 from femsir.space.domains.domain import Domain

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.lines import Line2D
 
 from femsir.plotting import style
-from femsir.plotting.canvas import canvas_of
-from femsir.plotting.maps import shown_aspect
-from femsir.plotting.regions import draw_times
+from femsir.plotting.mapping.canvas import canvas_of
+from femsir.plotting.mapping.maps import shown_aspect
+from femsir.plotting.mapping.regions import draw_times
 from femsir.plotting.take_off import arrival_quantile, arrival_times, take_off
 from femsir.plotting.views import Views
 

@@ -20,7 +20,8 @@ from femsir.io.text import as_path
 from femsir.limit.result import Limit
 from femsir.particles.result import Runs
 from femsir.plotting import curves, style
-from femsir.plotting.maps import draw_maps, draw_region_maps, map_height, views_to_map
+from femsir.plotting.mapping.maps import draw_maps, draw_region_maps, map_height, views_to_map
+from femsir.plotting.mapping.regions import large_maps, subject_of, templates_of
 from femsir.plotting.outbreak import outbreak_panels
 from femsir.plotting.pages import pictures
 from femsir.plotting.pages.model_summary import place_in_words
@@ -28,7 +29,6 @@ from femsir.plotting.pages.number_tables import arrival_rows, observable_rows, r
 from femsir.plotting.pages.pictures import Panel
 from femsir.plotting.pages.recipe import recipe
 from femsir.plotting.pages.templates import filled
-from femsir.plotting.regions import large_maps, subject_of, templates_of
 from femsir.plotting.take_off import outbreak_sentences, summarised_runs, which_runs
 from femsir.plotting.views import Views
 from femsir.validation.result import Validation

@@ -15,7 +15,7 @@ from femsir.io.files import replacing
 from femsir.io.store.stored import load_results
 from femsir.model.run import frame_at
 from femsir.plotting import style
-from femsir.plotting.maps import colour_scale, shown_individuals
+from femsir.plotting.mapping.maps import colour_scale, shown_individuals
 from femsir.plotting.viewer import DRAWS, NO_SCREEN
 from femsir.plotting.views import Views
 from femsir.space.domains.domain import padded_to_3d

@@ -250,4 +250,5 @@ def test_a_population_that_outgrows_the_memory_keeps_what_was_finished(tmp_path,
     assert "memory" in capsys.readouterr().err
     kept = whatever_is_there(tmp_path / "out").runs
     assert 0 < len(kept) < 200
-    assert same(kept.series, fs.simulate(fs.load(tmp_path / "growth.toml"), runs=len(kept), seed=1).series)
+    again = fs.simulate(fs.load(tmp_path / "growth.toml"), runs=len(kept), seed=1, workers=1)  # two need twice the room
+    assert same(kept.series, again.series)

@@ -99,5 +99,5 @@ def test_stages_have_the_mean_and_the_variance_of_their_law(variation):
 
 def test_the_reproduction_number_is_the_contacts_times_the_stay_times_the_susceptible():
     model = outbreaks.well_mixed(stay=fs.laws.Gamma(5, shape=3))
-    _, course = review(*unconditioned(model, "I"))
+    course = review(*unconditioned(model, "I")).course
     assert course.reproduction_number[:-1] == pytest.approx(1.75 * fs.solve(model).series["S"][1:-1], rel=0.01)

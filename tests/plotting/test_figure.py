@@ -5,8 +5,8 @@ import pytest
 from matplotlib.collections import PolyCollection
 
 import femsir as fs
-from femsir.plotting.canvas import Canvas
 from femsir.plotting.curves import MOST_CURVES, drawn_observables
+from femsir.plotting.mapping.canvas import Canvas
 from femsir.plotting.take_off import arrival_quantile, take_off
 from femsir.plotting.views import Views
 from tests.support import LINE, ROOT, SQUARE

@@ -11,9 +11,9 @@ import shapely
 from matplotlib.figure import Figure
 
 import femsir as fs
-from femsir.plotting.canvas import canvas_of
-from femsir.plotting.place_names import PlaceNames
-from femsir.plotting.regions import large_maps
+from femsir.plotting.mapping.canvas import canvas_of
+from femsir.plotting.mapping.place_names import PlaceNames
+from femsir.plotting.mapping.regions import large_maps
 from femsir.plotting.rendering import rendered
 from femsir.plotting.views import Views
 from femsir.results.model_info import info_of

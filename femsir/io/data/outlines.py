@@ -18,9 +18,10 @@ from femsir.io.data.maps.properties import Properties
 from femsir.io.keys import checked_table
 from femsir.io.text import as_path
 from femsir.space.data.names import find_regions
-from femsir.space.domains.domain import Domain, checked_order
+from femsir.space.domains.domain import Domain
 from femsir.space.domains.geography import MapProjection
 from femsir.space.domains.simplices import Simplices
+from femsir.space.domains.sizes import checked_order
 from femsir.space.meshing import borders
 from femsir.space.meshing.triangulation import Zone, chosen_spacing, triangles
 

@@ -14,7 +14,8 @@ import numpy as np
 from femsir.errors import InputError, located, shown, warn
 from femsir.io.meshes import abaqus, freefem, gmsh, medit, obj, off, through_meshio, vtk
 from femsir.io.text import as_path, check_file, read_text
-from femsir.space.domains.domain import Domain, checked_order
+from femsir.space.domains.domain import Domain
+from femsir.space.domains.sizes import checked_order
 from femsir.space.meshing.conversion import as_domain
 from femsir.space.meshing.raw_mesh import RawMesh, as_raw
 

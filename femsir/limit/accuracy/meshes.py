@@ -16,8 +16,9 @@ from femsir.compiled.compiled_model import CompiledModel
 from femsir.compiled.resolution import largest_spacing, probe_times
 from femsir.expressions.fields import Field
 from femsir.limit.accuracy.jumps import jumping_rows, jumps
-from femsir.space.domains.domain import Domain, nodes_per_vertex
+from femsir.space.domains.domain import Domain
 from femsir.space.domains.grid import Grid
+from femsir.space.domains.sizes import nodes_per_vertex
 from femsir.space.fem.projection import project
 from femsir.space.fem.quadrature import Function, partition
 

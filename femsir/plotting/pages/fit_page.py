@@ -12,13 +12,13 @@ from femsir.inference.fitting import Fit
 from femsir.inference.results import QUANTILES, Forecast, Prediction
 from femsir.plotting import inference, style
 from femsir.plotting.fit_words import latest_predictions, parameters_in_words, rows_in_words, scores_in_words
-from femsir.plotting.maps import shown_aspect
+from femsir.plotting.mapping.maps import shown_aspect
+from femsir.plotting.mapping.regions import draw_rates, has_regions, per_100_000
 from femsir.plotting.pages import pictures
 from femsir.plotting.pages.model_summary import place_in_words
 from femsir.plotting.pages.number_tables import Row
 from femsir.plotting.pages.pictures import Gallery, Panel
 from femsir.plotting.pages.templates import filled
-from femsir.plotting.regions import draw_rates, has_regions, per_100_000
 from femsir.plotting.views import moment
 from femsir.results.model_info import ModelInfo, info_of
 from femsir.results.table import EVERYWHERE

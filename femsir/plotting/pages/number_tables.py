@@ -6,7 +6,7 @@ import numpy as np
 
 from femsir.particles.result import Runs
 from femsir.plotting import style
-from femsir.plotting.regions import PEAK_TIME, LargeMap
+from femsir.plotting.mapping.regions import PEAK_TIME, LargeMap
 from femsir.plotting.take_off import arrival_quantile, arrival_times, run_quantiles
 from femsir.plotting.views import Views
 

@@ -9,7 +9,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from femsir.plotting.maps import shown_aspect
+from femsir.plotting.mapping.maps import shown_aspect
 from femsir.plotting.rendering import rendered
 from femsir.space.domains.domain import Domain
 

@@ -13,16 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from femsir.arrays import Array
-from femsir.errors import InputError, whole
+from femsir.errors import InputError
 from femsir.linalg.dissection import Dissection, dissect
-from femsir.runtime.resources import check_memory
 from femsir.space.domains.mesh import Mesh
 from femsir.space.domains.node_copies import NodeCopies, split_by_zone, zones_of
 from femsir.space.fem.elements import Element
 from femsir.space.fem.links import graph_laplacian, links_of
 
-MAX_NODES = 20_000_000
-_BYTES_PER_NODE = 1000  # about the least that making a mesh and solving on it take
 _HAIR = 1e-7  # the share of the way to a cell's centre that takes a point off its sides
 
 
@@ -313,30 +310,6 @@ class Domain(Mesh):
             f"<{kind}{self.dimension}D domain of measure {self.measure:.6g}: "
             f"{len(self.volumes):,} cells of order {self.order}, {len(self.nodes):,} nodes>"
         )
-
-
-def checked_order(order: Any) -> int:
-    return whole("order", order, most=12)
-
-
-def nodes_per_vertex(dimension: int, order: int) -> int:
-    """About how many nodes a mesh of simplices has for each of its vertices."""
-    if order == 1:
-        return 1
-    if dimension == 2:
-        return {2: 6, 3: 13, 4: 22}.get(order, 43)
-    return order if dimension == 1 else 26
-
-
-def check_size(nodes: float) -> None:
-    """Refuse a mesh that is too large before making it."""
-    remedy = "Use fewer cells or a larger spacing."
-    if nodes > MAX_NODES:
-        raise InputError(
-            f"the mesh would have about {nodes:.2g} nodes and need {nodes * _BYTES_PER_NODE / 1e9:.2g} GB or more, "
-            f"and the limit is {MAX_NODES:,} nodes. {remedy}"
-        )
-    check_memory(nodes * _BYTES_PER_NODE, f"The mesh would have about {nodes:.2g} nodes. {remedy}")
 
 
 def padded_to_3d(points: Array) -> Array:

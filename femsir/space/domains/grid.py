@@ -14,8 +14,9 @@ from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.errors import InputError, number, positive, shown, whole
-from femsir.space.domains.domain import Domain, Drawing, check_size, checked_order, padded_to_3d
+from femsir.space.domains.domain import Domain, Drawing, padded_to_3d
 from femsir.space.domains.node_copies import zones_of
+from femsir.space.domains.sizes import check_size, checked_order
 from femsir.space.fem.elements import cartesian_product, tensor_element
 from femsir.space.fem.links import summed_over_cells
 from femsir.space.fem.lobatto import lobatto_rule

@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from femsir.arrays import Array
-from femsir.space.domains.domain import Domain, checked_order
+from femsir.space.domains.domain import Domain
 from femsir.space.domains.facets import mates_of, originals
 from femsir.space.domains.grid import Grid
 from femsir.space.domains.node_copies import split_by_zone
 from femsir.space.domains.simplices import Simplices
+from femsir.space.domains.sizes import checked_order
 from femsir.space.domains.walls import Walls
 from femsir.space.fem.elements import cartesian_product
 from femsir.space.kernels.convolution import Convolution, FFTGrid, fft_grid_step

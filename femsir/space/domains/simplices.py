@@ -10,9 +10,10 @@ import skfem
 from scipy import sparse
 
 from femsir.arrays import Array
-from femsir.space.domains.domain import Domain, Drawing, checked_order, padded_to_3d
+from femsir.space.domains.domain import Domain, Drawing, padded_to_3d
 from femsir.space.domains.facets import bounds_of, facets_of, mates_of
 from femsir.space.domains.locator import Locator
+from femsir.space.domains.sizes import checked_order
 from femsir.space.domains.walls import Walls
 from femsir.space.fem.elements import linear_pieces, simplex_element
 from femsir.space.fem.links import summed_over_cells

@@ -11,12 +11,13 @@ from scipy.spatial import KDTree
 
 from femsir.arrays import Array
 from femsir.errors import InputError, shown, warn
-from femsir.space.domains.domain import Domain, check_size, nodes_per_vertex
+from femsir.space.domains.domain import Domain
 from femsir.space.domains.facets import MATCH, bounds_of, originals
 from femsir.space.domains.grid import Grid
 from femsir.space.domains.node_copies import zones_of
 from femsir.space.domains.periodic import PeriodicSimplices
 from femsir.space.domains.simplices import Simplices
+from femsir.space.domains.sizes import check_size, nodes_per_vertex
 from femsir.space.meshing.cutting import SHAPES, cut
 from femsir.space.meshing.mending import mended
 from femsir.space.meshing.raw_mesh import RawMesh

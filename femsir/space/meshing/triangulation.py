@@ -16,9 +16,10 @@ from scipy.spatial import KDTree
 
 from femsir.arrays import Array
 from femsir.errors import InputError, number, positive, shown, warn, whole
-from femsir.space.domains.domain import Domain, check_size, checked_order, nodes_per_vertex
+from femsir.space.domains.domain import Domain
 from femsir.space.domains.mesh import Circle
 from femsir.space.domains.simplices import Simplices
+from femsir.space.domains.sizes import check_size, checked_order, nodes_per_vertex
 from femsir.space.meshing.borders import divided, longer_side, side_lengths, sides_of
 from femsir.space.meshing.mending import mended
 

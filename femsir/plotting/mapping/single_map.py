@@ -14,9 +14,10 @@ from femsir.fluctuations.result import Fluctuations
 from femsir.limit.result import Limit
 from femsir.model.run import frame_at
 from femsir.particles.result import Runs
-from femsir.plotting import regions, style
-from femsir.plotting.canvas import canvas_of
-from femsir.plotting.maps import colour_scale, density_unit, shown_aspect
+from femsir.plotting import style
+from femsir.plotting.mapping import regions
+from femsir.plotting.mapping.canvas import canvas_of
+from femsir.plotting.mapping.maps import colour_scale, density_unit, shown_aspect
 from femsir.plotting.rendering import NotebookFigure
 from femsir.plotting.take_off import which_runs
 from femsir.plotting.views import Views

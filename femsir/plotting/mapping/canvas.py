@@ -12,7 +12,7 @@ from scipy import sparse
 
 from femsir.arrays import Array
 from femsir.plotting import style
-from femsir.plotting.place_names import Place, PlaceNames
+from femsir.plotting.mapping.place_names import Place, PlaceNames
 from femsir.results.model_info import ModelInfo
 from femsir.space.domains.domain import Domain
 from femsir.space.fem.elements import cartesian_product

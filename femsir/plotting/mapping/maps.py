@@ -10,8 +10,8 @@ from femsir.arrays import Array
 from femsir.limit.result import Limit
 from femsir.particles.result import Runs
 from femsir.plotting import style
-from femsir.plotting.canvas import canvas_of
-from femsir.plotting.regions import rate_image, rate_scale, region_rates, subject_of, worst_hit
+from femsir.plotting.mapping.canvas import canvas_of
+from femsir.plotting.mapping.regions import rate_image, rate_scale, region_rates, subject_of, worst_hit
 from femsir.plotting.take_off import which_runs
 from femsir.plotting.views import Views
 from femsir.results.table import PER_100_000

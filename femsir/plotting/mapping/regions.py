@@ -11,7 +11,7 @@ from matplotlib.colors import LogNorm, Normalize
 from femsir.arrays import Array
 from femsir.errors import InputError, choice
 from femsir.plotting import style
-from femsir.plotting.canvas import canvas_of
+from femsir.plotting.mapping.canvas import canvas_of
 from femsir.plotting.take_off import summarised_runs
 from femsir.plotting.views import Views
 from femsir.results.base import table_of
