@@ -101,7 +101,7 @@ def test_the_mean_has_order_two_in_the_step(exit_law):
 
 
 def test_the_spread_is_that_of_the_fluctuations():
-    model = epidemic([CONTACT, RECOVERY], tolerance=1e-4)
+    model = epidemic([CONTACT, RECOVERY])
     noise = fs.fluctuate(fs.solve(model, TIMES), population=10**8, start="fixed")
     runs = fs.simulate(model, TIMES, population=10**8, runs=1500, seed=SEED, start="fixed", engine="leap", workers=1)
     for name in ("S", "I", "east", "new"):
