@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+import warnings
 from functools import partial
 
 import numpy as np
@@ -57,7 +58,8 @@ def wave() -> None:
     exact = json.loads((HERE.parent / "tests" / "reference" / "wave.json").read_text())["limit"]["I"][-1]
     order, cells, tolerance = WAVE
     settings = {"domain.order": order, "domain.cells": cells, "run.tolerance": tolerance, "run.every": 6}
-    with_set_up, limit = best_of(5, lambda: fs.solve(fs.load(EXAMPLES / "wave.toml", settings), workers=1))
+    with warnings.catch_warnings(action="ignore", category=fs.FemsirWarning):  # of a mesh too coarse for the front
+        with_set_up, limit = best_of(5, lambda: fs.solve(fs.load(EXAMPLES / "wave.toml", settings), workers=1))
 
     def steps_alone() -> float:
         """As for py-pde, the equations are made beforehand."""

@@ -7,7 +7,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 # These are no benchmarks, or need arguments that their docstrings give.
-APART = ("run", "timing", "districts", "intervals")
+APART = ("run", "timing", "districts", "district_bars", "durations", "intervals")
 
 
 def main() -> int:

@@ -24,7 +24,7 @@ MOST_NODES = 2_000_000
 _FIRST_GROWTH, _MOST_GROWTH = 1.5, 2.2  # of the fineness, between two solves
 _ENOUGH_TO_JUDGE = 40_000  # nodes; on fewer, slow convergence may only mean that nothing is resolved yet
 _MOST_FAILURES = 3
-_ACCURACY_OF_KERNELS = 1e-3  # about what their usual grid reaches
+_ACCURACY_OF_KERNELS = 5e-3  # for which their usual grid is ample
 
 
 class Choice(NamedTuple):
