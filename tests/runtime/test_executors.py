@@ -66,7 +66,7 @@ def test_processes_give_the_same_numbers_for_a_model_with_lambdas():
 
 @pytest.mark.parametrize("name", [pytest.param("abidjan", marks=pytest.mark.slow), "grid_infectivity", "still_box"])
 def test_a_scenario_survives_the_journey(name):
-    model, settings = fs.load(example(name)), {"population": 300, "runs": 2, "seed": 1}
+    model, settings = fs.load(example(name)), {"population": 1000, "runs": 2, "seed": 1}
     assert same_runs(fs.simulate(model, [1], **settings), fs.simulate(model, [1], **settings, executor=Immediate()))
 
 
