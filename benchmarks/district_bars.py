@@ -24,11 +24,14 @@ SAMPLED = 3  # districts that are compared with the full sweep
 
 
 def epidemic(file, case):
-    """Lengths are in kilometres and times in days."""
-    domain = fs.outline(file)
-    largest = max(domain.regions, key=lambda name: domain.cell_data["population"][domain.regions[name][0]])
-    motion = {"diffusion": 2, "settled": True} if case == "diffusion" else {}
     recovery = {"duration": fs.laws.Lognormal(4, sd=2)} if case == "stay" else {"rate": 0.25}
+    return outbreak(fs.outline(file), 2 if case == "diffusion" else 0, **recovery)
+
+
+def outbreak(domain, diffusion, **recovery):
+    """It starts in the most populous district. Lengths are in kilometres and times in days."""
+    largest = max(domain.regions, key=lambda name: domain.cell_data["population"][domain.regions[name][0]])
+    motion = {"diffusion": diffusion, "settled": True} if diffusion else {}
     return fs.Model(
         domain,
         {

@@ -11,6 +11,7 @@ import time
 import warnings
 
 import numpy as np
+from district_bars import outbreak
 
 import femsir as fs
 
@@ -23,23 +24,6 @@ LAWS = {
     "weibull": fs.laws.Weibull(4, sd=2),
 }
 ROUNDS = 3
-
-
-def outbreak(domain, diffusion, **recovery):
-    """It starts in the most populous district."""
-    largest = max(domain.regions, key=lambda name: domain.cell_data["population"][domain.regions[name][0]])
-    motion = {"diffusion": diffusion, "settled": bool(diffusion)}
-    return fs.Model(
-        domain,
-        {
-            "S": fs.Compartment(initial="people*(1 - ill)", **motion),
-            "I": fs.Compartment(initial="people*ill", **motion),
-            "R": fs.Compartment(**motion),
-        },
-        [fs.Infection("S", "I", rate=0.5, kernel=fs.kernels.Gaussian(20)), fs.Progression("I", "R", **recovery)],
-        fields={"people": "data('population')/data('feature_area')", "ill": f"0.001*region({largest!r})"},
-        observe={"cases {region}": {"incidence": "S -> I"}},
-    )
 
 
 def timed(work):
