@@ -1,6 +1,6 @@
 """Going backward through a run that is too long to keep, by redoing it from checkpoints.
 
-This is multilevel checkpointing, after Griewank (1992), for a run whose length is not known beforehand.
+This is multilevel checkpointing, after Griewank, for a run whose length is not known beforehand.
 """
 
 from collections.abc import Callable, Iterator

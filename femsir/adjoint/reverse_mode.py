@@ -1,6 +1,6 @@
 """The derivatives of a rate by all its parameters at once, by reverse-mode differentiation of its syntax tree.
 
-One pass down the tree costs a few evaluations, however many parameters there are (Griewank and Walther, 2008).
+One pass down the tree costs a few evaluations, however many parameters there are (Griewank and Walther).
 """
 
 from collections.abc import Callable, Iterator

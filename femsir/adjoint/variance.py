@@ -1,4 +1,4 @@
-"""The variances of a Markov model's observables, in the central limit theorem of Kurtz (1971).
+"""The variances of a Markov model's observables, in the central limit theorem of Kurtz.
 
 With ψ the adjoint of an observable, N times its variance is
 

@@ -163,7 +163,7 @@ class _Answer(NamedTuple):
 
 
 def _converged_answer(frozen: FrozenLimit, cohorts: Sequence[Cohorts], profiles: ProfileCache) -> _Answer:
-    """With memory, the steps of age are halved until the answer settles, and extrapolated to 0 (Richardson, 1911)."""
+    """With memory, the steps of age are halved until the answer settles, and extrapolated to 0 (Richardson)."""
     process = BranchingProcess(frozen, 1, profiles)
     fine, survival = _answer(frozen, process, cohorts, None)
     if not frozen.infecting_rows & frozen.stays.keys():

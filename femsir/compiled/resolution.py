@@ -151,7 +151,7 @@ def _border_layer(domain: Domain, density: Array, spread: Array) -> tuple[Array,
 class _Front:
     """The travelling wave of a local infection, whose events (one for each group) are given.
 
-    Its width is √(D / growth rate), as for the equation of Fisher (1937), where the infection grows fastest.
+    Its width is √(D / growth rate), as for the equation of Fisher, where the infection grows fastest.
     """
 
     def __init__(self, model: CompiledModel, events: Sequence[Event], until: float) -> None:

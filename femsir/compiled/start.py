@@ -214,7 +214,7 @@ def rounded(shares: Array, population: int) -> Array:
 
 
 def _rounded_by_lot(exact: Array, available: Array, rng: np.random.Generator) -> Array:
-    """Whole numbers with these means and, if that is whole, exactly this sum: systematic sampling (Madow, 1949).
+    """Whole numbers with these means and, if that is whole, exactly this sum: systematic sampling (Madow).
 
     What a row cannot give is taken from the others.
     """

@@ -2,7 +2,7 @@
 
 Near its peak the limit is a parabola of curvature −c, and η is a line of slope A plus a Brownian motion of variance
 σ² in unit time. The line shifts the peak by A / (c √N). The highest point of the rest is (2σ / (c √N))^⅔ times a
-variable of the law of Chernoff (1964), which falls only like N^−⅓ and is often as large. The two variances add.
+variable of the law of Chernoff, which falls only like N^−⅓ and is often as large. The two variances add.
 """
 
 from __future__ import annotations

@@ -147,7 +147,7 @@ class _Course:
         return has_risen * curvatures**2 * delay**4 / 2
 
     def variance_from_extinction(self) -> Array:
-        """Lines whose number has the relative spread c all die out with a chance of about exp(−2/c²) (Feller, 1951)."""
+        """Lines whose number has the relative spread c all die out with a chance of about exp(−2/c²) (Feller)."""
         spreads = np.maximum.accumulate(self._spreads)[self._outputs]
         chances = np.exp(-2 / np.maximum(spreads, 0.01) ** 2)
         return chances[:, None] * self._at_outputs(self._totals - self._totals[0]) ** 2

@@ -27,7 +27,7 @@ class Mode(NamedTuple):
     """Where a search stopped.
 
     Attributes:
-        information: the outer product of the counts' scores, with the priors' (Berndt, Hall, Hall and Hausman, 1974).
+        information: the outer product of the counts' scores, with the priors' (Berndt, Hall, Hall and Hausman).
         distance: from there to the mode in standard deviations, by the Newton step.
     """
 
@@ -185,7 +185,7 @@ def normal_draws(mode: Mode, count: int, rng: np.random.Generator) -> Draws:
 def importance_draws(likelihood: Likelihood, mode: Mode, legs: Sequence[Leg], rng: np.random.Generator) -> Draws:
     """Adaptive importance sampling from Student laws, each fitted to the weighted draws before it.
 
-    Every draw is weighed against the mixture of all those laws (Cornuet, Marin, Mira and Robert, 2012).
+    Every draw is weighed against the mixture of all those laws (Cornuet, Marin, Mira and Robert).
     """
     dimension = len(mode.point)
     centre = mode.point

@@ -1,7 +1,7 @@
 """Reproduction numbers at one time, from the filter's mean state, with the rates and the susceptibles held as they are.
 
 The next-generation matrix is F V⁻¹, where F holds the infections that each stage of a case causes in a unit of time,
-and V the passage between the stages (Diekmann, Heesterbeek and Roberts, 2010). Its spectral radius says whether cases
+and V the passage between the stages (Diekmann, Heesterbeek and Roberts). Its spectral radius says whether cases
 could multiply anywhere. Its column sums are the offspring of one new case, which are averaged over where the cases are.
 """
 

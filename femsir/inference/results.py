@@ -201,7 +201,7 @@ class Forecast(Result):
 
 
 def weighted_interval_score(quantiles: Array, observed: Array) -> Array:
-    """Twice the pinball loss, averaged over the levels on the last axis (Bracher, Ray, Gneiting and Reich, 2021)."""
+    """Twice the pinball loss, averaged over the levels on the last axis (Bracher, Ray, Gneiting and Reich)."""
     errors = observed[..., None] - quantiles
     return 2 * np.maximum(QUANTILES * errors, (QUANTILES - 1) * errors).mean(axis=-1)
 

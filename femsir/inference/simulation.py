@@ -77,7 +77,7 @@ def square_root(covariance: Array) -> Array:
 
 
 class _Ensemble:
-    """Members that leap together, by binomial and Poisson draws (Gillespie, 2001)."""
+    """Members that leap together, by binomial and Poisson draws (Gillespie)."""
 
     def __init__(self, kalman: Filter, states: Array, rng: np.random.Generator) -> None:
         self.states = states

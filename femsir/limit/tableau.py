@@ -1,6 +1,6 @@
 """The Butcher tableaux of the additive Runge–Kutta pair ARK4(3)6L[2]SA.
 
-It is from Kennedy and Carpenter, "Additive Runge–Kutta schemes for convection–diffusion–reaction equations" (2003).
+It is from Kennedy and Carpenter.
 The explicit and the implicit method share their `WEIGHTS`, of fourth order, and the `EMBEDDED` ones, of third order.
 The implicit method is L-stable. Its first stage is explicit, and the others have `DIAGONAL` on the diagonal.
 """

@@ -1,4 +1,4 @@
-"""Nested dissection (George, 1973): an order in which to eliminate a mesh's nodes with little fill.
+"""Nested dissection (George): an order in which to eliminate a mesh's nodes with little fill.
 
 The cells are cut in two where few nodes are shared, and each part is cut again, which makes a tree of parts. A part's
 *own* nodes are its separator, or all that remain if it is a leaf. They are eliminated after those of its descendants,

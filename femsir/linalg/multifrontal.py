@@ -1,4 +1,4 @@
-"""Factorising a sparse symmetric positive definite matrix by the multifrontal method (Duff and Reid, 1983).
+"""Factorising a sparse symmetric positive definite matrix by the multifrontal method (Duff and Reid).
 
 Each part of a `Dissection` has a dense *front*: the matrix on its boundary and its own nodes. Those are eliminated a
 *panel* of a few at a time. For a front [C Bᵀ; B A], the panel is A⁻¹[B −1], and the Schur complement C − BᵀA⁻¹B

@@ -10,7 +10,7 @@ _BITS = 20  # of each coordinate
 def hilbert_order(points: Array) -> Array:
     """The indices that sort points, given as (point, axis), along a Hilbert curve.
 
-    The method is that of Skilling (2004), "Programming the Hilbert curve".
+    The method is that of Skilling.
 
     >>> hilbert_order(np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])).tolist()
     [0, 2, 3, 1]

@@ -1,6 +1,6 @@
 """Iterations for a symmetric positive definite system, with Jacobi's preconditioner.
 
-Conjugate gradients (Hestenes and Stiefel, 1952) and Chebyshev's iteration (Golub and Varga, 1961) take the same steps,
+Conjugate gradients (Hestenes and Stiefel) and Chebyshev's iteration (Golub and Varga) take the same steps,
 
     direction ← preconditioned residual + momentum · direction,      x ← x + length · direction.
 

@@ -6,8 +6,7 @@ W = Σ K / N is the crowd around the case, and heads comes with a partner drawn 
 
 A case normalised at the source with exponent e makes contacts at the rate W^a, with the *power* a = 1 − e. They are
 proposed at the rate W_max^a, and the coin is flipped until it shows heads, giving up after the k-th tails with
-probability a / k. That succeeds with probability exactly p^a, without W ever being computed (Mendo, "An
-asymptotically optimal Bernoulli factory for certain functions that can be expressed as power series", 2019).
+probability a / k. That succeeds with probability exactly p^a, without W ever being computed (Mendo).
 """
 
 from collections.abc import Sequence

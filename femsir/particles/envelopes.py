@@ -1,7 +1,7 @@
 """Rates and kernels inside compiled event loops.
 
 Events are proposed at a bound on their rate, and accepted if a uniform level lies below the true value: thinning, as
-in Lewis and Shedler (1979). A table of lower and upper bounds, the envelope, settles nearly every case. Only a level
+in Lewis and Shedler. A table of lower and upper bounds, the envelope, settles nearly every case. Only a level
 between the two calls back into Python for the value. So any expression or callable is simulated exactly, and changing
 one compiles nothing. A kernel of two points has no lower bound, so it brings machine code of its own if it can.
 

@@ -1,8 +1,8 @@
 """The events that individuals with memory have ahead of them, inside compiled loops.
 
 Each such individual holds a *ticket*, which lists the ages of its next events: the contacts that it proposes, and last
-the end of its stay. A binary heap holds every ticket's next event, as in the next reaction method of Gibson and Bruck
-(2000). `timetable` draws the tickets, with spare ones for newcomers.
+the end of its stay. A binary heap holds every ticket's next event, as in the next reaction method of Gibson and Bruck.
+`timetable` draws the tickets, with spare ones for newcomers.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The operations of an expression in compiled code: on numbers, and on intervals (Moore, 1966).
+"""The operations of an expression in compiled code: on numbers, and on intervals (Moore).
 
 Each operation has a code, so that one compiled function serves every formula. On numbers they agree with
 `expressions.operations`. On intervals they enclose every value that is defined; an end is infinite if there is no

@@ -3,7 +3,7 @@
 numpy's generators cost a call through a pointer for every draw, which is a third of an event's work. This
 continues the stream of its SFC64 generator inline. A *stream* is that generator's state: four unsigned 64-bit words.
 
-Normal and exponential numbers come from the ziggurat of Marsaglia and Tsang (2000). It covers a falling density with
+Normal and exponential numbers come from the ziggurat of Marsaglia and Tsang. It covers a falling density with
 256 horizontal layers of equal area, and draws a point in one of them. Nearly always the point lies below the next
 layer too, and so under the density, which is then not evaluated.
 """
@@ -199,7 +199,7 @@ def _normal_by_rejection(stream: Array, layer: int, x: float) -> float:
 
 @inlined
 def _normal_tail(stream: Array) -> float:
-    """A normal number beyond the edge of the lowest layer, by the method of Marsaglia (1964)."""
+    """A normal number beyond the edge of the lowest layer, by the method of Marsaglia."""
     edge = _NORMAL[1, _WIDTH]
     while True:
         beyond = -np.log(1 - uniform(stream)) / edge

@@ -58,7 +58,7 @@ class Batch:
 
 
 def spread_gap(observed: Array, predicted: Array) -> Array:
-    """The relative error of a standard deviation, on a scale where χ² is nearly normal (Wilson and Hilferty, 1931)."""
+    """The relative error of a standard deviation, on a scale where χ² is nearly normal (Wilson and Hilferty)."""
     return 1.5 * (ratio(observed, predicted) ** (2 / 3) - 1)
 
 
@@ -69,7 +69,7 @@ def pairs(count: int) -> tuple[Array, Array]:
 
 
 def fisher_z(covariances: Array) -> Array:
-    """artanh of each pair's correlation (Fisher, 1921), from (time, observable, observable) to (time, pair)."""
+    """artanh of each pair's correlation (Fisher), from (time, observable, observable) to (time, pair)."""
     first, second = pairs(covariances.shape[1])
     deviations = np.sqrt(np.maximum(np.einsum("tkk->tk", covariances), 0))
     correlations = ratio(covariances[:, first, second], deviations[:, first] * deviations[:, second])
@@ -77,7 +77,7 @@ def fisher_z(covariances: Array) -> Array:
 
 
 def _shape_gaps(samples: Array) -> tuple[Gap, Gap]:
-    """L-skewness, and L-kurtosis less a Gaussian's (Hosking, 1990).
+    """L-skewness, and L-kurtosis less a Gaussian's (Hosking).
 
     Unlike the usual moments, they are nearly normal in small samples. The variances are those under a Gaussian law,
     with their corrections for few runs.

@@ -2,7 +2,7 @@
 
 Cases differ in their marks (their duration and traits), and the chance of extinction depends on more than the mean
 over those. A large sample of marks is therefore gathered into a few classes of nearly equal infectivity, by
-tree-structured vector quantisation (Gersho and Gray, 1992). The classes add up to the mean profile, so the
+tree-structured vector quantisation (Gersho and Gray). The classes add up to the mean profile, so the
 reproduction number does not depend on them.
 """
 

@@ -1,7 +1,7 @@
 """A stage with a duration or a varying infectivity. Values are carried backward in age, from the oldest case to 0.
 
 The unknown is w = P(present) · v for each class of marks. A step of age is half a step of the rates, which is exact
-at each node, a whole step of motion, and the other half (Strang, 1968). Durations end at the edges between steps, in
+at each node, a whole step of motion, and the other half (Strang). Durations end at the edges between steps, in
 such shares that their mean is kept. The error is of second order in the step.
 """
 
@@ -18,7 +18,7 @@ from femsir.arrays import Array
 from femsir.compiled.stays import Stay
 from femsir.limit.trajectory import Cohorts
 
-# The diagonal of the L-stable two-stage Runge–Kutta method of Alexander (1977).
+# The diagonal of the L-stable two-stage Runge–Kutta method of Alexander.
 _DIAGONAL = 1 - 0.5**0.5
 _MOST_EXPLICIT_STEPS = 4
 

@@ -1,6 +1,6 @@
 """The stages joined into a multitype branching process, whose types are a new case's row and place.
 
-Its next-generation operator (Diekmann, Heesterbeek and Metz, 1990) is used in its adjoint form, which has the same
+Its next-generation operator (Diekmann, Heesterbeek and Metz) is used in its adjoint form, which has the same
 spectrum: given the value of a new case of each type, it sums the values of a new case's offspring. Discounting each
 offspring by exp(−r · its parent's age) makes the spectral radius 1 exactly when r is the growth rate (Euler and Lotka).
 """

@@ -26,7 +26,7 @@ _REMEMBERED_STEPS = 8
 def perron_root(operator: Operator, guess: Array) -> tuple[float, Array]:
     """The spectral radius of a positive operator on vectors, and its eigenvector, scaled to a largest entry of 1.
 
-    It is the rightmost eigenvalue, found by the implicitly restarted Arnoldi method (Sorensen, 1992). The guess must
+    It is the rightmost eigenvalue, found by the implicitly restarted Arnoldi method (Sorensen). The guess must
     be positive everywhere, so that no island of the operator is overlooked.
     """
     image = operator(guess)
@@ -100,7 +100,7 @@ def _secant(points: list[tuple[float, float]]) -> float:
 def largest_fixed_point(step: Operator, guess: Array) -> Array:
     """The largest solution in [0, 1] of p = step(p), for a rising, concave map with step(0) = 0.
 
-    Plain iteration from 1 falls to it, but slowly near the threshold, so it is accelerated (Anderson, 1965). An
+    Plain iteration from 1 falls to it, but slowly near the threshold, so it is accelerated (Anderson). An
     accelerated step is kept from sliding towards the solution 0: it may at most halve an entry, and may not lower one
     that plain iteration would clearly raise.
     """

@@ -2,7 +2,7 @@
 
     m′ = Σ change · flux(m),        P′ = J P + P Jᵀ + Σ flux · change changeᵀ,
 
-where J is the Jacobian of the first equation (van Kampen, 1981; for inference, Fearnhead, Giagos and Sherlock, 2014).
+where J is the Jacobian of the first equation (van Kampen; for inference, Fearnhead, Giagos and Sherlock).
 A rate is averaged over its random fields by the three-point Gauss–Hermite rule, and a flux gains the term from their
 covariance with the head counts.
 """

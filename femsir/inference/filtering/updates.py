@@ -3,7 +3,7 @@
 The true count μ of a series has a predicted mean and variance. It is given the gamma law with those, which is never
 negative, and the report y is Poisson or negative binomial around a share of it. That gives the chance of y, and the
 mean and variance of μ after it. The rest of the state follows by its linear regression on μ: the linear Bayes update of
-West, Harrison and Migon (1985). With normal noise, or none, this is the Kalman update.
+West, Harrison and Migon. With normal noise, or none, this is the Kalman update.
 """
 
 import math

@@ -126,7 +126,7 @@ def bisected(
     most: int,
     needs_cutting: Callable[[Array, float], bool] = lambda nodes, side: True,
 ) -> list[Array]:
-    """Sets of nodes, cut until there are `most`: recursive inertial bisection (Simon, 1991).
+    """Sets of nodes, cut until there are `most`: recursive inertial bisection (Simon).
 
     The next to be cut is the one whose people lie furthest from its centre in all. `needs_cutting` is given a set and
     its side, as `Patches` defines that.

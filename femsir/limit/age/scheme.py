@@ -1,7 +1,7 @@
 """The limit of a model with memory, at one step of age.
 
 A stratum is a set of cohorts. Each holds those who entered nearest to one tick of the clock, moved and thinned by
-competing rates but not by their durations; the profiles weigh them. Between two ticks comes a Strang splitting (1968):
+competing rates but not by their durations; the profiles weigh them. Between two ticks comes a Strang splitting:
 half a step of the events, a whole step of motion, and the half step in reverse order. At each tick, those whose
 durations are over move on. The result is of second order in the step, for any laws.
 """

@@ -18,7 +18,7 @@ from femsir.runtime.threads import spread
 from femsir.space.fem.laplacian import Laplacian
 from femsir.space.fem.resolvents import Resolvent
 
-# The diagonal of the two-stage L-stable method of Alexander (1977), which is of second order.
+# The diagonal of the two-stage L-stable method of Alexander, which is of second order.
 SDIRK_DIAGONAL = 1 - 0.5**0.5
 _COLUMNS_AT_ONCE = 32
 

@@ -2,8 +2,7 @@
 
 A formula is bounded while each total stays within a narrow interval around its value, and the bounds are renewed when
 one leaves it. A proposal is then accepted by the formula's true value, so the run is exact. This is the method of
-Thanh, Priami and Zunino (2014), "Efficient rejection-based simulation of biochemical reactions with stochastic noise
-and delays".
+Thanh, Priami and Zunino.
 
 Most totals change only at events, and are kept up to date there. One that weighs moving individuals by their place
 changes all the time. It is bounded by their number, and summed over them when a proposal needs it. That bound

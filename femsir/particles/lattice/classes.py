@@ -1,6 +1,6 @@
 """Drawing an entry in proportion to its rate, in a time that does not grow with their number.
 
-This is composition and rejection (Slepoy, Thompson and Plimpton, 2008). Entries are kept in classes whose rates lie
+This is composition and rejection (Slepoy, Thompson and Plimpton). Entries are kept in classes whose rates lie
 within a factor of about two, so one is drawn by choosing among a few classes and then uniformly, with rejection.
 """
 

@@ -1,7 +1,7 @@
 """Windows for the head counts that rates depend on.
 
 A rate that depends on the state is bounded for all the states in a window around the present one, as in the rejection
-method of Thanh, Priami and Zunino (2014). The bound is renewed only when the state leaves the window. For what is read
+method of Thanh, Priami and Zunino. The bound is renewed only when the state leaves the window. For what is read
 at one node that is quick. Kernels and totals need every node's bounds anew, so their windows are wider.
 """
 

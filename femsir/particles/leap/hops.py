@@ -132,7 +132,7 @@ def sweep_order(edges: Edges) -> Array:
 def transition_matrix(hops: sparse.csr_array) -> sparse.csr_array:
     """exp(Q) for the generator Q with these entries off its diagonal, by scaling and squaring.
 
-    The scaled exponential is summed by uniformisation (Jensen, 1953), so nothing is ever subtracted and small
+    The scaled exponential is summed by uniformisation (Jensen), so nothing is ever subtracted and small
     probabilities keep their relative accuracy.
     """
     leaving = hops.sum(axis=1)

@@ -58,7 +58,7 @@ class Motion:
                 state.assign(run, alone)
 
     def _advance_pulled(self, state: State, start: float, end: float, hops_per_sweep: float) -> None:
-        """Move the pulled rows of one run, by the weak trapezoidal method of Anderson and Mattingly (2011).
+        """Move the pulled rows of one run, by the weak trapezoidal method of Anderson and Mattingly.
 
         The drift is held for half of each step, and extrapolated for the other half.
         """

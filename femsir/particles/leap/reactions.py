@@ -1,10 +1,10 @@
 """One time step of everything but motion: a symmetric splitting into parts, within each of which no rate collapses.
 
 Second-order leaps extrapolate their rates. That fails if a lone case recovers during the step, as the extrapolated rate
-of infection is then negative. Here recoveries and infections are separate parts, taken in the order of Strang (1968).
+of infection is then negative. Here recoveries and infections are separate parts, taken in the order of Strang.
 
 A part that changes its own rates is drawn in three pieces, which add up to the stages of Heun's third-order method.
-The argument of Anderson and Mattingly (2011) for their two pieces carries over: the later pieces weigh each earlier
+The argument of Anderson and Mattingly for their two pieces carries over: the later pieces weigh each earlier
 jump just so that the step has weak order 2, at any head count.
 """
 

@@ -4,9 +4,8 @@ Each run has its own random stream, and an outcome that is certain takes nothing
 depend on the other runs, nor on the empty cohorts that it holds for their sake.
 
 A law of small variance is inverted exactly, by adding up its probabilities. Any other is inverted through the
-Cornish–Fisher expansion of its quantiles in those of the normal law, as in Giles, "Approximation of the inverse
-Poisson cumulative distribution function" (2016). Its distribution function is then right to 5e-4 at the variance
-where the methods meet, and the error falls like the variance to the power −3/2.
+Cornish–Fisher expansion of its quantiles in those of the normal law, as in Giles. Its distribution function is then
+right to 5e-4 at the variance where the methods meet, and the error falls like the variance to the power −3/2.
 """
 
 import math

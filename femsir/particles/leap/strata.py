@@ -150,7 +150,7 @@ class _FallingCurves:
 def _clusters(points: Array, weights: Array, lost_variance: float) -> Array:
     """A label for each of the weighted `points` (point, coordinate), by principal direction divisive partitioning.
 
-    The cluster with the largest scatter is cut at its mean, across its principal axis (Boley, 1998), until little of
+    The cluster with the largest scatter is cut at its mean, across its principal axis (Boley), until little of
     the variance is left within the clusters.
     """
 

@@ -40,7 +40,7 @@ class LinearFit:
     """Fits a density, cell by cell, from its values at Gauss points.
 
     It is the L² projection, with each slope cut just enough to keep the cell's corners from going negative
-    (Zhang and Shu 2010). That leaves the cell's mass as it is.
+    (Zhang and Shu). That leaves the cell's mass as it is.
     """
 
     def __init__(self, domain: Domain) -> None:

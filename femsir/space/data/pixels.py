@@ -42,7 +42,7 @@ class Smoothed:
     """A district's density, up to a factor, as a function of positions in the raster.
 
     A plain Gaussian filter would lose people over the border, and thin out those beside it. So the filter G is scaled
-    on both sides, to s G s with s · G(s · cover) = 1 (Sinkhorn 1964). It then keeps everybody, and an even
+    on both sides, to s G s with s · G(s · cover) = 1 (Sinkhorn). It then keeps everybody, and an even
     population stays even.
     """
 

@@ -15,7 +15,7 @@ _ANTIPODE = 2e4  # in km: it has no one place on the map, and any far one will d
 class MapProjection:
     """Lambert's azimuthal equal-area projection of the WGS 84 ellipsoid, about a `centre` in degrees.
 
-    See Snyder (1987), Map Projections: A Working Manual. Points are rows: (longitude, latitude), or (x, y) in km.
+    The formulas are Snyder's. Points are rows: (longitude, latitude), or (x, y) in km.
     """
 
     def __init__(self, centre: Array) -> None:

@@ -98,7 +98,7 @@ class Simplices(Domain):
 
     def _assemble_stiffness(self) -> sparse.csr_array:
         # This is `forms.diffusion` with a coefficient of 1. Cells are affine images of one another, so the integrals
-        # are taken once, on the reference cell (the tensor representation of Kirby and Logg, 2006). That is many
+        # are taken once, on the reference cell (the tensor representation of Kirby and Logg). That is many
         # times quicker than assembling the form, and needs no array of every quadrature point.
         size = self.cell_nodes.shape[1]
         points, weights = self.element.quadrature

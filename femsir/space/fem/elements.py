@@ -1,7 +1,7 @@
 """Reference elements whose nodes are a quadrature rule, so that the mass matrix is diagonal (mass lumping).
 
 On segments and boxes they are those of `lobatto`. On other simplices, order 2 is P2 enriched with bubbles: 7 nodes on
-a triangle (Cohen, Joly, Roberts and Tordjman, 2001) and 15 on a tetrahedron (Geevers, Mulder and van der Vegt, 2018).
+a triangle (Cohen, Joly, Roberts and Tordjman) and 15 on a tetrahedron (Geevers, Mulder and van der Vegt).
 Triangles also have the orders in `lumped_triangles`.
 """
 
@@ -106,7 +106,7 @@ class Element:
     def from_cube(self, cube: Array) -> tuple[Array, Array]:
         """Map points of the unit cube onto the reference cell; give the Jacobian too, scaled to mean 1.
 
-        For a simplex this is the collapsed map of Duffy (1982).
+        For a simplex this is the collapsed map of Duffy.
         """
         jacobian = np.ones(cube.shape[:-1])
         if not self.simplex:

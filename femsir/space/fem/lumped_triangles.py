@@ -1,7 +1,7 @@
 """Triangles of orders 3 to 5 whose nodes are a quadrature rule with positive weights.
 
 Each is the polynomials of its order, enriched with bubbles. The rules are those of Cohen, Joly, Roberts and Tordjman
-(2001) and of Chin-Joe-Kong, Mulder and van Veldhuizen (1999).
+and of Chin-Joe-Kong, Mulder and van Veldhuizen.
 """
 
 import itertools

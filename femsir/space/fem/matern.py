@@ -1,7 +1,7 @@
 """Gaussian fields with a Matérn correlation, drawn on the mesh through their stochastic differential equation.
 
 The solution of (κ² − Δ) x = white noise has the Matérn correlation of smoothness ν = 2 − d/2 in dimension d
-(Lindgren, Rue and Lindström, "An explicit link between Gaussian fields and Gaussian Markov random fields", 2011).
+(Lindgren, Rue and Lindström).
 With the mass matrix M, the stiffness matrix A and independent standard normal numbers z at the nodes, it is
 
     x = (κ² M + A)⁻¹ M^½ z.
@@ -71,7 +71,7 @@ def inverse_diagonal(factors: SuperLU) -> Array:
 
 @compiled
 def _selected_inverse(starts: Array, rows: Array, lower: Array, place: Array, inverse: Array, diagonal: Array) -> None:
-    """The entries of Z = (L D Lᵀ)⁻¹ on the pattern of L, by the recurrence of Takahashi, Fagan and Chin (1973).
+    """The entries of Z = (L D Lᵀ)⁻¹ on the pattern of L, by the recurrence of Takahashi, Fagan and Chin.
 
     From the last column j to the first, Z[i, j] = −Σₖ Z[i, k] L[k, j], and Z[j, j] = 1/D[j] − Σₖ Z[k, j] L[k, j].
 

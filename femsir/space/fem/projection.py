@@ -2,7 +2,7 @@
 
 Where the mesh resolves the function its nodal values are taken, which keeps the elements' order. Elsewhere each cell's
 mass is shared among its nodes by a lumped L² projection, limited to the range that the function has in that cell (the
-scaling limiter of Zhang and Shu, 2010). So the integral over each region is kept, and nothing becomes negative.
+scaling limiter of Zhang and Shu). So the integral over each region is kept, and nothing becomes negative.
 """
 
 from collections.abc import Sequence

@@ -2,7 +2,7 @@
 
 Every cell is the image of the unit cube (collapsed, for a simplex), so one scheme serves all of them. Each box of the
 cube has a Gauss–Lobatto product rule, and is halved along the axis on which the function looks least like a polynomial,
-much as in Genz and Malik (1980).
+much as in Genz and Malik.
 """
 
 from collections.abc import Callable, Iterator

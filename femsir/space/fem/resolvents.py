@@ -292,7 +292,7 @@ class _RescaledResolvent(_SymmetricResolvent):
 
 
 class _SkewResolvent(Resolvent):
-    """By BiCGSTAB (van der Vorst, 1992) with Jacobi's preconditioner, and then by SuperLU."""
+    """By BiCGSTAB (van der Vorst) with Jacobi's preconditioner, and then by SuperLU."""
 
     def _factorised(self) -> Any:
         return superlu(self._matrix)

@@ -1,10 +1,9 @@
 """The flows of a drift, with just enough diffusion added to keep densities from oscillating.
 
 Where drift outweighs diffusion along an edge, one of its two flows is negative. Adding the same amount to both mends
-that (the discrete upwinding of Kuzmin and Turek, 2002). At order 1 this is always done, so the scheme is linear and
+that (the discrete upwinding of Kuzmin and Turek). At order 1 this is always done, so the scheme is linear and
 individuals can follow it. At higher orders it is done only as far as the density would otherwise gain a new extremum,
-by the limiter of Barrenechea, John and Knobloch, "An algebraic flux correction scheme satisfying the discrete maximum
-principle and linearity preservation on general meshes" (2017).
+by the limiter of Barrenechea, John and Knobloch.
 """
 
 from typing import NamedTuple

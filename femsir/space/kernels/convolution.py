@@ -1,6 +1,6 @@
 """Kernel products (K f)(x) = ∫ K(|x − y|) f(y) dy, by FFT on every kind of mesh.
 
-This is the particle–mesh method (Hockney and Eastwood, 1981). The matrix is S Pᵀ G P S M, with M the lumped mass
+This is the particle–mesh method (Hockney and Eastwood). The matrix is S Pᵀ G P S M, with M the lumped mass
 matrix, P a spreading of the nodes onto a uniform grid, G a convolution on that grid and S a diagonal scaling that
 gives every row the kernel's exact mass. All the factors are non-negative, and the product is self-adjoint in the mass
 inner product.

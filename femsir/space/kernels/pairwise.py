@@ -1,8 +1,8 @@
 """Products (K f)(x) = ∫ K(x, y) f(y) dy with any function of two points.
 
-The matrix of values at the nodes is a hierarchical matrix (Hackbusch, 1999). A block is dropped if it is beyond the
+The matrix of values at the nodes is a hierarchical matrix (Hackbusch). A block is dropped if it is beyond the
 function's reach. It is kept as a product of a few of its rows and columns if that reproduces others: a pseudo-skeleton
-approximation (Goreinov, Tyrtyshnikov and Zamarashkin, 1997). Otherwise it is cut in four.
+approximation (Goreinov, Tyrtyshnikov and Zamarashkin). Otherwise it is cut in four.
 """
 
 from collections.abc import Callable, Iterator

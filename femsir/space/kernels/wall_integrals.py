@@ -3,7 +3,7 @@
 K is the divergence of (y − x) M(r) / (|S| r^d), with M the mass within r = |y − x| and |S| the area of the unit
 sphere. That field is bounded, so its flux needs no care near x.
 
-The sum over the wall's quadrature points is a tree code with Chebyshev interpolation, as in Fong and Darve (2009),
+The sum over the wall's quadrature points is a tree code with Chebyshev interpolation, as in Fong and Darve,
 "The black-box fast multipole method": where the field is smooth over a whole cluster of points, a few proxies stand in
 for them. The work for one x then grows only like the logarithm of their number.
 """

@@ -1,7 +1,7 @@
 """Ridding a mesh of triangles of negative edge weights, without moving its walls or its regions' borders.
 
 An edge's weight is half the sum of the cotangents of the angles that face it. A negative one turns positive when the
-edge is flipped (Lawson 1977). An edge that must stay, such as a wall, is split under its obtuse corner instead.
+edge is flipped (Lawson). An edge that must stay, such as a wall, is split under its obtuse corner instead.
 """
 
 from collections.abc import Sequence

@@ -1,7 +1,7 @@
 """Triangulating polygons so that no edge weight is negative.
 
 The inside is a lattice of equilateral triangles. Along the borders, a constrained Delaunay triangulation is refined
-(Ruppert 1995) by the CDT library, and `mending` removes the obtuse angles that remain.
+(Ruppert) by the CDT library, and `mending` removes the obtuse angles that remain.
 """
 
 from __future__ import annotations

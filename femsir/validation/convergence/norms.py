@@ -29,7 +29,7 @@ def sobolev_norms(mesh: Domain, masses: Array, index: float, length: float) -> l
 
 
 def _quadratic_form(operator: Callable[[Array], Array], power: float, vector: Array) -> float:
-    """vᵀ Aᵖᵒʷᵉʳ v for a positive definite A, by Gauss quadrature from Lanczos's iteration (Golub and Meurant, 2010)."""
+    """vᵀ Aᵖᵒʷᵉʳ v for a positive definite A, by Gauss quadrature from Lanczos's iteration (Golub and Meurant)."""
     size = float(np.linalg.norm(vector))
     if size == 0:
         return 0.0

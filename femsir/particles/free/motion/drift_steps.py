@@ -1,7 +1,7 @@
 """Time steps for free individuals who drift, or whose diffusion is not the same everywhere and in all directions.
 
 A step has two halves. The first uses the drift and diffusion where the individual starts. The second uses twice
-those at the halfway point less the first. That is the weak trapezoidal method of Anderson and Mattingly (2011): its
+those at the halfway point less the first. That is the weak trapezoidal method of Anderson and Mattingly: its
 error in any mean is of second order in the step, away from walls.
 """
 

@@ -1,4 +1,4 @@
-"""The pulls on free individuals, by the particle–mesh method (Hockney and Eastwood, 1981), at a cost linear in N.
+"""The pulls on free individuals, by the particle–mesh method (Hockney and Eastwood), at a cost linear in N.
 
 Individuals are spread onto a uniform grid by quadratic B-splines. The kernels act there, and the same splines
 (or their slopes, for an attraction) carry the result back. The blur of both is taken out to second order.
