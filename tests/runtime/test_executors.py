@@ -83,6 +83,20 @@ def test_what_a_worker_finds_wrong_reaches_the_caller():
             fs.sweep(example("wave"), {"domain.cells": [4]}, [0.1], executor=pool)
 
 
+DIES_AT_WORK = """
+import os
+from distributed import WorkerPlugin
+
+class Dying(WorkerPlugin):
+    def transition(self, key, start, finish, **details):
+        if finish == "executing":
+            os._exit(9)
+
+async def dask_setup(worker):
+    await worker.plugin_add(Dying())
+"""
+
+
 def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path):
     dask = pytest.importorskip("distributed")
     simulate = ["simulate", *RING, "--set", "run.population=5000", "--runs", 60, "--seed", 2, "--out"]
@@ -98,20 +112,15 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path):
         for name in "ab":
             line = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--name", name, "--nthreads", "1"]
             line += ["--no-nanny", "--no-dashboard", "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
+            line += ["--preload", DIES_AT_WORK] if name == "a" else []
             environment = os.environ | {"PYTHONPATH": str(ROOT), "DASK_TEMPORARY_DIRECTORY": str(tmp_path)}
             log = stack.enter_context((tmp_path / f"{name}.log").open("w"))
             workers[name] = stack.enter_context(subprocess.Popen(line, env=environment, stderr=log))
             stack.callback(workers[name].kill)
         wait_for(lambda: len(scheduler.workers) == 2, workers["a"])
-        victim = next(worker for worker in scheduler.workers.values() if worker.name == "a")
 
-        with ThreadPoolExecutor(1) as beside:
-            running = beside.submit(femsir, *simulate, tmp_path / "remote", "--scheduler", address)
-            midway = (tmp_path / "remote" / "runs.csv").exists
-            wait_for(lambda: running.done() or (midway() and victim.processing), workers["a"])
-            workers["a"].kill()
-            assert not running.done()
-            assert running.result() == 0
+        assert femsir(*simulate, tmp_path / "remote", "--scheduler", address) == 0
+        assert workers["a"].wait(timeout=10) == 9
         assert len(scheduler.workers) == 1
         assert femsir(*sweep, tmp_path / "remote", "--scheduler", address) == 0
         with dask.Client(address, set_as_default=False) as client:
