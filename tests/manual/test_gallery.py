@@ -16,7 +16,6 @@ SMALL = {
         "populations": (4000, 16_000, 64_000),
         "cells": (16, 24, 32),
         "joint": (14, 20, 28),
-        "repeats": 6,
         "finest": 32,
     },
     "kanga_pardoux": {"cells": (14, 9), "time": 1, "populations": (500, 2000, 8000), "population": 8000, "runs": 50},
@@ -41,9 +40,10 @@ def check(paper, tmp_path, monkeypatch, sizes):
             assert result.slope == pytest.approx(-0.5, abs=0.1)
         elif name == "in ε":
             assert result.slope == pytest.approx(2, abs=0.2)
-        elif name == "in both":  # N^(−1/4), and the largest of more and more sites
+        elif name == "in both":  # N^(−1/4) on a site, times √(log sites) for the largest; there are 2√N sites
             assert (np.diff(result.errors) < 0).all()
-            assert result.slope == pytest.approx(-0.25, abs=0.1)
+            log_sites = np.log(2 * np.sqrt(result.sizes)).mean()
+            assert result.slope == pytest.approx(-0.25 + 0.25 / log_sites, abs=0.1)
         else:  # the mean lags by O(1/N), which at these sizes is under a third of a standard deviation
             assert abs(result.mean()) < 1 / 3 + 3 / np.sqrt(len(result))
             assert result.std(ddof=1) == pytest.approx(1, abs=3 / np.sqrt(2 * len(result)))

@@ -63,7 +63,8 @@ def check(tree, rng):
         outside = (exact < bounds[:, :1] - slack) | (exact > bounds[:, 1:] + slack)
     assert not outside.any()
     at_points, tight = interpreted(tree, lows, lows, lows[:, None].copy())
-    np.testing.assert_array_equal(tight, at_points.repeat(2, axis=1))
+    unknown = np.isnan(tight) & np.isinf(at_points)  # hypot(inf, nan) is inf, of which an interval need know nothing
+    np.testing.assert_array_equal(tight[~unknown], at_points.repeat(2, axis=1)[~unknown])
     return np.isfinite(bounds).all(axis=1).sum() / max(np.isfinite(exact).any(axis=1).sum(), 1)
 
 
