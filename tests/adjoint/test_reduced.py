@@ -111,7 +111,7 @@ def test_whatever_is_vouched_for_is_within_one_percent(seed):
     if limit.trajectory.markov is None:
         pytest.skip("this stay needs cohorts")
     values = on_reduced_basis(limit, model.observables, model.run.start)
-    exact = by_full_sweep(limit, model.observables, model.run.start)
+    exact = by_full_sweep(fs.solve(model, tolerance=1e-7), model.observables, model.run.start)
     assert not (np.abs(values - exact) > 0.01 * exact.max(axis=0) + 1e-9).any()
 
 
