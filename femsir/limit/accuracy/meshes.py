@@ -1,10 +1,11 @@
 """The meshes to choose among: a ladder of them for each kind of domain.
 
 A shape is meshed afresh, at a high order. Any other mesh keeps its cells: the order rises, and then every cell is cut.
-So each rung is finer than the last everywhere, even in a small district, and no error can hide from a comparison.
+So each rung is finer than the last everywhere, even in a small district, whose error a comparison then shows.
 """
 
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -54,9 +55,10 @@ class Convergence(NamedTuple):
 
 # Where data jump, the error also depends on just where the jump lies in its cells. Many small ones even that out.
 _ORDER_AT_A_JUMP = 2
-_AT_A_JUMP = {
-    dimension: Convergence(2, 2, least_growth=1.6, margin=margin) for dimension, margin in ((1, 6), (2, 1.5), (3, 1.5))
-}
+
+
+def _at_a_jump(dimension: int) -> Convergence:
+    return Convergence(2, 2, least_growth=1.6, margin=6 if dimension == 1 else 1.5)
 
 
 class Ladder(Protocol):
@@ -85,17 +87,18 @@ def ladder_for(model: CompiledModel, until: float, accuracy: float) -> Ladder:
     return _Subdivisions(model, until, has_jumps)
 
 
-class _Shapes:
+class _Shapes(ABC):
     """A box or a disc, whose `fineness` is its number of cells along the longest axis."""
 
     def __init__(self, model: CompiledModel, until: float, order: int, has_jumps: bool) -> None:
-        self.convergence = _AT_A_JUMP[model.domain.dimension] if has_jumps else Convergence(2 * order, order)
+        self.convergence = _at_a_jump(model.domain.dimension) if has_jumps else Convergence(2 * order, order)
         self._model = model
         self._until = until
         self._order = _ORDER_AT_A_JUMP if has_jumps else order
 
+    @abstractmethod
     def _rung(self, cells: float) -> Rung:
-        raise NotImplementedError
+        """The mesh with about so many cells along the longest axis."""
 
     def first(self) -> Rung:
         domain = self._model.domain
@@ -143,7 +146,7 @@ class _Discs(_Shapes):
 class _Subdivisions:
     def __init__(self, model: CompiledModel, until: float, has_jumps: bool) -> None:
         at_corners = Convergence(3, 3)
-        self.convergence = _AT_A_JUMP[model.domain.dimension] if has_jumps else at_corners
+        self.convergence = _at_a_jump(model.domain.dimension) if has_jumps else at_corners
         self._model = model
         self._until = until
         self._highest_order = _ORDER_AT_A_JUMP if has_jumps else 4
